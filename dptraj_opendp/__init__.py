@@ -1,0 +1,1 @@
+"""Differentially private synthetic GPS trajectories, built on OpenDP."""

@@ -1,0 +1,1 @@
+"""Where sharded data lives: in memory, in private temporary files, or on Spark."""

@@ -1,0 +1,69 @@
+"""A store for private data that stays within a memory budget.
+
+What does not fit goes to one temporary file in a folder that only the user can read. The file has
+no name, so the system reclaims it however the process ends. `TMPDIR` chooses the place.
+"""
+
+from __future__ import annotations
+
+import pickle
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import IO, Final, TypeVar
+
+from dptraj_opendp.errors import DPTrajError
+
+T = TypeVar("T")
+
+DEFAULT_MEMORY: Final = 256 * 2**20
+
+
+class Spill:
+    """Holds the first `memory` bytes that it is given in memory, and the rest on disk."""
+
+    def __init__(self, memory: int = DEFAULT_MEMORY) -> None:
+        self.memory = memory
+        self._room = memory
+        self._lock = threading.Lock()
+        self._file: IO[bytes] | None = None
+        self._resources = ExitStack()
+        weakref.finalize(self, self._resources.close)
+
+    def put(self, item: T, size: int) -> Callable[[], T]:
+        """Store `item` of about `size` bytes, and return the function that gives it back."""
+        with self._lock:
+            if size <= self._room:
+                self._room -= size
+                return lambda: item
+            try:
+                file = self._file = self._file or self._open()
+                position = file.seek(0, 2)
+                # The pickle never leaves this process: nobody else can open the file.
+                pickle.dump(item, file, protocol=5)
+                file.flush()
+            except OSError as error:
+                raise DPTrajError(
+                    f"cannot spill to {tempfile.gettempdir()} ({error.strerror}): "
+                    "free some space, or set TMPDIR to another disk"
+                ) from None
+
+        def load() -> T:
+            with self._lock:
+                file.seek(position)
+                loaded: T = pickle.load(file)
+            return loaded
+
+        return load
+
+    def _open(self) -> IO[bytes]:
+        folder = tempfile.mkdtemp(prefix="dptraj-")
+        self._resources.callback(shutil.rmtree, folder, ignore_errors=True)
+        file = self._resources.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
+        with suppress(OSError):  # Windows keeps the folder until the file is closed.
+            Path(folder).rmdir()
+        return file
