@@ -1,0 +1,1 @@
+"""Stable transformations: deterministic steps, each with a declared stability map."""

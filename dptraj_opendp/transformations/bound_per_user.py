@@ -1,0 +1,98 @@
+"""Users to at most k trajectories of each."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Final
+
+import numpy as np
+from numpy.typing import NDArray
+from opendp.mod import Domain, Metric, Transformation
+
+from dptraj_opendp._opendp import to_then, transformation
+from dptraj_opendp.domains import on_trajectories, trajectories_space, unit_of
+from dptraj_opendp.errors import whole_number
+from dptraj_opendp.grid import Box, Ints, Mask, as_box
+from dptraj_opendp.paths import Trajectories, run_starts, spans
+
+MAX_TRIPS_PER_USER: Final = 1_000_000
+
+_Hashes = NDArray[np.uint64]
+
+
+def make_bound_per_user(
+    input_domain: Domain, input_metric: Metric, max_trips_per_user: int, box: Box | None = None
+) -> Transformation:
+    """Keep at most `max_trips_per_user` trajectories of each user. `d_out = d_in * that`.
+
+    A hash of the user's own coordinates picks them, so neither the order of the records nor any
+    other user has a say. Trajectories without a user are dropped, since nothing limits how many
+    of them one person owns. With a `box`, points outside it are dropped first, so that trips
+    elsewhere do not use up the cap.
+    """
+    unit = unit_of("make_bound_per_user", input_domain, input_metric, "user")
+    cap = whole_number("max_trips_per_user", max_trips_per_user, 1, MAX_TRIPS_PER_USER)
+    return transformation(
+        (input_domain, input_metric),
+        trajectories_space("trajectory"),
+        on_trajectories(unit, partial(bound_per_user, cap=cap, box=box and as_box(box))),
+        lambda d_in: d_in * cap,
+    )
+
+
+then_bound_per_user = to_then(make_bound_per_user)
+
+
+def bound_per_user(trips: Trajectories, cap: int, box: Box | None) -> Trajectories:
+    """The function of `make_bound_per_user` on one collection. Times and users are left out."""
+    trips = Trajectories(trips.x, trips.y, trips.offsets, trips.owners)
+    finite = np.isfinite(trips.x) & np.isfinite(trips.y)
+    trips = trips.keep_points(finite if box is None else box.contains(trips.x, trips.y))
+    trips = trips.take(np.flatnonzero((trips.owners >= 0) & (trips.lengths > 0)))
+
+    digest = _digests(trips)
+    order = np.lexsort((digest, trips.owners))
+    user, digest = trips.owners[order], digest[order]
+    new_user, new_digest = run_starts(user), run_starts(user, digest)
+    usable = ~_in_collision(trips, order, new_digest)
+
+    # The user's salt keeps users who share a route from all keeping it, or all dropping it.
+    salt = np.add.reduceat(digest, np.flatnonzero(new_user))[np.cumsum(new_user) - 1]
+    lot = _mix(_mix(digest + salt) + _rank(new_digest).astype(np.uint64))
+    drawn = np.lexsort((lot, user))
+    drawn = drawn[usable[drawn]]
+    kept = trips.take(order[drawn[_rank(run_starts(user[drawn])) < cap]])
+    return Trajectories(kept.x + 0.0, kept.y + 0.0, kept.offsets)
+
+
+def _rank(starts: Mask) -> Ints:
+    """Each position's distance from the start of its run."""
+    index = np.arange(len(starts))
+    return index - np.maximum.accumulate(np.where(starts, index, 0))
+
+
+def _mix(bits: _Hashes) -> _Hashes:
+    for shift in (31, 29):
+        bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(0x9E3779B97F4A7C15)
+    return bits ^ bits >> np.uint64(32)
+
+
+def _digests(trips: Trajectories) -> _Hashes:
+    """A hash of each trajectory. Adding zero makes -0.0 and 0.0 one value."""
+    step = spans(np.ones(len(trips), dtype=np.int64), trips.lengths).astype(np.uint64)
+    x, y = (trips.x + 0.0).view(np.uint64), (trips.y + 0.0).view(np.uint64)
+    return np.add.reduceat(_mix(_mix(x + _mix(step)) + y), trips.offsets[:-1])
+
+
+def _in_collision(trips: Trajectories, order: Ints, new_digest: Mask) -> Mask:
+    """Marks groups that share a user and a hash but differ: only row order could rank those."""
+    repeats = np.flatnonzero(~new_digest)
+    this, last = order[repeats], order[repeats - 1]
+    shared = np.minimum(trips.lengths[this], trips.lengths[last])
+    here, there = spans(trips.offsets[this], shared), spans(trips.offsets[last], shared)
+    unequal = (trips.x[here] != trips.x[there]) | (trips.y[here] != trips.y[there])
+    group = np.cumsum(new_digest)
+    mixed = np.zeros(len(order) + 1, dtype=np.bool_)
+    mixed[np.repeat(group[repeats], shared)[unequal]] = True
+    mixed[group[repeats][trips.lengths[this] != trips.lengths[last]]] = True
+    return mixed[group]

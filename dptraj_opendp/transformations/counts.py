@@ -1,0 +1,43 @@
+"""Paths to the integer answer of one linear query."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Literal
+
+from opendp.domains import atom_domain, vector_domain
+from opendp.metrics import l1_distance, l2_distance
+from opendp.mod import Domain, Metric, Transformation
+
+from dptraj_opendp._opendp import transformation
+from dptraj_opendp.domains import grid_of
+from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.grid import Ints
+from dptraj_opendp.paths import CellPaths
+from dptraj_opendp.queries import Query
+from dptraj_opendp.shards import total
+
+Norm = Literal[1, 2]
+
+
+def make_counts(
+    input_domain: Domain, input_metric: Metric, query: Query, norm: Norm = 1
+) -> Transformation:
+    """Answer `query` exactly. `d_out = d_in * query.unit`, in the L1 or the L2 `norm`."""
+    grid_of(f"the query '{query}'", input_domain, input_metric, query.grid)
+    if norm not in (1, 2):
+        raise InvalidArgument(f"norm must be 1 (Laplace noise) or 2 (Gaussian), not {norm!r}")
+    distance = l1_distance if norm == 1 else l2_distance
+    return transformation(
+        (input_domain, input_metric),
+        (vector_domain(atom_domain(T="i64")), distance(T="i64")),
+        partial(total, count=partial(_count, query)),
+        lambda d_in: d_in * query.unit,
+    )
+
+
+def _count(query: Query, paths: CellPaths) -> Ints:
+    if not isinstance(paths, CellPaths) or paths.grid != query.grid:
+        given = paths.grid if isinstance(paths, CellPaths) else type(paths).__name__
+        raise InvalidArgument(f"expected CellPaths on {query.grid}, but was given {given}")
+    return query.count(paths)
