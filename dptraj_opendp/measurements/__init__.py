@@ -1,0 +1,1 @@
+"""Measurements: the only steps that draw noise, all of it from OpenDP's samplers."""

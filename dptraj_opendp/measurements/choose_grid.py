@@ -1,0 +1,99 @@
+"""Trajectories to a synopsis on a grid that noisy counts choose."""
+
+from __future__ import annotations
+
+import math
+from typing import Final
+
+import numpy as np
+from opendp.mod import Domain, Measure, Measurement, Metric
+
+from dptraj_opendp._opendp import chain
+from dptraj_opendp.codes import check_table_size
+from dptraj_opendp.domains import unit_of
+from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.grid import Box, Grid
+from dptraj_opendp.measurements.budget import MARGIN, MIN_BUDGET, Accountant, filtered
+from dptraj_opendp.measurements.synopsis import then_synopsis
+from dptraj_opendp.methods import Method
+from dptraj_opendp.queries import PrefixCounts
+from dptraj_opendp.synopsis import Answer, Synopsis
+from dptraj_opendp.transformations.discretize import make_discretize
+
+COUNT_SHARE: Final = 0.01
+SPREAD_SHARE: Final = 0.02
+MIN_CELLS: Final = 9
+MAX_CHOSEN_CELLS: Final = 64 * 64
+
+
+def make_synopsis_on_chosen_grid(
+    input_domain: Domain,
+    input_metric: Metric,
+    output_measure: Measure,
+    box: Box,
+    budget: float,
+    *,
+    method: Method,
+    d_in: int,
+) -> Measurement:
+    """Like `make_synopsis`, but 3% of the budget first measures the data's size and spread."""
+    space = input_domain, input_metric
+    unit_of("make_synopsis_on_chosen_grid", *space, "trajectory")
+
+    def driver(accountant: Accountant) -> Synopsis:
+        def starts(cells: float, share: float) -> Answer:
+            probe = square_cells(box, cells)
+            return accountant.ask(PrefixCounts(probe, 1), share, make_discretize(*space, probe))
+
+        size = max(float(starts(1, COUNT_SHARE).values[0]), 0.0)
+        spread = starts(min(size / accountant.deviation(SPREAD_SHARE) / 4, 1024), SPREAD_SHARE)
+        cells = _affordable_cells(size / accountant.deviation(1.0), spread)
+        grid = _within_limit(box, cells, method.order or 1)
+
+        rest = max(budget * (1 - COUNT_SHARE - SPREAD_SHARE) * (1 - MARGIN), MIN_BUDGET)
+        inner: Synopsis = accountant.invoke(
+            chain(
+                make_discretize(*space, grid),
+                then_synopsis(output_measure, rest, method=method, d_in=d_in),
+            )
+        )
+        accountant.entries.extend(inner.ledger.entries)
+        return Synopsis(grid, method, (*accountant.answers, *inner.answers), accountant.ledger())
+
+    release = filtered(space, output_measure, budget, d_in, driver)
+    if budget < 2 * MIN_BUDGET:
+        raise InvalidArgument(f"a budget of {budget:g} is too small to choose a grid: give one")
+    return release
+
+
+def square_cells(box: Box, cells: float) -> Grid:
+    """The grid of about this many cells that are most nearly square on the ground."""
+    cells = max(cells, 1.0)
+    columns = round(min(max(math.sqrt(cells * box.aspect), 1), cells))
+    return Grid(box, max(round(cells / columns), 1), columns)
+
+
+def _affordable_cells(signal: float, spread: Answer) -> float:
+    """More cells for more trajectories beside the noise, and for data that fills less of the box.
+
+    The error of a cell's position falls with its width and the noise in a route's count grows
+    with the number of routes, so the side grows slowly: as the fourth root of the signal.
+    """
+    mass = np.where(spread.values > 2.5 * spread.deviation, spread.values, 0.0)
+    filled = 1.0
+    if mass.any():
+        shares = mass[mass > 0] / mass.sum()
+        filled = math.exp(-float(shares @ np.log(shares))) / len(mass)
+    cells = 0.4 * math.sqrt(signal) / filled**0.5
+    return min(max(cells, MIN_CELLS), MAX_CHOSEN_CELLS)
+
+
+def _within_limit(box: Box, cells: float, order: int) -> Grid:
+    while True:
+        grid = square_cells(box, cells)
+        try:
+            check_table_size(grid, order)
+        except InvalidArgument:
+            cells *= 0.8
+        else:
+            return grid
