@@ -1,0 +1,109 @@
+"""The paper's generator: a consistent prefix tree starts each path, and the n-grams finish it."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+
+from dptraj_opendp import codes
+from dptraj_opendp.arithmetic import STOP, extend_context
+from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.grid import Floats, Grid, Ints
+from dptraj_opendp.paths import CellPaths, offsets_of
+from dptraj_opendp.queries import NgramFrequencies, PrefixCounts
+from dptraj_opendp.synopsis import Synopsis
+from dptraj_opendp.synthesis.walks import Walker, apportion, normalize_rows
+
+
+def symbol_table(runs: Ints, grams: Ints, values: Floats) -> Floats:
+    """Lay values out with one row for each run and one column for each symbol."""
+    table = np.zeros((len(runs), 9))
+    table[np.searchsorted(runs, grams // 9), grams % 9] = values
+    return table
+
+
+def next_runs(grid: Grid, runs: Ints, length: int) -> Ints:
+    """For each run and move, the last `length` cells after the move. Negative off the grid."""
+    cells = codes.run_cells(grid, runs, length)
+    onward = grid.neighbours[cells[:, -1]]
+    if length == 1:
+        return onward
+    tail = _without_first_cell(runs, cells)
+    return np.where(onward >= 0, extend_context(tail[:, None], np.arange(STOP)), -1)
+
+
+def _without_first_cell(runs: Ints, cells: Ints) -> Ints:
+    moves = 8 ** (cells.shape[1] - 2)
+    tail: Ints = cells[:, 1] * moves + runs % moves
+    return tail
+
+
+@attrs.frozen(eq=False)
+class PaperModel:
+    """The leaves of the consistent tree, and the Markov chain that continues the open ones."""
+
+    size: float
+    leaves: CellPaths
+    shares: Floats
+    states: Ints
+    walker: Walker
+
+    def draw(self, size: int, max_length: int, rng: np.random.Generator) -> CellPaths:
+        """`size` paths in random order."""
+        copies = apportion(self.shares, size, rng)
+        leaf = rng.permutation(np.repeat(np.arange(len(copies)), copies))
+        return self.walker.extend(self.leaves.take(leaf), self.states[leaf], max_length, rng)
+
+
+def paper_model(synopsis: Synopsis) -> PaperModel:
+    """Enforce consistency from the top down, and turn the n-gram table into probabilities.
+
+    The root is the sum of the noisy first level, never the true size. Negative counts are zero,
+    and a node whose children are all zero stops there.
+    """
+    grid, levels, tables = (
+        synopsis.grid,
+        synopsis.find(PrefixCounts),
+        synopsis.find(NgramFrequencies),
+    )
+    if len(tables) != 1 or [q.level for q, _ in levels] != [*range(1, tables[0][0].order + 2)]:
+        raise InvalidArgument("the synopsis lacks the paper's tree or table: release it again")
+    table, frequencies = tables[0]
+
+    starts = levels[0][1].values
+    shares = np.maximum(starts, 0.0) if (starts > 0).any() else np.ones(grid.size)
+    runs = np.arange(grid.size)
+    leaves: list[tuple[Ints, Floats]] = []
+    for query, answer in levels[1:]:
+        runs, shares = runs[shares > 0], shares[shares > 0]
+        row = codes.positions(query.parents, runs)
+        children = symbol_table(query.parents, query.nodes, answer.values)
+        split = normalize_rows(np.vstack([children, np.zeros(9)])[row]) * shares[:, None]
+        leaves.append((codes.run_cells(grid, runs, query.level - 1), split[:, STOP]))
+        runs = extend_context(runs[:, None], np.arange(STOP)).ravel()
+        shares = split[:, :STOP].ravel()
+    runs, shares = runs[shares > 0], shares[shares > 0]
+    open_cells = codes.run_cells(grid, runs, table.order + 1)
+    leaves.append((open_cells, shares))
+
+    contexts = codes.all_runs(grid, table.order)
+    walker = Walker(
+        grid,
+        codes.run_cells(grid, contexts, table.order)[:, -1],
+        normalize_rows(symbol_table(contexts, table.grams, frequencies.values)),
+        np.searchsorted(contexts, next_runs(grid, contexts, table.order)),
+    )
+    lengths = np.concatenate([np.full(len(cells), cells.shape[1]) for cells, _ in leaves])
+    states = np.full(len(lengths), -1)
+    states[len(states) - len(runs) :] = np.searchsorted(
+        contexts, _without_first_cell(runs, open_cells)
+    )
+    return PaperModel(
+        max(float(starts.sum()), 0.0),
+        CellPaths(
+            grid, np.concatenate([cells.ravel() for cells, _ in leaves]), offsets_of(lengths)
+        ),
+        np.concatenate([share for _, share in leaves]),
+        states,
+        walker,
+    )

@@ -1,0 +1,35 @@
+"""Points inside their cells, so that routes look like routes on a map."""
+
+from __future__ import annotations
+
+from typing import Final
+
+import numpy as np
+
+from dptraj_opendp.grid import Floats
+from dptraj_opendp.paths import CellPaths
+
+_MARGIN: Final = 0.02
+_PASSES: Final = 3
+
+
+def natural_points(paths: CellPaths, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """One point for each cell, inside it, so the cell paths stay as they are.
+
+    Each route keeps a random lane, with its ends anywhere in their cells, and is then pulled
+    straight as far as its cells allow. The positions are cosmetic: they carry no information.
+    """
+    ends = np.concatenate([paths.offsets[:-1], paths.offsets[1:] - 1])
+    inner = np.ones(len(paths.cells), dtype=np.bool_)
+    inner[ends] = False
+    fractions = []
+    for corner in np.divmod(paths.cells, paths.grid.columns):
+        low, high = corner + _MARGIN, corner + 1 - _MARGIN
+        lane = np.repeat(rng.random(len(paths)), paths.lengths)
+        lane[ends] = rng.random(len(ends))
+        place = low + lane * (high - low)
+        for _ in range(_PASSES):
+            pulled = (np.roll(place, 1) + 2 * place + np.roll(place, -1)) / 4
+            place = np.where(inner, np.clip(pulled, low, high), place)
+        fractions.append(place - corner)
+    return paths.grid.place(paths.cells, across=fractions[1], up=fractions[0])
