@@ -1,0 +1,56 @@
+"""The command `dptraj`. Its modules import only click at the top, so that `--help` is quick."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from dptraj_opendp.cli.demo import demo
+from dptraj_opendp.cli.inspect import inspect
+from dptraj_opendp.cli.sample import sample
+from dptraj_opendp.cli.synthesize import synthesize
+from dptraj_opendp.errors import DPTrajError
+
+
+@click.group(
+    commands=[synthesize, sample, inspect, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+@click.version_option(package_name="dptraj-opendp")
+def dptraj() -> None:
+    """Turn GPS trajectories into differentially private synthetic ones."""
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command. Misuse and bad input end in one line and status 2, Ctrl-C in status 130."""
+    if threading.current_thread() is threading.main_thread():
+        for name in ("SIGTERM", "SIGHUP"):
+            number = getattr(signal, name, None)
+            if number is not None and signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(number, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        sys.exit(dptraj.main(arguments, prog_name="dptraj", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.ClickException as error:
+        _fail(f"Error: {error.format_message()}", 2)
+    except DPTrajError as error:
+        _fail(f"Error: {error}", 2)
+    except MemoryError:
+        _fail("Error: out of memory; choose a coarser grid or a lower order", 2)
+    except (click.Abort, KeyboardInterrupt):
+        _fail("Interrupted. No file was left half written.", 130)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo(" ".join(message.split()), err=True)
+    sys.exit(status)

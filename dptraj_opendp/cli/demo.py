@@ -1,0 +1,47 @@
+"""`dptraj demo`: the whole job on a simulated city."""
+
+from __future__ import annotations
+
+import shlex
+from pathlib import Path
+
+import click
+
+from dptraj_opendp.cli.synthesize import synthesize
+from dptraj_opendp.errors import InvalidArgument
+
+
+@click.command()
+@click.option("--output", "-o", metavar="FOLDER", default="dptraj-demo", show_default=True)
+@click.option("--trips", type=int, default=30_000, show_default=True, help="Trips to simulate.")
+@click.option("--epsilon", type=float, default=1.0, show_default=True, help="The privacy budget.")
+def demo(output: str, trips: int, epsilon: float) -> None:
+    """Run the whole job on a simulated city. No real data is involved."""
+    from dptraj_opendp.atomic import replacing
+    from dptraj_opendp.measurements.budget import check_budget
+    from dptraj_opendp.simulate import SIMULATED_BOX, simulate_city
+
+    check_budget("epsilon", epsilon)
+    city = simulate_city(trips).drop("user_id")
+    folder = Path(output)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InvalidArgument(
+            f"cannot create the folder {folder} ({error.strerror}): choose another with --output"
+        ) from None
+    real, synthetic = folder / "simulated_city.csv", folder / "synthetic.csv"
+    with replacing(real) as temporary:
+        city.write_csv(temporary)
+    click.echo(f"Simulated {trips:,} trips in a made-up city, and wrote them to {real}.")
+    box = ["--bbox", str(SIMULATED_BOX)]
+    outputs = ["--output", synthetic, "--save-synopsis", folder / "city.synopsis"]
+    _run(synthesize, real, *box, "--epsilon", epsilon, "--placement", "natural", *outputs)
+
+
+def _run(command: click.Command, *arguments: object) -> None:
+    """Show a command as the user would type it, and run it."""
+    words = [str(argument) for argument in arguments]
+    click.echo(f"\n$ dptraj {command.name} {shlex.join(words)}")
+    with command.make_context(command.name, words) as context:
+        command.invoke(context)

@@ -1,0 +1,73 @@
+"""A simulated city with streets, a river and hot spots. No real person is in it."""
+
+from __future__ import annotations
+
+from typing import Final
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.errors import whole_number
+from dptraj_opendp.grid import Box, Grid, Ints
+
+SIMULATED_BOX: Final = Box(-30.12, 30.0, -30.0, 30.1)
+"""Open ocean, so that nobody takes the city for a real one."""
+
+_SIDE: Final = 36
+_RIVER: Final = 13
+_BRIDGES: Final = (6, 18, 30)
+# Column, row, spread and popularity of the centre, station, campus, harbour and airport.
+_HOT_SPOTS: Final = np.array(
+    [[18, 20, 3, 8], [12, 24, 1, 3], [27, 26, 2, 3], [7, 8, 2, 2], [31, 4, 0.7, 2]]
+)
+
+
+def simulate_city(trips: int = 30_000, seed: int = 0) -> pl.DataFrame:
+    """Quickest routes between hot spots, as `trajectory_id, user_id, timestamp, lat, lon`."""
+    trips = whole_number("trips", trips, 1, 10**8)
+    rng = np.random.default_rng(seed)
+    towards = _routes(rng)
+    row, column = np.divmod(np.arange(_SIDE**2), _SIDE)
+    x, y, spread, weight = _HOT_SPOTS.T[:, :, None]
+    pull = weight / spread**2 * np.exp(-((column - x) ** 2 + (row - y) ** 2) / (2 * spread**2))
+    popularity = pull.sum(axis=0) + 0.02 * np.exp(-np.hypot(column - 18, row - 20) / 6)
+    here, goal = rng.choice(_SIDE**2, size=(2, trips), p=popularity / popularity.sum())
+
+    visits: list[Ints] = []
+    trip = np.arange(trips)
+    while len(trip):
+        visits.append(np.stack([trip, np.full(len(trip), len(visits)), here]))
+        moving = here != goal
+        trip, here, goal = trip[moving], towards[goal[moving], here[moving]], goal[moving]
+    trip, step, corner = np.concatenate(visits, axis=1)
+
+    jitter = rng.normal(0.5, 0.04, size=(2, len(corner)))
+    lon, lat = Grid(SIMULATED_BOX, _SIDE, _SIDE).place(corner, jitter[0], jitter[1])
+    seconds = 1_700_000_000 + rng.integers(30 * 86_400, size=trips)[trip] + 30 * step
+    return pl.DataFrame(
+        {
+            "trajectory_id": trip,
+            "user_id": rng.integers(max(trips // 3, 1), size=trips)[trip],
+            "timestamp": pl.Series(seconds * 1000).cast(pl.Datetime("ms")),
+            "lat": lat.round(6),
+            "lon": lon.round(6),
+        }
+    ).sort("trajectory_id", "timestamp")
+
+
+def _routes(rng: np.random.Generator) -> Ints:
+    """For each goal and corner, the next corner on the quickest way there."""
+    from scipy.sparse import csr_matrix
+    from scipy.sparse.csgraph import dijkstra
+
+    corners = np.arange(_SIDE**2).reshape(_SIDE, _SIDE)
+    start = np.concatenate([corners[:, :-1].ravel(), corners[:-1].ravel()])
+    end = np.concatenate([corners[:, 1:].ravel(), corners[1:].ravel()])
+    row, column = np.divmod(start, _SIDE)
+    northward = end - start == _SIDE
+    avenue = np.where(northward, column, row) % 6 == 0
+    minutes = rng.uniform(0.9, 1.1, len(start)) * np.where(avenue, 0.45, 1.0)
+    built = ~(northward & (row == _RIVER) & ~np.isin(column, _BRIDGES))
+    streets = csr_matrix((minutes[built], (start[built], end[built])), shape=(_SIDE**2, _SIDE**2))
+    _, predecessors = dijkstra(streets, directed=False, return_predecessors=True)
+    return predecessors.astype(np.int64)
