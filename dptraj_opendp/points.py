@@ -12,6 +12,7 @@ points depends on those rows alone:
 
 from __future__ import annotations
 
+import attrs
 import numpy as np
 import polars as pl
 
@@ -19,26 +20,38 @@ from dptraj_opendp.grid import Floats, Ints
 from dptraj_opendp.paths import NO_USER, Trajectories, offsets_of, spans
 
 
+@attrs.frozen(eq=False, repr=False)
+class Runs:
+    """A table of points that holds the ids once for each run of rows that share them.
+
+    Attributes:
+        keys: One row for each run. Runs with equal rows belong to one trajectory.
+        lengths: The number of points in each run, at least one.
+        values: `x`, `y` and optionally `time` and `step` for every point, NaN if missing.
+    """
+
+    keys: pl.DataFrame
+    lengths: Ints
+    values: dict[str, Floats]
+
+    def take(self, indices: Ints) -> Runs:
+        """The runs at these positions."""
+        lengths = self.lengths[indices]
+        rows = spans(offsets_of(self.lengths)[indices], lengths)
+        return Runs(self.keys[indices], lengths, {k: v[rows] for k, v in self.values.items()})
+
+
 def group_points(table: pl.DataFrame, *, keep_times: bool = False) -> Trajectories:
     """Apply the module's rule. Rows without a trajectory id are dropped."""
     if table["trajectory"].has_nulls():
         table = table.filter(pl.col("trajectory").is_not_null())
-    if "step" in table.columns and not table["step"].is_sorted():
-        table = table.sort("step", nulls_last=True, maintain_order=True)
-    order, offsets, users = _gather_rows(table)
-
-    def column(name: str) -> Floats:
-        values = table[name].cast(pl.Float64).to_numpy()
-        return values if order is None else values[order]
-
-    x, y = column("x"), column("y")
-    if "time" not in table.columns:
-        return Trajectories(x, y, offsets, users)
-    times = _fill_times(column("time"), offsets)
-    by_time = _time_order(times, offsets)
-    if by_time is not None:
-        x, y, times = x[by_time], y[by_time], times[by_time]
-    return Trajectories(x, y, offsets, users, times if keep_times else None)
+    keys, lengths = find_runs(table.select(k for k in ("trajectory", "user") if k in table.columns))
+    values: dict[str, Floats] = {
+        name: table[name].cast(pl.Float64, strict=False).to_numpy()
+        for name in ("x", "y", "time", "step")
+        if name in table.columns
+    }
+    return group_runs(Runs(keys, lengths, values), keep_times=keep_times)[0]
 
 
 def group_unordered_points(table: pl.DataFrame, *, keep_times: bool = False) -> Trajectories:
@@ -48,29 +61,50 @@ def group_unordered_points(table: pl.DataFrame, *, keep_times: bool = False) -> 
     return group_points(table, keep_times=keep_times)
 
 
-def _gather_rows(table: pl.DataFrame) -> tuple[Ints | None, Ints, Ints | None]:
-    """The row order that brings each trajectory together (None if it is), offsets and users."""
-    keys = [name for name in ("trajectory", "user") if name in table.columns]
-    changed = pl.any_horizontal(pl.col(key).ne_missing(pl.col(key).shift()) for key in keys)
-    starts = np.flatnonzero(table.select(changed).to_series().to_numpy())
-    lengths = np.diff(starts, append=table.height)
-    runs = table.select(keys)[starts]
-    order = None
-    if runs.n_unique() < runs.height:
-        first_run = runs.with_row_index().select(pl.col("index").min().over(keys))
-        group = first_run.to_series().to_numpy()
-        by_group = first_run.select(pl.arg_sort_by("index", maintain_order=True))
-        ranked = by_group.to_series().to_numpy()
-        order = spans(starts[ranked], lengths[ranked])
-        firsts = np.flatnonzero(group == np.arange(len(group)))
-        lengths = np.bincount(group, weights=lengths)[firsts].astype(np.int64)
-        runs = runs[firsts]
+def find_runs(keys: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
+    """The first row of each run of equal rows, and the length of each run."""
+    changed = np.zeros(keys.height, dtype=np.bool_)
+    changed[:1] = True
+    for key in keys:
+        changed[1:] |= key[1:].ne_missing(key[:-1]).to_numpy()
+    starts = np.flatnonzero(changed)
+    return keys[starts], np.diff(starts, append=keys.height)
+
+
+def group_runs(runs: Runs, *, keep_times: bool = False) -> tuple[Trajectories, pl.DataFrame]:
+    """Apply the module's rule. Returns the trajectories, and the keys of each."""
+    runs = _join_runs(runs)
+    values, offsets = runs.values, offsets_of(runs.lengths)
+    if "step" in values:
+        steps = np.where(np.isnan(values["step"]), np.inf, values["step"])
+        values = _sort_within(values, steps, offsets, may_reverse=False)
+    if "time" in values:
+        values = {**values, "time": _fill_times(values["time"], offsets)}
+        values = _sort_within(values, values["time"], offsets, may_reverse=True)
     users = None
-    if "user" in keys:
-        first_trip = pl.when(pl.col("user").is_not_null()).then(pl.col("index").min().over("user"))
-        codes = runs.with_row_index().select(first_trip.cast(pl.Int64).fill_null(NO_USER))
-        users = codes.to_series().to_numpy()
-    return order, offsets_of(lengths), users
+    if "user" in runs.keys.columns:
+        missing = runs.keys["user"].is_null().to_numpy()
+        users = np.where(missing, NO_USER, _first_equal_row(runs.keys.select("user")))
+    times = values.get("time") if keep_times else None
+    return Trajectories(values["x"], values["y"], offsets, users, times), runs.keys
+
+
+def _first_equal_row(keys: pl.DataFrame) -> Ints:
+    first = keys.with_row_index().select(pl.col("index").first().over(keys.columns))
+    return first.to_series().to_numpy().astype(np.int64)
+
+
+def _join_runs(runs: Runs) -> Runs:
+    """Make one run of each trajectory, with its rows in the order in which they stood."""
+    if runs.keys.hash_rows().n_unique() == runs.keys.height:
+        return runs
+    first = _first_equal_row(runs.keys)
+    position = np.arange(len(first))
+    ranked = np.sort(first << 32 | position) & (2**32 - 1)
+    rows = spans(offsets_of(runs.lengths)[ranked], runs.lengths[ranked])
+    leaders = np.flatnonzero(first == position)
+    lengths = np.bincount(first, weights=runs.lengths)[leaders].astype(np.int64)
+    return Runs(runs.keys[leaders], lengths, {k: v[rows] for k, v in runs.values.items()})
 
 
 def _fill_times(times: Floats, offsets: Ints) -> Floats:
@@ -90,19 +124,22 @@ def _fill_times(times: Floats, offsets: Ints) -> Floats:
     return times
 
 
-def _time_order(times: Floats, offsets: Ints) -> Ints | None:
-    """The permutation that sorts each trajectory by time, or None if all are sorted."""
-    falls = times[1:] < times[:-1]
+def _sort_within(
+    values: dict[str, Floats], by: Floats, offsets: Ints, *, may_reverse: bool
+) -> dict[str, Floats]:
+    """Sort each trajectory's values by `by`. Only those that are out of order cost any time."""
+    falls = by[1:] < by[:-1]
     falls[offsets[1:-1] - 1] = False
     if not falls.any():
-        return None
-    unsorted = np.unique(np.searchsorted(offsets, np.flatnonzero(falls), side="right") - 1)
+        return values
+    unsorted = np.flatnonzero(np.logical_or.reduceat(np.append(falls, False), offsets[:-1]))
     start, end = offsets[unsorted], offsets[unsorted + 1]
     rows = spans(start, end - start)
-    direction = np.repeat(np.where(times[start] > times[end - 1], -1, 1), end - start)
-    keys = pl.DataFrame(
-        {"trip": np.repeat(unsorted, end - start), "time": times[rows], "tie": rows * direction}
-    )
-    order = np.arange(len(times))
-    order[rows] = rows[keys.select(pl.arg_sort_by(keys.columns)).to_series().to_numpy()]
-    return order
+    reverse = np.repeat(may_reverse & (by[start] > by[end - 1]), end - start)
+    source = np.where(reverse, np.repeat(start + end - 1, end - start) - rows, rows)
+    # Complex numbers sort by their real part first, and a stable sort keeps ties in order.
+    keys = np.empty(len(rows), dtype=np.complex128)
+    keys.real, keys.imag = np.repeat(unsorted, end - start), by[source]
+    order = np.arange(len(by))
+    order[rows] = source[np.argsort(keys, kind="stable")]
+    return {name: column[order] for name, column in values.items()}

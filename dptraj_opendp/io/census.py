@@ -1,0 +1,152 @@
+"""Make trajectories of each shard, drop impossible points, and count for the report."""
+
+from __future__ import annotations
+
+import threading
+from collections import Counter
+
+import attrs
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.grid import Box, Floats, Mask
+from dptraj_opendp.io.pieces import EMPTY, Context
+from dptraj_opendp.io.report import Report, quoted
+from dptraj_opendp.io.sharding import Hashes, Repeats
+from dptraj_opendp.paths import Trajectories
+from dptraj_opendp.points import Runs, group_runs
+
+
+def _on_earth(x: Floats, y: Floats) -> Mask:
+    """Longitudes may run to 360, as they do in data about the Pacific."""
+    return (x >= -180) & (x <= 360) & (y >= -90) & (y <= 90)
+
+
+class Census:
+    """Finishes shards, on any thread, and then reports on all of them."""
+
+    def __init__(
+        self, context: Context, box: Box | None, *, planar: bool, keep_times: bool, timed: bool
+    ) -> None:
+        self._context, self._box = context, box
+        self._planar, self._keep_times, self._timed = planar, keep_times, timed
+        self._has_users = "user" in context.notes.columns
+        self._counts: Counter[str] = Counter()
+        self._users: list[Hashes] = []
+        self._ids = Repeats()
+        self._lock = threading.Lock()
+
+    def finish(self, runs: Runs) -> Trajectories:
+        """The shard's trajectories. Every shard has users, or times, if any has."""
+        keys, values = runs.keys, self._context.calendar.resolve(runs.values)
+        if self._has_users and "user" not in keys:
+            keys = keys.with_columns(pl.lit(None, pl.String).alias("user"))
+        if self._keep_times and self._timed and "time" not in values:
+            values = {**values, "time": np.full(len(values["x"]), np.nan)}
+        if self._context.options.swap_axes:
+            values = {**values, "x": values["y"], "y": values["x"]}
+        trips, keys = group_runs(Runs(keys, runs.lengths, values), keep_times=self._keep_times)
+        self._check_ids(keys)
+        counts: Counter[str] = Counter()
+        trips = trips.keep_points(self._usable(trips.x, trips.y, counts))
+        filled = trips.lengths > 0
+        if not filled.all():
+            self._context.notes.drop(EMPTY, len(trips) - int(filled.sum()))
+            trips, keys = _without_empty(trips, filled), keys.filter(filled)
+        counts.update(trajectories=len(trips), points=len(trips.x))
+        if self._box is not None and len(trips):
+            inside = self._box.contains(trips.x, trips.y)
+            counts["points in box"] = int(np.count_nonzero(inside))
+            counts["in box"] = int(np.logical_or.reduceat(inside, trips.offsets[:-1]).sum())
+        users = np.empty(0, np.uint64)
+        if self._has_users:
+            counts["no user"] = keys["user"].null_count()
+            users = keys["user"].drop_nulls().hash().unique().to_numpy()
+        with self._lock:
+            self._counts.update(counts)
+            self._users.append(users)
+        return trips
+
+    def _check_ids(self, keys: pl.DataFrame) -> None:
+        by_id = keys.filter(pl.col("part") < 0)
+        if by_id["part"].n_unique() > 1:
+            repeated = by_id.filter(by_id.drop("part").is_duplicated())
+            if repeated.height:
+                raise InvalidInput(
+                    f"the trajectory id {quoted(repeated['trajectory'][0])} is in more than one "
+                    "file: give --same-ids merge if it is one trajectory, or --same-ids separate "
+                    "if each file numbers its own"
+                )
+        if self._has_users:
+            named = keys.filter(pl.col("trajectory").is_not_null())
+            hashes = named["trajectory"].hash(1) ^ named["part"].clip(lower_bound=0).hash(2)
+            with self._lock:
+                self._ids.add(hashes.to_numpy())
+
+    def _usable(self, x: Floats, y: Floats, counts: Counter[str]) -> Mask:
+        notes = self._context.notes
+        counts["read"] = len(x)
+        if self._box is not None:
+            counts["swapped in box"] = int(np.count_nonzero(self._box.contains(y, x)))
+        usable = np.isfinite(x) & np.isfinite(y)
+        known = int(np.count_nonzero(usable))
+        notes.drop("points with a missing or unreadable coordinate", len(x) - known)
+        if self._planar:
+            return usable
+        usable = _on_earth(x, y)
+        counts["off earth"] = known - int(np.count_nonzero(usable))
+        notes.drop("points outside the range of degrees", counts["off earth"])
+        if counts["off earth"]:
+            counts["swapped on earth"] = int(np.count_nonzero(_on_earth(y, x) & ~usable))
+        no_fix = (x == 0) & (y == 0)
+        notes.drop("points at (0, 0)", int(np.count_nonzero(no_fix)))
+        keep: Mask = usable & ~no_fix
+        return keep
+
+    def report(self) -> Report:
+        """The report, once every shard is finished."""
+        self._warn()
+        notes, counts, boxed = self._context.notes, self._counts, self._box is not None
+        return Report(
+            trajectories=counts["trajectories"],
+            points=counts["points"],
+            users=pl.Series(np.concatenate(self._users)).n_unique() if self._has_users else None,
+            user_column=notes.columns.get("user"),
+            trajectories_in_box=counts["in box"] if boxed else None,
+            points_in_box=counts["points in box"] if boxed else None,
+            planar=self._planar,
+            formats=dict(notes.formats),
+            columns=notes.columns,
+            guesses=tuple(notes.guesses),
+            dropped=dict(sorted(notes.dropped.items())),
+            warnings=notes.warnings,
+        )
+
+    def _warn(self) -> None:
+        notes, counts = self._context.notes, self._counts
+        half = counts["read"] / 2
+        if counts["swapped on earth"] > half or (
+            counts["swapped in box"] > 2 * counts["points in box"]
+        ):
+            notes.warn(
+                "latitude and longitude look swapped, in the data or in the box: the box is "
+                "W,S,E,N with longitude first, and --swap-axes exchanges them in the data"
+            )
+        elif counts["off earth"] > half:
+            notes.warn("most coordinates are not degrees: give --planar if they are projected")
+        if not counts["points"]:
+            notes.warn("the input has no usable point, so any result is noise alone")
+        elif self._box is not None and not counts["points in box"]:
+            notes.warn(f"no point is in the box {self._box}, so any result is noise alone")
+        notes.warn("{count} trajectories have no user id", counts["no user"])
+        notes.warn(
+            "{count} trajectories share their id with one of another user, and each counts as a "
+            "record of its own: give --user-column none if the id alone names a trajectory",
+            self._ids.count(),
+        )
+
+
+def _without_empty(trips: Trajectories, filled: Mask) -> Trajectories:
+    users = None if trips.users is None else trips.users[filled]
+    return attrs.evolve(trips, offsets=trips.offsets[np.append(True, filled)], users=users)

@@ -1,0 +1,1 @@
+"""One file format a module. Each has `read`, and those that we can also write have `write`."""

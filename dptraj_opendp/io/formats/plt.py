@@ -1,0 +1,74 @@
+"""Geolife's `.plt` files: six lines of preamble, and then one trajectory."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from pathlib import PurePath
+from typing import Final
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.io.pieces import EMPTY, Context, Job, Piece, no_ids
+from dptraj_opendp.io.report import first_line
+from dptraj_opendp.io.sources import Source
+from dptraj_opendp.io.text import text_blocks, whole_lines
+from dptraj_opendp.io.times import from_serial
+from dptraj_opendp.points import Runs
+
+_HEADER: Final = b"y,x,flag,height,days\n"
+_SCHEMA: Final = dict.fromkeys(("y", "x", "days"), pl.Float64)
+_POINT: Final = re.compile(
+    rb"(?m)^ *-?\d+(?:\.\d+)? *, *-?\d+(?:\.\d+)? *,[^,\n]*,[^,\n]*, *[\d.]+ *[,\n]"
+)
+_PREAMBLE_LINES: Final = 6
+_NO_IDS: Final = no_ids(1)
+
+
+def user_folder(place: PurePath) -> str:
+    """The folder that names a file's user: `000` in `000/Trajectory/20081023025304.plt`."""
+    folder = place.parent
+    return (folder.parent if folder.name.lower() == "trajectory" else folder).name
+
+
+def read(source: Source, context: Context) -> Iterator[Job]:
+    """A job for each block of points. Most files are a single block."""
+    for number, block in enumerate(whole_lines(text_blocks(source, context))):
+        if number == 0:
+            first = _POINT.search(block)
+            preamble = block if first is None else block[: first.start()]
+            if len(preamble.strip().split(b"\n", _PREAMBLE_LINES)) > _PREAMBLE_LINES:
+                lines = block.split(b"\n", _PREAMBLE_LINES)
+                if first is None:
+                    raise InvalidInput(
+                        "its rows are not Geolife's (latitude,longitude,0,altitude,days,...): "
+                        "give --format csv to read it as a table"
+                    )
+                preamble = block[: len(block) - len(lines[-1])]
+            block = block[len(preamble) :]
+            context.notes.drop(EMPTY, first is None)
+        yield partial(_parse, block)
+
+
+def _parse(block: bytes) -> Piece:
+    try:
+        rows = pl.read_csv(
+            _HEADER + (block.replace(b" ", b"") if b" " in block else block),
+            columns=list(_SCHEMA),
+            schema_overrides=_SCHEMA,
+            infer_schema=False,
+            quote_char=None,
+            ignore_errors=True,
+            truncate_ragged_lines=True,
+        )
+    except pl.exceptions.PolarsError as error:
+        raise InvalidInput(f"its rows are malformed ({first_line(error)}): copy it again") from None
+    if rows["days"].has_nulls():
+        rows = rows.filter(~pl.all_horizontal(pl.all().is_null()))
+    x, y, days = (rows[name].to_numpy() for name in ("x", "y", "days"))
+    count = min(rows.height, 1)
+    values = {"x": x, "y": y, "time": from_serial(days)}
+    return Piece(Runs(_NO_IDS.head(count), np.full(count, rows.height), values), "file")

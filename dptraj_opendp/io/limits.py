@@ -1,0 +1,42 @@
+"""The limits past which a file is refused, so that reading it takes bounded memory."""
+
+from __future__ import annotations
+
+from typing import Final
+
+from dptraj_opendp.errors import InvalidInput
+
+MAX_RECORD: Final = 64 * 2**20
+"""Bytes in one line, table row, JSON feature or XML tag."""
+
+MAX_COLUMNS: Final = 10_000
+
+MAX_NESTING: Final = 100
+"""Levels of JSON, XML or WKB."""
+
+MAX_EXPANSION: Final = 200
+FREE_EXPANSION: Final = 64 * 2**20
+"""A compressed file may unpack to this many bytes, plus `MAX_EXPANSION` times its size."""
+
+
+def check_record(size: int, what: str, mend: str) -> None:
+    """Refuse a record that has grown past the limit."""
+    if size > MAX_RECORD:
+        raise InvalidInput(f"{what} is longer than the limit of {MAX_RECORD >> 20} MiB: {mend}")
+
+
+def check_nesting(depth: int) -> None:
+    """Refuse nesting past the limit."""
+    if depth > MAX_NESTING:
+        raise InvalidInput(
+            f"it is nested deeper than the limit of {MAX_NESTING} levels: export it more plainly"
+        )
+
+
+def check_expansion(unpacked: int, packed: int) -> None:
+    """Refuse a compressed file that unpacks to more than any real one does."""
+    if unpacked > FREE_EXPANSION + MAX_EXPANSION * packed:
+        raise InvalidInput(
+            f"its unpacked size is past the limit of {MAX_EXPANSION} times its own: "
+            "if you trust it, unpack it first"
+        )
