@@ -96,7 +96,9 @@ def _first_equal_row(keys: pl.DataFrame) -> Ints:
 
 def _join_runs(runs: Runs) -> Runs:
     """Make one run of each trajectory, with its rows in the order in which they stood."""
-    if runs.keys.hash_rows().n_unique() == runs.keys.height:
+    keys, counts = find_runs(runs.keys)
+    runs = Runs(keys, np.diff(offsets_of(runs.lengths)[offsets_of(counts)]), runs.values)
+    if keys.hash_rows().n_unique() == keys.height:
         return runs
     first = _first_equal_row(runs.keys)
     position = np.arange(len(first))

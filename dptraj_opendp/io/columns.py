@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Final
 
 import attrs
 import polars as pl
 
 from dptraj_opendp.errors import InvalidInput
-from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions
+from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions, declined
 from dptraj_opendp.io.report import quoted
 
 
@@ -28,7 +29,8 @@ def _words(text: str) -> list[str]:
 _TRIPS: Final = [
     *_ids("trajectory traj trip"),
     "tid",
-    *_ids("track trace journey ride tour voyage flight"),
+    *(name for name in _ids("track") if name != "track"),  # By itself, it is often a heading.
+    *_ids("trace journey ride tour voyage flight"),
     *_words("trackfid activityid sessionid runid orderid"),
 ]
 _MOVERS: Final = [
@@ -41,7 +43,7 @@ _MOVERS: Final = [
 _TIMES: Final = _words(
     "timestamp datetime basedatetime timestamputc datetimeutc time timeutc utctime gpstime "
     "recordedat recordedattime eventtime fixtime positiontime unixtime unixtimestamp epoch "
-    "epochtime timestampms timems timestamps ts t utc dt localtime zeit zeitstempel uhrzeit"
+    "epochtime timestampms timems timestamps ts t utc localtime zeit zeitstempel uhrzeit"
 )
 _DATES: Final = _words("date dateutc utcdate gpsdate localdate datum")
 _STEPS: Final = _words(
@@ -62,6 +64,8 @@ _AFFIXES: Final = re.compile(
 )
 _LINE: Final = r"(?i)^\s*(?:\[\s*[\[(]\s*-?\d|(?:SRID=\d+;)?(?:MULTI)?LINESTRING\b)"
 _GEOMETRY: Final = _LINE + r"|^\s*(?:SRID=\d+;)?(?:MULTI)?POINT\s*[ZM]*\s*\("
+_STAMP: Final = r"^\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ]\d\d?:\d\d"
+_CLOCK: Final = r"^\s*(?:\d\d?:\d\d|\d{1,6}(?:\.\d+)?\s*$)"
 
 
 @attrs.frozen(kw_only=True)
@@ -83,6 +87,7 @@ class Columns:
         return list(dict.fromkeys(name for name in attrs.astuple(self) if name is not None))
 
 
+@lru_cache(maxsize=1024)
 def _plain(name: str) -> str:
     """A name without case, accents, punctuation or a unit in brackets."""
     bare = re.sub(r"(?<=\w)\s*[(\[][^()\[\]]*[)\]]\s*$", "", name[:200])
@@ -122,7 +127,7 @@ class _Chooser:
     def _named(self, role: str, wanted: str) -> str | None:
         if wanted in self.names:
             return wanted
-        if wanted.lower() == "none":
+        if declined(wanted):
             return None
         if wanted.isdecimal() and 1 <= int(wanted) <= len(self.names):
             return self.names[int(wanted) - 1]
@@ -162,21 +167,31 @@ def recognise_columns(
 ) -> Columns:
     """Give each role a column, by the options and else by the usual names.
 
-    The first rows, if given as `sample`, tell whether a column called `id` only numbers them, and
-    find a geometry under an unusual name.
+    The first rows, if given as `sample`, tell whether a column called `id` only numbers them, find
+    a time or a geometry under an unusual name, and show whether the time needs a date beside it.
     """
     chooser = _Chooser(names, options)
     _choose_coordinates(chooser, sample)
-    chooser.settle("date", chooser.find("date", _DATES))
-    chooser.settle("time", chooser.find("time", _TIMES))
-    chooser.settle("step", chooser.find("step", _STEPS))
-    roles = chooser.roles
-    if "time" not in roles and roles.get("date") is not None:
-        roles["time"] = roles.pop("date")
-    if roles.get("time") is None:
-        roles["date"] = None
     _choose_ids(chooser, options, sample)
-    return Columns(**roles)
+    chooser.settle("step", chooser.find("step", _STEPS))
+    _choose_time(chooser, sample)
+    return Columns(**chooser.roles)
+
+
+def _choose_time(chooser: _Chooser, sample: pl.DataFrame | None) -> None:
+    roles = chooser.roles
+    chooser.settle("time", chooser.find("time", _TIMES))
+    if "time" not in roles and sample is not None:
+        free = (name for name in chooser.names if name not in roles.values())
+        stamps = [n for n in free if sample[n].dtype == pl.Datetime or _holds(sample, n, _STAMP)]
+        chooser.settle("time", stamps[0] if len(stamps) == 1 else None)
+    time = roles.get("time")
+    if "time" not in roles:
+        roles["time"], roles["date"] = chooser.find("date", _DATES), None
+    elif time is None:
+        roles["date"] = None
+    elif sample is not None and (sample[time].dtype == pl.Time or _holds(sample, time, _CLOCK)):
+        chooser.settle("date", chooser.find("date", _DATES))
 
 
 def _choose_coordinates(chooser: _Chooser, sample: pl.DataFrame | None) -> None:
@@ -190,8 +205,8 @@ def _choose_coordinates(chooser: _Chooser, sample: pl.DataFrame | None) -> None:
         if geometry is not None and _holds(sample, geometry, _LINE):
             roles["geometry"] = geometry
             return
-    for affixes in (False, True):
-        for lons, lats in _AXES:
+    for lons, lats in _AXES:
+        for affixes in (False, True):
             lon = chooser.find("lon", lons, affixes=affixes)
             lat = chooser.find("lat", lats, affixes=affixes)
             if lon is not None and lon == lat:
@@ -210,9 +225,11 @@ def _choose_coordinates(chooser: _Chooser, sample: pl.DataFrame | None) -> None:
 
 
 def _holds(sample: pl.DataFrame | None, name: str, pattern: str) -> bool:
-    if sample is None or sample[name].dtype != pl.String:
+    """Whether most of the column's first values match."""
+    if sample is None or not (sample[name].dtype == pl.String or sample[name].dtype.is_numeric()):
         return False
-    return bool(sample[name].head(100).str.contains(pattern).any())
+    matches = sample[name].drop_nulls().head(100).cast(pl.String).str.contains(pattern)
+    return bool(matches.sum() * 2 >= max(len(matches), 1))
 
 
 def _choose_ids(chooser: _Chooser, options: ReadOptions, sample: pl.DataFrame | None) -> None:

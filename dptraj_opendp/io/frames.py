@@ -22,6 +22,11 @@ def is_a(table: object, module: str, name: str) -> bool:
     return module in sys.modules and isinstance(table, getattr(sys.modules[module], name))
 
 
+def has_lines(frame: Any) -> bool:
+    """Whether a GeoDataFrame holds a trip a row, and not a point a row."""
+    return bool(frame.geom_type.isin(["LineString", "MultiLineString", "MultiPoint"]).any())
+
+
 def read(table: Any, context: Context) -> Iterator[Job]:
     """The jobs that parse a polars, pandas, GeoPandas or Arrow table."""
     if is_a(table, "pandas", "DataFrame"):
@@ -49,9 +54,10 @@ def read(table: Any, context: Context) -> Iterator[Job]:
 
 
 def _read_pandas(table: Any, context: Context) -> Iterator[Job]:
-    geometry = None
+    geometry, lines = None, None
     if is_a(table, "geopandas", "GeoDataFrame") and table.active_geometry_name is not None:
         table, geometry = _in_degrees(table, context), str(table.active_geometry_name)
+        lines = has_lines(table) if context.options.geometry_column is None else None
     columns = {str(name): table.iloc[:, at] for at, name in enumerate(table.columns)}
     if len(columns) < len(table.columns):
         raise InvalidInput("two of its columns have the same name: rename one")
@@ -65,7 +71,7 @@ def _read_pandas(table: Any, context: Context) -> Iterator[Job]:
 
     context.notes.formats["table"] += 1
     sample = rows(list(columns), 0, SAMPLE_ROWS)
-    reader = TableReader(sample, context, typed=True, geometry=geometry)
+    reader = TableReader(sample, context, typed=True, geometry=geometry, lines=lines)
     for start in range(0, max(len(table), 1), reader.batch_rows):
         yield partial(reader.parse, rows(reader.columns.used, start, reader.batch_rows))
 

@@ -105,6 +105,11 @@ class ReadOptions:
             raise InvalidArgument("give either --user-column or --user-from, not both")
 
 
+def declined(column: str | int | None) -> bool:
+    """Whether a column's option asks to do without that column."""
+    return isinstance(column, str) and column.lower() == "none"
+
+
 def is_text_encoding(name: str) -> bool:
     """Whether Python can decode a stream of bytes to text with the codec of this name."""
     try:

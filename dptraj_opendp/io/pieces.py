@@ -49,7 +49,7 @@ Job: TypeAlias = Callable[[], Piece]
 
 def no_ids(count: int) -> pl.DataFrame:
     """The keys of runs that have neither an id nor a user."""
-    return pl.select(trajectory=pl.repeat(None, count, dtype=pl.String))
+    return pl.Series("trajectory", dtype=pl.String).clear(count).to_frame()
 
 
 def whole_trips(

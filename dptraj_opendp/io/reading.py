@@ -18,7 +18,7 @@ from dptraj_opendp.io import frames
 from dptraj_opendp.io.census import Census
 from dptraj_opendp.io.detection import READERS, detect_format
 from dptraj_opendp.io.formats import plt
-from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions
+from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions, declined
 from dptraj_opendp.io.pieces import Context, Job, Piece
 from dptraj_opendp.io.report import Report
 from dptraj_opendp.io.sharding import Repeats, Sharder, drain
@@ -121,14 +121,14 @@ def _file_tasks(files: list[Path], context: Context) -> Iterator[_Task]:
 def _user_of(source: Source, format: str, context: Context) -> str | None:
     """The user of the whole file, if its place says who that is."""
     options = context.options
-    declined = str(options.user_column).lower() == "none"
+    wanted = not declined(options.user_column)
     if options.user_from == "file":
         context.notes.column("user", "file name")
         return source.place.stem
-    if options.user_from == "folder" or (format == "plt" and not declined):
+    if options.user_from == "folder" or (format == "plt" and wanted):
         context.notes.column("user", "folder name")
         return plt.user_folder(source.place)
-    if format in ("gpx", "dat") and options.user_column is not None and not declined:
+    if format in ("gpx", "dat") and options.user_column is not None and wanted:
         raise InvalidInput(
             f"a {format} file has no user column: give --user-from file or --user-from folder"
         )
@@ -172,7 +172,7 @@ class _Labeller:
         columns = {"part": pl.Series(part, dtype=pl.Int64), **keys.to_dict()}
         if task.user is not None:
             name = task.user.encode(errors="backslashreplace").decode()
-            columns["user"] = pl.repeat(name, keys.height, dtype=pl.String, eager=True)
+            columns["user"] = pl.Series([name]).new_from_index(0, keys.height)
         return pl.DataFrame(columns)
 
 

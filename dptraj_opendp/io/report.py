@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections import Counter
 from collections.abc import Mapping
+from typing import SupportsInt
 
 import attrs
 
@@ -75,13 +76,13 @@ class Notes:
         with self._lock:
             self._columns.setdefault(role, {})[name] = None
 
-    def drop(self, reason: str, count: int) -> None:
+    def drop(self, reason: str, count: SupportsInt) -> None:
         """Count what was left out."""
         if count:
             with self._lock:
                 self.dropped[reason] += int(count)
 
-    def warn(self, text: str, count: int = 1, example: object = "") -> None:
+    def warn(self, text: str, count: SupportsInt = 1, example: object = "") -> None:
         """Record a warning. `{count}` in it adds up over calls, and `{example}` is the first."""
         if count:
             with self._lock:

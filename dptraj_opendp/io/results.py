@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.io.frames import is_a
+from dptraj_opendp.io.frames import has_lines, is_a
 from dptraj_opendp.paths import run_starts
 
 Table = TypeVar("Table")
@@ -49,7 +49,7 @@ def like(result: pl.DataFrame, template: Table, *, planar: bool = False) -> Tabl
 def _like_geopandas(result: pl.DataFrame, template: Any, planar: bool) -> Any:
     if template.active_geometry_name is None:
         return to_geopandas(result, crs=None if planar else "EPSG:4326")
-    lines = bool(template.geom_type.isin(["LineString", "MultiLineString", "MultiPoint"]).any())
+    lines = has_lines(template)
     if planar or template.crs is None:
         return to_geopandas(result, lines=lines, crs=template.crs)
     return to_geopandas(result, lines=lines).to_crs(template.crs)

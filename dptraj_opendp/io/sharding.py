@@ -132,8 +132,8 @@ class Sharder:
             return hashes
         self._routed_by_user.add(False)
         part = keys["part"].clip(lower_bound=0).hash(3).to_numpy()
-        hashes = (hashes * np.uint64(31) + keys["trajectory"].hash(2).to_numpy()) ^ part
-        return hashes
+        mixed: Hashes = (hashes * np.uint64(31) + keys["trajectory"].hash(2).to_numpy()) ^ part
+        return mixed
 
     def _store_all_but_last_unit(self, runs: Runs) -> Runs:
         """Store blocks that end where the unit changes, and return the rest, which may go on."""

@@ -82,14 +82,17 @@ class TableReader:
         for role, name in attrs.asdict(columns).items():
             if name is not None:
                 notes.column(role, name)
-        if self.lines or self._context.options.trajectory_column is not None:
+        if self.lines:
             return
-        if columns.trajectory is None:
+        options = self._context.options
+        if columns.trajectory is None and options.trajectory_column is None:
             text = "no column is a trajectory id, so all the points of a file are one trajectory"
             if sample.width > len(columns.used):
                 notes.warn(f"{text}: name one with --trajectory-column, or give it none")
             else:
                 notes.guess(text, "--trajectory-column")
+        if columns.time is None and columns.step is None and options.time_column is None:
+            notes.guess("no column is a time, so points keep the order of rows", "--time-column")
 
     def parse(self, rows: pl.DataFrame) -> Piece:
         """Parse rows that have the columns `self.columns.used`."""
@@ -112,24 +115,28 @@ class TableReader:
             if (shapes.kinds == Kind.LINE).any():
                 raise InvalidInput("it has lines after its points: keep only one kind of shape")
             return self._points(rows, *shapes.first_points())
-        usable = np.isin(shapes.kinds, (Kind.LINE, Kind.EMPTY))
+        notes = self._context.notes
+        notes.drop(NOT_LINES, np.count_nonzero(shapes.kinds == Kind.OTHER))
+        notes.warn(
+            "{count} rows among the lines are single points, and each is a trajectory: "
+            "remove them if they are waypoints",
+            np.count_nonzero(shapes.kinds == Kind.POINT),
+        )
+        usable = ~np.isin(shapes.kinds, (Kind.OTHER, Kind.UNREADABLE))
         if not usable.all():
-            self._context.notes.drop(
-                NOT_LINES, np.isin(shapes.kinds, (Kind.POINT, Kind.OTHER)).sum()
-            )
             rows, shapes = rows.filter(usable), shapes.filter(usable)
         points = {"x": shapes.x, "y": shapes.y, **(times or {})}
         keys = self._clean(self._keys(rows, len(shapes.lengths)))
         if not self._context.options.join_rows:
             return whole_trips(self._context, shapes.lengths, points, keys)
-        order = {name: np.repeat(v, shapes.lengths) for name, v in self._order(rows).items()}
-        # The vertices of one line share its time, and a tie may be reversed: sort by step alone.
-        if "time" in order and "date" not in order:
-            order = {"step": order["time"]} if "step" not in order else {"step": order["step"]}
-        else:
-            order = {"step": order["step"]} if "step" in order else {}
-        runs = whole_trips(self._context, shapes.lengths, {**order, **points}, keys).runs
-        return self._by_id(runs)
+        order = self._order(rows)
+        # A row's time serves as its step, since equal times may be reversed and a line's must not.
+        if "step" in order:
+            points["step"] = np.repeat(order["step"], shapes.lengths)
+        elif order and not times:
+            order["step"] = order.pop("time")
+            points |= {name: np.repeat(column, shapes.lengths) for name, column in order.items()}
+        return self._by_id(whole_trips(self._context, shapes.lengths, points, keys).runs)
 
     def _shapes(self, column: pl.Series) -> Shapes:
         shapes = parse_shapes(column)

@@ -57,7 +57,7 @@ def opening(source: Source, context: Context) -> str:
     """The first characters of the file, to tell its format by."""
     encoding = _encoding(source.head, context.options.encoding) or "utf-8"
     text = source.head.decode(encoding, "replace").lstrip("\ufeff")
-    return re.sub(r"\A\s*```\w*", "", text).lstrip()
+    return re.sub(r"\A\s*(?:```\w*|//.*(?=\s*[{\[]))", "", text).lstrip()
 
 
 def text_blocks(source: Source, context: Context) -> Iterator[bytes]:

@@ -39,7 +39,7 @@ _COMPACT: Final = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t _]?([0-2]\d)([0-5]\d)([0
 _STAMP: Final = (
     r"^(?:(?<a>\d{1,4}|[a-z]{3,9})(?<mark>[-/. ]) ?(?<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?<c>\d{1,4}))?"
     r"[t ,_]*(?:(?<h>\d{1,2}):(?<m>\d\d)(?::(?<s>\d\d(?:[.,]\d+)?))? ?(?<half>[ap]m)?)?"
-    r" ?(?:z|utc|gmt)? ?(?:(?<sign>[+-])(?<zh>\d\d):?(?<zm>\d\d)?)?$"
+    r" ?(?:z|utc|gmt)? ?(?:(?<sign>[+-])(?<zh>\d\d):?(?<zm>\d\d)?)?(?:\[.*\])?$"
 )
 _MEND: Final = "give --time-format, or --time-column none to keep the rows' order"
 
@@ -97,13 +97,14 @@ class Calendar:
         return f"{code // 100 % 100:02}/{code % 100:02}/{code // 10_000}"
 
     def resolve(self, values: dict[str, Floats]) -> dict[str, Floats]:
-        """Add any `date` column to `time`."""
+        """Add any `date` column to `time`, or to `step` where times serve as steps."""
         if "date" not in values:
             return values
         values = dict(values)
         codes = values.pop("date")
         midnight = np.append(self._seconds, 0.0)[np.searchsorted(self._codes, codes)]
-        return {**values, "time": values["time"] + midnight}
+        order = "time" if "time" in values else "step"
+        return {**values, order: values[order] + midnight}
 
 
 class Clock:

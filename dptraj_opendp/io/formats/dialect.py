@@ -20,7 +20,9 @@ _NUMBER: Final = re.compile(r"[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
 _DATUM: Final = re.compile(
     r"\[\s*\[|(?:MULTI)?(?:POINT|LINESTRING)\s*[ZM]*\s*\(|\d+[-/.]\d+[-/.]\d"
 )
-_QUOTED: Final = re.compile(r'"[^"]{200,}"')
+_QUOTED: Final = re.compile(r'"[^"]*"')
+_WRAPPED: Final = re.compile(rb'"(?<![^,;\t|\n]")[^"\n]{0,80}\n[^"]{0,80}"(?=[,;\t|\n])')
+_LETTER: Final = re.compile(r"[^\W\d]")
 
 Rows = list[list[str]]
 
@@ -38,12 +40,14 @@ def sniff(block: bytes, context: Context) -> Dialect | None:
     """The dialect of the table that starts in this block, or None if it has only blank lines."""
     options, notes = context.options, context.notes
     skipped = options.skip_rows or 0
-    raw = block.split(b"\n", skipped + _LINES)[:-1]
-    # Long cells, such as whole trips, tell nothing more than their start does.
-    lines = [_QUOTED.sub(lambda m: m[0][:40] + '"', line.decode()) for line in raw[skipped:]]
+    head = b"\n".join([*block.split(b"\n", skipped + _LINES)[:-1], b""])
+    # A heading may be wrapped inside its quotes. A space keeps every offset as it is.
+    raw = _WRAPPED.sub(lambda match: match[0].replace(b"\n", b" "), head).split(b"\n")[:-1]
+    lines = [_shortened(line) for line in raw[skipped:]]
     if not any(line.strip() for line in lines):
         return None
-    delimiters = [options.delimiter] if options.delimiter else list(_DELIMITERS)
+    present = [d for d in _DELIMITERS if d == "," or any(d in line for line in lines)]
+    delimiters = [options.delimiter] if options.delimiter else present
     if hint := re.fullmatch(r'"?sep=([!-~\t])"?', lines[0].strip(" ")):
         delimiters, lines[0] = [options.delimiter or hint[1]], ""
     tables = {delimiter: [_cells(line, delimiter) for line in lines] for delimiter in delimiters}
@@ -51,8 +55,8 @@ def sniff(block: bytes, context: Context) -> Dialect | None:
     delimiter, at = found or _first_full_row(tables)
     rows = tables[delimiter]
     if options.skip_rows is not None:
-        at = next(number for number, row in enumerate(rows) if any(row))
-    if max(map(len, rows)) > MAX_COLUMNS:
+        at = next((number for number, row in enumerate(rows) if any(row)), 0)
+    if len(rows[at]) > MAX_COLUMNS:
         raise InvalidInput(f"it has more than the limit of {MAX_COLUMNS:,} columns: export fewer")
     has_header = options.header
     if has_header is None:
@@ -70,12 +74,19 @@ def sniff(block: bytes, context: Context) -> Dialect | None:
     )
 
 
+def _shortened(line: bytes) -> str:
+    """A line without the bulk of long cells, such as whole trips, whose start tells enough."""
+    text = line[: 2**21].decode(errors="ignore").replace("\x00", "")
+    text = _QUOTED.sub(lambda m: m[0] if len(m[0]) < 300 else m[0][:40] + '"', text)
+    return text[: 2**17 - 1]  # The csv module refuses a longer field.
+
+
 def _cells(line: str, delimiter: str) -> list[str]:
-    line = line[: 2**17 - 1].replace("\x00", "")
     if delimiter == " ":
-        line = line.replace("\t", " ").strip()
+        # numpy writes its header as a comment.
+        line = line.replace("\t", " ").strip().removeprefix("# ")
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
+    return [cell.strip() for cell in cells[: MAX_COLUMNS + 1]]
 
 
 def _is_datum(cell: str) -> bool:
@@ -93,9 +104,8 @@ def _named_header(tables: dict[str, Rows], context: Context) -> tuple[str, int] 
     best, found = -1.0, None
     for delimiter, rows in tables.items():
         for at, row in enumerate(rows):
-            if any(map(_is_datum, row[-2:])) and sum(map(_is_datum, row)) > len(row) / 2:
-                continue
-            if names_coordinates(row, context.options):
+            words = [cell for cell in row if _LETTER.search(cell)]
+            if words and names_coordinates(words, context.options):
                 below = [other for other in rows[at + 1 :] if any(other)]
                 fits = sum(len(other) - len(row) in (0, 1) for other in below)
                 score = (fits + 0.5) / (len(below) + 1) + 0.01 * (delimiter != " ")

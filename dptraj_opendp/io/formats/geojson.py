@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, BinaryIO, Final
 
@@ -18,10 +19,12 @@ import polars as pl
 
 from dptraj_opendp.engines.spill import Spill
 from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.grid import Floats
 from dptraj_opendp.io.formats.json_lines import Record, as_table, as_text
 from dptraj_opendp.io.formats.json_stream import JsonStream
 from dptraj_opendp.io.markup import FIRST, ID, LAST, filled, write_text
-from dptraj_opendp.io.pieces import EMPTY, Context, Job, Piece
+from dptraj_opendp.io.options import declined
+from dptraj_opendp.io.pieces import Context, Job, Piece
 from dptraj_opendp.io.report import quoted
 from dptraj_opendp.io.shapes import Kind, Shapes
 from dptraj_opendp.io.sources import Source
@@ -33,6 +36,7 @@ _BATCH_POINTS: Final = 200_000
 _DEPTHS: Final = {"point": 0, "multipoint": 1, "linestring": 1, "multilinestring": 2}
 _DEGREES: Final = re.compile(r"CRS:?8[34]|\b(?:4326|4979|4258|4269|4283|4490)\b", re.IGNORECASE)
 _GEOMETRY: Final = "(geometry)"
+_NO_GEOMETRY: Final = "features without a geometry"
 _TIMES: Final = ("coordTimes", "coordinateProperties", "times", "timestamps")
 
 Feature = tuple[Record, list[Any]]
@@ -63,7 +67,7 @@ def read(source: Source, context: Context) -> Iterator[Job]:
             if points.add(_properties(record), positions):
                 waiting.append(spill.put(points.take(), 1000 * SAMPLE_ROWS))
         else:
-            context.notes.drop(EMPTY if shape == Kind.EMPTY else NOT_LINES, 1)
+            context.notes.drop(_NO_GEOMETRY if shape == Kind.EMPTY else NOT_LINES, 1)
     if rows.seen:
         yield rows.job(rows.take(), plain=True)
     if lines.seen:
@@ -193,27 +197,35 @@ class _Batches:
     def _parse(self, reader: TableReader, rows: pl.DataFrame, features: list[Feature]) -> Piece:
         context = self._context
         positions = [position for _, part in features for position in part]
-        x, y = (_axis(positions, axis) for axis in (0, 1))
+        x, y = _axes(positions)
         lengths = np.array([len(part) for _, part in features], dtype=np.int64)
         kinds = np.full(len(lengths), Kind.LINE if self._lines else Kind.POINT)
         times = None
-        wanted = self._lines and str(context.options.time_column).lower() != "none"
+        wanted = self._lines and not declined(context.options.time_column)
         if wanted and any(key in properties for properties, _ in features for key in _TIMES):
             text = pl.Series("times", [t for f in features for t in _times(*f)], pl.String)
             times = Clock(text, context.options, context.notes, context.calendar).read(text)
         return reader.parse_with(rows, Shapes(kinds, lengths, x, y), times)
 
 
-def _axis(positions: list[Any], axis: int) -> np.typing.NDArray[np.float64]:
-    def number(position: Any) -> float:
-        if isinstance(position, list) and position and isinstance(position[0], list):
-            raise InvalidInput("a geometry is nested deeper than its type says: export it again")
-        try:
-            return float(position[axis]) if isinstance(position, list) else math.nan
-        except (IndexError, TypeError, ValueError, OverflowError):
-            return math.nan
+def _axes(positions: list[Any]) -> tuple[Floats, Floats]:
+    with suppress(TypeError, ValueError, OverflowError):
+        points = np.array(positions, dtype=np.float64)
+        if points.ndim == 2 and points.shape[1] >= 2:
+            return points[:, 0].copy(), points[:, 1].copy()
+    x, y = (np.array([_number(p, axis) for p in positions], dtype=np.float64) for axis in (0, 1))
+    return x, y
 
-    return np.array([number(position) for position in positions], dtype=np.float64)
+
+def _number(position: Any, axis: int) -> float:
+    if not isinstance(position, list) or len(position) < 2:
+        return math.nan
+    if isinstance(position[axis], list):
+        raise InvalidInput("a geometry is nested deeper than its type says: export it again")
+    try:
+        return float(position[axis])
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
 
 
 def _times(properties: Record, positions: list[Any]) -> list[str | None]:

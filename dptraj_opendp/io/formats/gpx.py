@@ -13,6 +13,7 @@ import polars as pl
 from dptraj_opendp.errors import InvalidInput
 from dptraj_opendp.io.limits import check_nesting, check_record
 from dptraj_opendp.io.markup import FIRST, ID, LAST, filled, write_text
+from dptraj_opendp.io.options import declined
 from dptraj_opendp.io.pieces import Context, Job, Piece, whole_trips
 from dptraj_opendp.io.report import quoted
 from dptraj_opendp.io.sources import Source
@@ -113,7 +114,7 @@ def _parse(lengths: list[int], points: pl.DataFrame, context: Context) -> Piece:
         "y": coordinates(points["lat"], "lat", options, notes),
     }
     times = points["time"]
-    if times.null_count() < len(times) and str(options.time_column).lower() != "none":
+    if times.null_count() < len(times) and not declined(options.time_column):
         values |= Clock(times, options, notes, context.calendar).read(times)
     return whole_trips(context, np.array(lengths, dtype=np.int64), values)
 

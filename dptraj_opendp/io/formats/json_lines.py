@@ -31,9 +31,7 @@ def read(source: Source, context: Context) -> Iterator[Job]:
             records = _records(block.lstrip().split(b"\n", SAMPLE_ROWS)[:-1])
             reader = TableReader(as_table(records), context, typed=False)
             nested = any(
-                not any(name in record for record in records)
-                or any(isinstance(record.get(name), list | dict) for record in records)
-                for name in reader.columns.used
+                not any(name in record for record in records) for name in reader.columns.used
             )
         yield partial(_parse, block, reader, nested)
 
@@ -51,6 +49,8 @@ def _parse(block: bytes, reader: TableReader, nested: bool) -> Piece:
 def _records(lines: list[bytes]) -> list[Record]:
     records = []
     for line in filter(bytes.strip, lines):
+        if line.startswith(b"//"):
+            continue
         try:
             record = json.loads(line, strict=False)
         except ValueError:

@@ -13,7 +13,7 @@ from dptraj_opendp.errors import InvalidInput
 from dptraj_opendp.io.limits import check_nesting, check_record
 from dptraj_opendp.io.report import quoted
 
-_SPACE: Final = re.compile(r"[\s\x1e]*")
+_SPACE: Final = re.compile(r"(?:[\s\x1e]++|//[^\n]*+\n)*+")
 _DECODER: Final = json.JSONDecoder(strict=False)
 _NOT_STRUCTURE: Final = bytes(set(range(256)) - set(b'"[]{}'))
 _STEPS: Final = np.zeros(256, np.int8)
@@ -56,7 +56,7 @@ class JsonStream:
         return True
 
     def peek(self) -> str:
-        """The next character that is not a space, or nothing at the end."""
+        """The next character that is not a space or a comment, or nothing at the end."""
         while True:
             space = _SPACE.match(self._text, self._at)
             self._at = space.end() if space else self._at
@@ -104,6 +104,8 @@ class JsonStream:
     def _malformed(self, problem: str, at: int) -> InvalidInput:
         line = self._lines_before + self._text.count("\n", 0, at) + 1
         rest = self._text[at : at + 20]
+        if not self._text[max(at - 20, 0) : at + 20].isascii():
+            problem += "; if it is not UTF-8, give --encoding"
         where = f"at {quoted(rest)}" if rest.strip() else "where it is cut short"
         return InvalidInput(
             f"it is not valid JSON on line {line}, {where} ({problem}): mend or export it again"

@@ -21,9 +21,7 @@ from dptraj_opendp.points import Runs
 
 _HEADER: Final = b"y,x,flag,height,days\n"
 _SCHEMA: Final = dict.fromkeys(("y", "x", "days"), pl.Float64)
-_POINT: Final = re.compile(
-    rb"(?m)^ *-?\d+(?:\.\d+)? *, *-?\d+(?:\.\d+)? *,[^,\n]*,[^,\n]*, *[\d.]+ *[,\n]"
-)
+_POINT: Final = re.compile(rb"(?m)^(?: *-?\d+(?:\.\d+)? *,){4} *\d+(?:\.\d+)? *[,\n]")
 _PREAMBLE_LINES: Final = 6
 _NO_IDS: Final = no_ids(1)
 
@@ -38,19 +36,23 @@ def read(source: Source, context: Context) -> Iterator[Job]:
     """A job for each block of points. Most files are a single block."""
     for number, block in enumerate(whole_lines(text_blocks(source, context))):
         if number == 0:
-            first = _POINT.search(block)
-            preamble = block if first is None else block[: first.start()]
-            if len(preamble.strip().split(b"\n", _PREAMBLE_LINES)) > _PREAMBLE_LINES:
-                lines = block.split(b"\n", _PREAMBLE_LINES)
-                if first is None:
-                    raise InvalidInput(
-                        "its rows are not Geolife's (latitude,longitude,0,altitude,days,...): "
-                        "give --format csv to read it as a table"
-                    )
-                preamble = block[: len(block) - len(lines[-1])]
-            block = block[len(preamble) :]
-            context.notes.drop(EMPTY, first is None)
+            block = _without_preamble(block)
+            context.notes.drop(EMPTY, not block)
         yield partial(_parse, block)
+
+
+def _without_preamble(block: bytes) -> bytes:
+    """The rows from the first point, or from the seventh line if that comes sooner."""
+    first = _POINT.search(block)
+    start = len(block) if first is None else first.start()
+    lines = re.split(rb"\n\s*", block[:start].lstrip(), maxsplit=_PREAMBLE_LINES)
+    unreadable = lines[_PREAMBLE_LINES] if len(lines) > _PREAMBLE_LINES else b""
+    if first is None and (unreadable or not block.lstrip().startswith((b"Geolife", b"Ozi"))):
+        raise InvalidInput(
+            "its rows are not Geolife's (latitude,longitude,0,altitude,days,...): "
+            "give --format csv to read it as a table"
+        )
+    return block[start - len(unreadable) :]
 
 
 def _parse(block: bytes) -> Piece:
