@@ -11,6 +11,7 @@ from typing import NoReturn
 import click
 
 from dptraj_opendp.cli.demo import demo
+from dptraj_opendp.cli.evaluate import evaluate
 from dptraj_opendp.cli.inspect import inspect
 from dptraj_opendp.cli.sample import sample
 from dptraj_opendp.cli.synthesize import synthesize
@@ -18,7 +19,7 @@ from dptraj_opendp.errors import DPTrajError
 
 
 @click.group(
-    commands=[synthesize, sample, inspect, demo],
+    commands=[synthesize, sample, evaluate, inspect, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="dptraj-opendp")

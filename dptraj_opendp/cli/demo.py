@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from dptraj_opendp.cli.evaluate import evaluate
 from dptraj_opendp.cli.synthesize import synthesize
 from dptraj_opendp.errors import InvalidArgument
 
@@ -20,6 +21,7 @@ def demo(output: str, trips: int, epsilon: float) -> None:
     from dptraj_opendp.atomic import replacing
     from dptraj_opendp.measurements.budget import check_budget
     from dptraj_opendp.simulate import SIMULATED_BOX, simulate_city
+    from dptraj_opendp.synopsis_file import load_synopsis
 
     check_budget("epsilon", epsilon)
     city = simulate_city(trips).drop("user_id")
@@ -35,8 +37,12 @@ def demo(output: str, trips: int, epsilon: float) -> None:
         city.write_csv(temporary)
     click.echo(f"Simulated {trips:,} trips in a made-up city, and wrote them to {real}.")
     box = ["--bbox", str(SIMULATED_BOX)]
-    outputs = ["--output", synthetic, "--save-synopsis", folder / "city.synopsis"]
+    synopsis = folder / "city.synopsis"
+    outputs = ["--output", synthetic, "--save-synopsis", synopsis]
     _run(synthesize, real, *box, "--epsilon", epsilon, "--placement", "natural", *outputs)
+    grid = load_synopsis(synopsis).grid
+    page = ["--html", folder / "report.html", "--title", "Simulated city: no real person is in it"]
+    _run(evaluate, real, synthetic, *box, "--grid", f"{grid.rows}x{grid.columns}", *page)
 
 
 def _run(command: click.Command, *arguments: object) -> None:

@@ -1,0 +1,93 @@
+"""`dptraj evaluate`: how well synthetic trajectories stand in for the real ones."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import click
+
+from dptraj_opendp.cli import common
+from dptraj_opendp.cli.display import progress_bar, warn
+from dptraj_opendp.cli.input_options import input_options, show_report
+from dptraj_opendp.errors import InvalidArgument
+
+if TYPE_CHECKING:
+    from dptraj_opendp.io import ReadOptions
+
+
+@click.command()
+@click.argument("real", metavar="REAL...", nargs=-1, required=True)
+@click.argument("synthetic")
+@click.option("--bbox", metavar="W,S,E,N", help="The area that the synthesis used.")
+@click.option("--grid", metavar="N|RxC", default="20", show_default=True, help="Cells a side.")
+@click.option("--rescale", is_flag=True, help="Weigh the synthetic counts to the real size.")
+@click.option("--json", "json_file", metavar="FILE", help="Also write the metrics as JSON.")
+@click.option("--html", "html_file", metavar="FILE", help="Also write a page with maps and charts.")
+@click.option("--title", default="Real and synthetic trajectories", help="The page's heading.")
+@input_options
+def evaluate(
+    real: tuple[str, ...],
+    synthetic: str,
+    bbox: str | None,
+    grid: str,
+    rescale: bool,
+    json_file: str | None,
+    html_file: str | None,
+    title: str,
+    read_options: ReadOptions,
+) -> None:
+    """Compare synthetic trajectories with the real ones. The result is not private.
+
+    REAL is one or more files, globs or folders, and the reading options apply to it alone.
+    """
+    from dptraj_opendp import io
+    from dptraj_opendp.evaluation import report
+    from dptraj_opendp.evaluation.metrics import SCORES, compare
+    from dptraj_opendp.evaluation.tables import gather
+    from dptraj_opendp.grid import Grid
+
+    if bbox is None:
+        raise InvalidArgument("--bbox W,S,E,N is missing: give the box that the synthesis used")
+    box = common.box_for(bbox, bool(read_options.planar), real)
+    cells = Grid(box, *common.parse_grid(grid))
+    taken = [str(path) for path in io.input_files([*real, synthetic])]
+    for output in (json_file, html_file):
+        if output is not None:
+            common.check_side_file(output, taken)
+            taken.append(output)
+
+    sides = []
+    for inputs, options in ((real, read_options), ([synthetic], io.ReadOptions(planar=box.planar))):
+        with progress_bar():
+            reading = io.read(inputs, options, box=box)
+            sides.append(gather(reading.data, cells))
+        show_report(reading.report)
+        del reading
+    metrics = compare(sides[0].summary, sides[1].summary, rescale)
+
+    click.echo(
+        f"{metrics.real_size:,} real and {metrics.synthetic_size:,} synthetic trajectories "
+        f"on a {cells.rows}x{cells.columns} grid"
+    )
+    for score in SCORES:
+        value = report.shown(getattr(metrics, score.field))
+        click.echo(f"  {score.label:17} {value:>8}  {score.meaning} (best {score.best})")
+    click.echo(report.NOT_PRIVATE)
+    if not rescale and abs(metrics.synthetic_size / metrics.real_size - 1) > 0.1:
+        warn(
+            "the sizes differ by over 10%, which the relative errors count; --rescale removes that"
+        )
+    if json_file is not None:
+        _write(json_file, report.to_json(metrics, cells, rescale))
+    if html_file is not None:
+        more = f" and {len(real) - 1:,} more" if len(real) > 1 else ""
+        names = real[0] + more, synthetic
+        _write(html_file, report.to_html(metrics, sides[0], sides[1], title, names, rescale))
+
+
+def _write(path: str, text: str) -> None:
+    from dptraj_opendp.atomic import replacing
+
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="replace")
+    click.echo(f"Wrote {path}.")

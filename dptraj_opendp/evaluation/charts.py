@@ -1,0 +1,107 @@
+"""The report's pictures, as inline SVG and PNG. Only numbers and our own words go into them."""
+
+from __future__ import annotations
+
+import base64
+import math
+import struct
+import zlib
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Final
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dptraj_opendp.grid import Box, Floats, Grid
+from dptraj_opendp.paths import Trajectories
+
+RAMP: Final = ((255, 255, 255), (254, 224, 144), (244, 140, 70), (190, 45, 70), (60, 15, 80))
+"""The heat map's colours from nothing to the busiest cell. They darken steadily."""
+
+_MAP_SIDE: Final = 500
+_POINTS_PER_ROUTE: Final = 150
+
+
+def heat_map(grid: Grid, heat: Floats, label: str) -> str:
+    """One pixel for each cell, north up, for heats from 0 to 1."""
+    stops = np.linspace(0, 1, len(RAMP))
+    colours = np.stack([np.interp(heat, stops, channel) for channel in np.array(RAMP).T], axis=1)
+    pixels = colours.round().astype(np.uint8).reshape(grid.rows, grid.columns, 3)[::-1]
+    source = "data:image/png;base64," + base64.b64encode(_png(pixels)).decode()
+    width, height = _map_size(grid.box)
+    image = f'<image width="{width}" height="{height}" preserveAspectRatio="none" href="{source}"/>'
+    return _svg("map", width, height, label, image)
+
+
+def route_map(box: Box, routes: Trajectories, side: str, label: str) -> str:
+    """A line for each of a few routes, or a dot if it does not move."""
+    width, height = _map_size(box)
+    x = (box.unwrap(routes.x) - box.west) / (box.east - box.west) * width
+    y = (box.north - routes.y) / (box.north - box.south) * height
+    lines = []
+    for start, end in pairwise(routes.offsets):
+        shown = np.linspace(start, end - 1, min(max(end - start, 2), _POINTS_PER_ROUTE)).round()
+        points = " ".join(f"{x[i]:.1f},{y[i]:.1f}" for i in shown.astype(np.int64))
+        lines.append(f'<polyline points="{points}"/>')
+    return _svg(f"map routes {side}", width, height, label, "".join(lines))
+
+
+def paired_bars(real: Floats, synthetic: Floats, ticks: Sequence[str], axis: str) -> str:
+    """Shares side by side, with one tick label under each pair."""
+    width, height, left, top, bottom = 500, 250, 40, 10, 208
+    largest = max(real.max(), synthetic.max())
+    decade = 10 ** math.floor(math.log10(largest / 4))
+    step = decade * next(k for k in (1, 2, 5, 10) if 5 * k * decade >= largest)
+    lines = math.ceil(largest / step)
+    scale = (bottom - top) / (lines * step)
+    parts = []
+    for line in range(lines + 1):
+        y = bottom - line * step * scale
+        parts.append(f'<line x1="{left}" x2="{width}" y1="{y:.1f}" y2="{y:.1f}"/>')
+        parts.append(
+            f'<text class="y" x="{left - 5}" y="{y + 4:.1f}">{100 * line * step:g}%</text>'
+        )
+    slot = (width - left) / len(ticks)
+    for index, tick in enumerate(ticks):
+        middle = left + (index + 0.5) * slot
+        for side, shares, x in (
+            ("real", real, middle - 0.4 * slot),
+            ("synthetic", synthetic, middle),
+        ):
+            tall = shares[index] * scale
+            parts.append(
+                f'<rect class="{side}" x="{x:.1f}" y="{bottom - tall:.1f}" width="{0.4 * slot:.1f}"'
+                f' height="{tall:.1f}"><title>{side}: {shares[index]:.2%}</title></rect>'
+            )
+        parts.append(f'<text x="{middle:.1f}" y="{bottom + 15}">{tick}</text>')
+    parts.append(f'<text x="{(left + width) / 2}" y="{height - 6}">{axis}</text>')
+    return _svg("bars", width, height, f"Real and synthetic shares by {axis}", "".join(parts))
+
+
+def _map_size(box: Box) -> tuple[int, int]:
+    aspect = min(max(box.aspect, 0.1), 10)
+    return round(_MAP_SIDE * min(aspect, 1)), round(_MAP_SIDE / max(aspect, 1))
+
+
+def _svg(classes: str, width: int, height: int, label: str, content: str) -> str:
+    return (
+        f'<svg class="{classes}" width="{width}" viewBox="0 0 {width} {height}" role="img" '
+        f'aria-label="{label}">{content}</svg>'
+    )
+
+
+def _png(pixels: NDArray[np.uint8]) -> bytes:
+    def chunk(content: bytes) -> bytes:
+        return (
+            struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))
+        )
+
+    rows, columns, _ = pixels.shape
+    unfiltered_lines = np.pad(pixels.reshape(rows, -1), ((0, 0), (1, 0)))
+    return (
+        b"\x89PNG\r\n\x1a\n"
+        + chunk(b"IHDR" + struct.pack(">IIBBBBB", columns, rows, 8, 2, 0, 0, 0))
+        + chunk(b"IDAT" + zlib.compress(unfiltered_lines.tobytes()))
+        + chunk(b"IEND")
+    )

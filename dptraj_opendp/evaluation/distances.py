@@ -1,0 +1,57 @@
+"""Three ways to compare a vector of real counts with a vector of synthetic ones."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dptraj_opendp.grid import Ints
+from dptraj_opendp.paths import run_starts
+
+
+def relative_error(real: Ints, synthetic: Ints, weight: float, floor: float = 0.0) -> float:
+    """The mean of `|real - weight * synthetic| / max(real, floor)`, or NaN without counts."""
+    if len(real) == 0:
+        return math.nan
+    return float(np.mean(np.abs(real - weight * synthetic) / np.maximum(real, floor)))
+
+
+def jensen_shannon(real: Ints, synthetic: Ints) -> float:
+    """The Jensen-Shannon divergence of two histograms, in nats: from 0 to ln 2."""
+    p, q = real / real.sum(), synthetic / synthetic.sum()
+    middle = (p + q) / 2
+    halves = (side[side > 0] @ np.log(side[side > 0] / middle[side > 0]) for side in (p, q))
+    return max(float(sum(halves)) / 2, 0.0)
+
+
+def kendall_tau(real: Ints, synthetic: Ints) -> float:
+    """Concordant less discordant pairs, over all pairs, or NaN if there is no pair.
+
+    A pair tied on both sides is concordant, and a pair tied on one side is discordant.
+    """
+    pairs = math.comb(len(real), 2)
+    if pairs == 0:
+        return math.nan
+    order = np.lexsort((synthetic, real))
+    real, synthetic = real[order], synthetic[order]
+    tied_both = _tied_pairs(real, synthetic)
+    tied_one = _tied_pairs(real) + _tied_pairs(np.sort(synthetic)) - 2 * tied_both
+    return 1 - 2 * (_inversions(synthetic) + tied_one) / pairs
+
+
+def _tied_pairs(*sorted_keys: Ints) -> int:
+    sizes = np.diff(np.flatnonzero(run_starts(*sorted_keys)), append=len(sorted_keys[0]))
+    return int((sizes * (sizes - 1) // 2).sum())
+
+
+def _inversions(counts: Ints) -> int:
+    """Pairs whose earlier count is larger. Each is found at the highest bit where they differ."""
+    found = 0
+    for bit in reversed(range(int(counts.max()).bit_length())):
+        ones = counts >> bit & 1
+        before = np.cumsum(ones) - ones
+        before -= np.maximum.accumulate(np.where(run_starts(counts >> bit + 1), before, 0))
+        found += int(before[ones == 0].sum())
+        counts = counts[np.argsort(counts >> bit, kind="stable")]
+    return found

@@ -1,0 +1,153 @@
+"""The seven metrics of DPTraj-PM, and the range-query and diameter errors of AdaTrace."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Final, NamedTuple
+
+import attrs
+import numpy as np
+
+from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.evaluation import geometry
+from dptraj_opendp.evaluation.distances import jensen_shannon, kendall_tau, relative_error
+from dptraj_opendp.evaluation.patterns import Patterns, supports, top_patterns
+from dptraj_opendp.grid import Floats, Ints
+from dptraj_opendp.paths import CellPaths
+
+TOP_CELLS: Final = 20
+TOP_PATTERNS: Final = 200
+BUCKETS: Final = 20
+RANGE_QUERIES: Final = 200
+LOCATION_FLOOR: Final = 0.001
+RANGE_FLOOR: Final = 0.01
+
+
+class CellShare(NamedTuple):
+    """One cell's share of all visits on each side. Cells count row by row from the south-west."""
+
+    cell: int
+    real: float
+    synthetic: float
+
+
+@attrs.frozen(kw_only=True)
+class Metrics:
+    """The result of an evaluation. It is computed without noise, so it is not for release.
+
+    Errors are best at 0, and rank correlations (`_kt`) at 1. A metric is NaN if the real data
+    gives it nothing to compare: no pattern, or fewer than two things to rank.
+
+    Attributes:
+        real_size, synthetic_size: The trajectories that have a point in the box.
+        top_cells: The 20 most visited cells of the real data, from the most visited.
+    """
+
+    location_avre: float
+    location_kt: float
+    fp_avre: float
+    fp_kt: float
+    trip_error: float
+    length_error: float
+    range_query_error: float
+    diameter_error: float
+    real_size: int
+    synthetic_size: int
+    top_cells: tuple[CellShare, ...] = attrs.field(repr=False)
+
+
+class Score(NamedTuple):
+    """How one of the numbers in `Metrics` is shown."""
+
+    field: str
+    label: str
+    best: int
+    meaning: str
+
+
+SCORES: Final = (
+    Score("location_avre", "location AvRE", 0, "relative error of the visits to a cell"),
+    Score("location_kt", "location KT", 1, "agreement in the ranking of cells"),
+    Score("fp_avre", "FP AvRE", 0, f"relative error of the top {TOP_PATTERNS} patterns' counts"),
+    Score("fp_kt", "FP KT", 1, "agreement in the ranking of those patterns"),
+    Score("trip_error", "trip error", 0, "divergence of the (start, end) pairs"),
+    Score("length_error", "length error", 0, "divergence of the distances travelled"),
+    Score("range_query_error", "range-query error", 0, "relative error of trips through a circle"),
+    Score("diameter_error", "diameter error", 0, "divergence of the trips' greatest extents"),
+)
+
+
+class Summary:
+    """What the metrics need of one side. Keep the real side's to score many runs against it."""
+
+    def __init__(self, paths: CellPaths) -> None:
+        grid = paths.grid
+        path, cell = geometry.distinct_visits(paths)
+        self.paths = paths
+        self.popularity: Ints = np.bincount(cell, minlength=grid.size)
+        self.trips: Ints = (
+            paths.cells[paths.offsets[:-1]] * grid.size + paths.cells[paths.offsets[1:] - 1]
+        )
+        self.lengths = geometry.travelled(paths)
+        self.diameters = geometry.diameters(grid, path, cell)
+        self.ranges = geometry.range_counts(paths, geometry.query_circles(grid.box, RANGE_QUERIES))
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        """The most frequent patterns. Only the real side's are needed."""
+        return top_patterns(self.paths, TOP_PATTERNS)
+
+
+def compare(real: Summary, synthetic: Summary, rescale: bool = False) -> Metrics:
+    """Score one side against the other. `rescale` weighs the synthetic counts to the real size."""
+    if real.paths.grid != synthetic.paths.grid:
+        raise InvalidArgument(
+            f"the real paths are on {real.paths.grid} and the synthetic ones on "
+            f"{synthetic.paths.grid}: rasterize both on one grid"
+        )
+    size = len(real.paths)
+    for side, summary in (("real", real), ("synthetic", synthetic)):
+        if len(summary.paths) == 0:
+            raise InvalidInput(
+                f"no {side} trajectory has a point in the box {summary.paths.grid.box}: "
+                "give the box that the synthesis used, as W,S,E,N"
+            )
+    weight = size / len(synthetic.paths) if rescale else 1.0
+    visits, synthetic_visits = real.popularity, synthetic.popularity
+    support = supports(synthetic.paths, real.patterns)
+    top = np.argsort(-visits, kind="stable")[:TOP_CELLS]
+    shares = (side[top] / side.sum() for side in (visits, synthetic_visits))
+    return Metrics(
+        location_avre=relative_error(visits, synthetic_visits, weight, LOCATION_FLOOR * size),
+        location_kt=kendall_tau(visits, synthetic_visits),
+        fp_avre=relative_error(real.patterns.support, support, weight),
+        fp_kt=kendall_tau(real.patterns.support, support),
+        trip_error=jensen_shannon(*_by_value(real.trips, synthetic.trips)),
+        length_error=jensen_shannon(*by_bucket(real.lengths, synthetic.lengths)),
+        range_query_error=relative_error(real.ranges, synthetic.ranges, weight, RANGE_FLOOR * size),
+        diameter_error=jensen_shannon(*by_bucket(real.diameters, synthetic.diameters)),
+        real_size=size,
+        synthetic_size=len(synthetic.paths),
+        top_cells=tuple(map(CellShare, top.tolist(), *(share.tolist() for share in shares))),
+    )
+
+
+def by_bucket(real: Floats, synthetic: Floats) -> tuple[Ints, Ints]:
+    """Both histograms on equal buckets from 0 to the largest real value. The last has no end."""
+    top = real.max()
+
+    def histogram(values: Floats) -> Ints:
+        # Sums of the same steps differ in their last bits, and must not fall apart at an edge.
+        place = np.round(values / top * BUCKETS, 9) if top else (values > 0) * float(BUCKETS)
+        return np.bincount(np.minimum(place, BUCKETS - 1).astype(np.int64), minlength=BUCKETS)
+
+    return histogram(real), histogram(synthetic)
+
+
+def _by_value(real: Ints, synthetic: Ints) -> tuple[Ints, Ints]:
+    sides = [np.unique(side, return_counts=True) for side in (real, synthetic)]
+    seen = np.union1d(sides[0][0], sides[1][0])
+    table = np.zeros((2, len(seen)), dtype=np.int64)
+    for row, (values, counts) in zip(table, sides, strict=True):
+        row[np.searchsorted(seen, values)] = counts
+    return table[0], table[1]

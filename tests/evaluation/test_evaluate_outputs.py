@@ -1,0 +1,147 @@
+"""`evaluate` and `dptraj evaluate` as a user meets them."""
+
+import base64
+import io
+import json
+from html.parser import HTMLParser
+
+import numpy as np
+import polars as pl
+import pytest
+from command import dptraj
+from strategies import BOX
+
+from dptraj_opendp import SIMULATED_BOX, Grid, Trajectories, simulate_city
+from dptraj_opendp.evaluation import charts, evaluate
+from dptraj_opendp.evaluation.metrics import SCORES, compare
+from dptraj_opendp.evaluation.tables import gather
+from dptraj_opendp.io import ReadOptions
+
+AREA = ["--bbox", str(SIMULATED_BOX), "--grid", "8x6"]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="module")
+def tables():
+    return simulate_city(400), simulate_city(410, seed=1)
+
+
+@pytest.fixture(autouse=True)
+def folder(tables, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tables[0].write_csv("real.csv")
+    tables[1].write_parquet("synthetic.parquet")
+    return tmp_path
+
+
+def test_a_table_scores_perfectly_against_itself_in_another_library(tables):
+    metrics = evaluate(tables[0], tables[0].to_pandas(), SIMULATED_BOX.edges, 8)
+    assert [getattr(metrics, score.field) for score in SCORES] == [score.best for score in SCORES]
+    assert (metrics.real_size, len(metrics.top_cells)) == (400, 20)
+
+
+def test_reading_options_apply_to_the_real_side_alone(tables):
+    renamed, options = tables[0].rename({"lon": "across"}), ReadOptions(lon_column="across")
+    expected = evaluate(*tables, SIMULATED_BOX)
+    assert evaluate(renamed, tables[1], SIMULATED_BOX, options=options) == expected
+    renamed.write_csv("real.csv")
+    assert (
+        dptraj("evaluate", "real.csv", "synthetic.parquet", *AREA, "--lon-column", "across").status
+        == 0
+    )
+
+
+def test_shards_score_as_the_whole_does():
+    whole = Trajectories.from_lists(np.random.default_rng(0).uniform(-4, 8, (900, 2, 2)).tolist())
+    shards = [whole.take(part) for part in np.split(np.arange(900), [0, 200])]
+    sides = [gather(side, Grid(BOX, 4, 4)) for side in ([whole], shards)]
+    assert compare(sides[0].summary, sides[1].summary) == evaluate(whole, whole, BOX, 4)
+    assert len(sides[1].routes) == 300
+    assert BOX.contains(sides[1].routes.x, sides[1].routes.y).all()
+
+
+def test_the_terminal_the_json_and_the_page_agree_with_the_library(tables, folder):
+    files = ["--json", "out.json", "--html", "out.html"]
+    run = dptraj("evaluate", "real.csv", "synthetic.parquet", *AREA, *files)
+    metrics = evaluate(*tables, SIMULATED_BOX, (8, 6))
+    saved, page = json.loads((folder / "out.json").read_text()), Page(folder / "out.html")
+    for score in SCORES:
+        assert saved[score.field] == getattr(metrics, score.field)
+        assert f"{saved[score.field]:.4f}" in run.out
+        assert f"{score.label}{saved[score.field]:.4f}" in page.text
+    assert [tuple(share.values()) for share in saved["top_cells"]] == list(metrics.top_cells)
+    assert all("not for release" in text for text in (run.out, saved["notice"], page.text))
+    assert "Warning" not in run.err
+
+
+def test_the_page_loads_nothing_and_users_text_stays_text(folder):
+    name, title = "a&amp;b 'x'.csv", '</title><script>alert("x")</script>'
+    (folder / "real.csv").rename(name)
+    dptraj("evaluate", name, "synthetic.parquet", *AREA, "--html", "out.html", "--title", title)
+    page = Page(folder / "out.html")
+    tags = [tag for tag, _ in page.tags]
+    assert name in page.text
+    assert page.text.count(title) == 2
+    assert (tags.count("script"), tags.count("svg"), tags.count("polyline")) == (0, 7, 600)
+    links = [
+        value for _, found in page.tags for key, value in found.items() if key in ("src", "href")
+    ]
+    assert [link[:15] for link in links] == ["data:image/png;"] * 2
+
+
+def test_the_heat_map_is_a_png_with_north_up():
+    image = pytest.importorskip("matplotlib.image")
+    svg = charts.heat_map(Grid(BOX, 2, 3), np.array([1.0, 0, 0, 0, 0, 0]), "")
+    pixels = image.imread(io.BytesIO(base64.b64decode(svg.split("base64,")[1].split('"')[0])))
+    assert (pixels.min(axis=2) < 1).tolist() == [[False] * 3, [True, False, False]]
+
+
+def test_undefined_metrics_are_null_and_the_page_still_draws(folder):
+    pl.DataFrame({"trajectory_id": [0], "lon": [500.0], "lat": [500.0]}).write_csv("one.csv")
+    area = ["--planar", "--bbox", "0,0,1000,1000", "--grid", "1"]
+    run = dptraj(
+        "evaluate", "one.csv", "one.csv", *area, "--json", "out.json", "--html", "out.html"
+    )
+    assert "n/a" in run.out
+    assert json.loads((folder / "out.json").read_text())["fp_avre"] is None
+    assert "nan" not in str(
+        [found for tag, found in Page(folder / "out.html").tags if tag != "image"]
+    )
+
+
+def test_a_sample_of_another_size_points_to_rescaling(tables):
+    tables[0].filter(pl.col("trajectory_id") < 100).write_csv("few.csv")
+    assert "--rescale" in dptraj("evaluate", "real.csv", "few.csv", *AREA).err
+    assert "--rescale" not in dptraj("evaluate", "real.csv", "few.csv", *AREA, "--rescale").err
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ([], "--bbox"),
+        (["--bbox", "0,0,1,1"], "no real trajectory has a point in the box"),
+        ([*AREA, "--grid", "fine"], "--grid must be"),
+        ([*AREA, "--html", "real.csv"], "also an input"),
+        ([*AREA, "--json", "synthetic.parquet"], "also an input"),
+        ([*AREA, "--json", "out", "--html", "out"], "another output"),
+        ([*AREA, "--html", "nowhere/out.html"], "create its folder"),
+    ],
+)
+def test_misuse_ends_in_one_line_and_writes_nothing(folder, options, cause):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    run = dptraj("evaluate", "real.csv", "synthetic.parquet", *options)
+    assert run.status == 2
+    assert cause in run.err.splitlines()[-1]
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
