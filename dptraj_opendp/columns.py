@@ -14,7 +14,7 @@ from dptraj_opendp.errors import InvalidArgument
 from dptraj_opendp.paths import Trajectories
 from dptraj_opendp.points import group_unordered_points
 
-_PER_SECOND = {"ms": 1e3, "us": 1e6, "ns": 1e9}
+_PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @attrs.frozen(kw_only=True)
@@ -78,7 +78,9 @@ class Columns:
         if self.time is not None:
             kind = frame.schema[self.time]
             if isinstance(kind, pl.Datetime):
-                chosen["time"] = pl.col(self.time).to_physical() / _PER_SECOND[kind.time_unit]
+                # Whole seconds stay exact, so a pause of exactly the split gap is never cut.
+                ticks, per_second = pl.col(self.time).to_physical(), _PER_SECOND[kind.time_unit]
+                chosen["time"] = ticks // per_second + ticks % per_second * (1 / per_second)
             else:
                 chosen["time"] = pl.col(self.time).cast(pl.Float64, strict=False)
         return group_unordered_points(frame.select(**chosen), keep_times=True)

@@ -112,12 +112,15 @@ class _Reader:
             raise _too_new(f"the method {method!r:.40}")
         if not len(header["answers"]) == len(header["ledger"]["entries"]) <= MAX_ANSWERS:
             raise ValueError("the ledger does not match the answers")
-        return Synopsis(
+        synopsis = Synopsis(
             _grid(header["grid"]),
             METHODS[method](**header["method"]),
             tuple(self._answer(answer) for answer in header["answers"]),
             _ledger(header["ledger"]),
         )
+        if all(answer.query.grid != synopsis.grid for answer in synopsis.answers):
+            raise ValueError("no answer is on its grid")
+        return synopsis
 
     def _answer(self, stored: dict[str, Any]) -> Answer:
         if stored["kind"] not in KINDS:
@@ -161,11 +164,15 @@ def _grid(stored: dict[str, Any]) -> Grid:
 def _ledger(stored: dict[str, Any]) -> Ledger:
     if stored["measure"] not in ("pure", "zcdp") or stored["unit"] not in ("trajectory", "user"):
         raise ValueError("unknown measure or unit")
-    pair = stored["epsilon_delta"]
+    pair, cap = stored["epsilon_delta"], stored["max_trips_per_user"]
+    if (stored["unit"] == "user") != (cap is not None):
+        raise ValueError("the privacy unit does not match the cap")
+    if not all(entry["query"].isprintable() for entry in stored["entries"]):
+        raise ValueError("the ledger holds control characters")
     return Ledger(
         entries=tuple(
             LedgerEntry(
-                str(entry["query"]),
+                entry["query"],
                 int(entry["values"]),
                 int(entry["sensitivity"]),
                 float(entry["scale"]),
@@ -177,6 +184,6 @@ def _ledger(stored: dict[str, Any]) -> Ledger:
         measure=stored["measure"],
         unit=stored["unit"],
         units=whole_number("units", stored["units"], 1, 2**32),
-        max_trips_per_user=stored["max_trips_per_user"] and int(stored["max_trips_per_user"]),
-        epsilon_delta=pair and (float(pair[0]), float(pair[1])),
+        max_trips_per_user=None if cap is None else whole_number("the cap", cap, 1, 2**32),
+        epsilon_delta=None if pair is None else (float(pair[0]), float(pair[1])),
     )
