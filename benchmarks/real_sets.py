@@ -1,0 +1,71 @@
+"""The real data sets of the benchmarks. None of them is in this repository."""
+
+from __future__ import annotations
+
+import os
+from functools import cache
+from pathlib import Path
+from typing import Final, NamedTuple
+
+import click
+
+from dptraj_opendp import Box, CellPaths, Grid, Trajectories, io
+from dptraj_opendp.evaluation.tables import join
+from dptraj_opendp.rasterize import rasterize
+
+
+class DataSet(NamedTuple):
+    """Where a set is, its public box and grid, and the order at which the paper's method runs."""
+
+    title: str
+    variable: str
+    file: str
+    grid: Grid
+    order: int
+    credit: str
+
+    @property
+    def path(self) -> Path:
+        """The file or folder, under the folder that the environment names."""
+        if not os.environ.get(self.variable):
+            raise click.ClickException(f"set {self.variable} to read {self.title}, or leave it out")
+        return Path(os.environ[self.variable]) / self.file
+
+
+@cache
+def read(data_set: DataSet) -> list[Trajectories]:
+    """The set's trajectories, in shards."""
+    return list(io.read([data_set.path], box=data_set.grid.box).data)
+
+
+def paths_on(data_set: DataSet, grid: Grid) -> CellPaths:
+    """The set's paths on a grid."""
+    return join([rasterize(shard, grid) for shard in read(data_set)])
+
+
+SETS: Final = {
+    "san_francisco": DataSet(
+        "San Francisco",
+        "DPTRAJ_DATA",
+        "data/san_francisco.parquet",
+        Grid(Box(-122.52, 37.60, -122.35, 37.82), 20, 20),
+        3,
+        "Cabspotting, Exploratorium (Piorkowski, Sarafijanovic-Djukic and Grossglauser, 2009)",
+    ),
+    "porto": DataSet(
+        "Porto",
+        "DPTRAJ_DATA",
+        "data/porto.parquet",
+        Grid(Box(-8.665, 41.104, -8.528, 41.250), 10, 10),
+        2,
+        "ECML PKDD 2015 taxi challenge, Moreira-Matias et al., doi:10.24432/C55W25, CC BY 4.0",
+    ),
+    "geolife": DataSet(
+        "Geolife",
+        "DPTRAJ_GEOLIFE",
+        "",
+        Grid(Box(116.148, 39.788, 116.612, 40.093), 6, 6),
+        2,
+        "Geolife 1.3, Zheng et al., Microsoft Research Asia; not for redistribution",
+    ),
+}

@@ -1,0 +1,50 @@
+"""One run of the mechanism, and Markdown tables of many."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import click
+import numpy as np
+from opendp.measures import max_divergence
+
+from dptraj_opendp import CellPaths, Synopsis, make_synopsis, paths_space, release
+from dptraj_opendp.evaluation import Metrics
+from dptraj_opendp.evaluation.metrics import SCORES, Score
+from dptraj_opendp.evaluation.tables import join
+from dptraj_opendp.methods import Method
+from dptraj_opendp.synthesis.generate import path_batches
+
+
+def noisy_synopsis(paths: CellPaths, epsilon: float, method: Method) -> Synopsis:
+    """One release, with fresh noise from OpenDP."""
+    space = paths_space(paths.grid)
+    return release(make_synopsis(*space, max_divergence(), epsilon, method=method), paths)
+
+
+def draw(synopsis: Synopsis) -> CellPaths:
+    """As many synthetic paths as the synopsis estimates."""
+    return join(list(path_batches(synopsis)))
+
+
+def print_header(title: str, *columns: str) -> None:
+    """Start a table."""
+    click.echo(f"\n### {title}\n")
+    print_row(*columns)
+    click.echo("|---" * len(columns) + "|")
+
+
+def print_row(*cells: object) -> None:
+    """One row, at once, so that a long benchmark shows how far it has come."""
+    click.echo("| " + " | ".join(map(str, cells)) + " |")
+
+
+def spread(values: Sequence[float]) -> str:
+    """The mean over the runs, and the standard deviation if there are several."""
+    deviation = f" ± {np.std(values, ddof=1):.3f}" if len(values) > 1 else ""
+    return f"{np.mean(values):.3f}{deviation}"
+
+
+def spreads(results: Sequence[Metrics], scores: Sequence[Score] = SCORES) -> list[str]:
+    """`spread` of each metric."""
+    return [spread([getattr(result, score.field) for result in results]) for score in scores]
