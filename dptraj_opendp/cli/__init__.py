@@ -10,6 +10,7 @@ from typing import NoReturn
 
 import click
 
+from dptraj_opendp.cli.audit import audit
 from dptraj_opendp.cli.demo import demo
 from dptraj_opendp.cli.evaluate import evaluate
 from dptraj_opendp.cli.inspect import inspect
@@ -19,7 +20,7 @@ from dptraj_opendp.errors import DPTrajError
 
 
 @click.group(
-    commands=[synthesize, sample, evaluate, inspect, demo],
+    commands=[synthesize, sample, evaluate, audit, inspect, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="dptraj-opendp")

@@ -1,0 +1,21 @@
+"""Look for violations of a privacy claim: this package's, or that of any mechanism of yours.
+
+An audit can refute a claim but never prove one, so each result says what it could have seen.
+"""
+
+from dptraj_opendp.audit.repeated import audit_game
+from dptraj_opendp.audit.replay import audit_replay
+from dptraj_opendp.audit.results import Check, Report, Witness, assert_no_violation
+from dptraj_opendp.audit.sensitivity import audit_sensitivity
+from dptraj_opendp.audit.suite import audit_dptraj
+
+__all__ = [
+    "Check",
+    "Report",
+    "Witness",
+    "assert_no_violation",
+    "audit_dptraj",
+    "audit_game",
+    "audit_replay",
+    "audit_sensitivity",
+]

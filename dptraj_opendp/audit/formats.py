@@ -1,0 +1,48 @@
+"""A report as JSON and as JUnit XML."""
+
+from __future__ import annotations
+
+import json
+import math
+from typing import Any
+from xml.etree import ElementTree
+
+import attrs
+
+from dptraj_opendp.audit.results import Check, Report
+
+
+def to_json(report: Report) -> str:
+    """Strict JSON: an infinite number is null. The pair of the other quantity is null too."""
+    document: dict[str, Any] = {"subject": report.subject}
+    for quantity in ("epsilon", "rho"):
+        audited = quantity == report.quantity
+        document[f"claimed_{quantity}"] = report.claimed if audited else None
+        document[f"{quantity}_lower_bound"] = report.lower_bound if audited else None
+    document |= {"alpha": report.alpha, "passed": report.passed}
+    document["checks"] = [_fields(check) for check in report.checks]
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+
+
+def _fields(check: Check) -> dict[str, Any]:
+    fields = attrs.asdict(check) | {"verdict": check.verdict}
+    return {key: None if value == math.inf else value for key, value in fields.items()}
+
+
+def to_junit(report: Report) -> str:
+    """One test case for each check. A violation is a failure, with its witness."""
+    failures = sum(not check.passed for check in report.checks)
+    totals = {"tests": str(len(report.checks)), "failures": str(failures), "errors": "0"}
+    root = ElementTree.Element("testsuites", totals)
+    suite = ElementTree.SubElement(root, "testsuite", totals, name="dptraj audit")
+    for check in report.checks:
+        case = ElementTree.SubElement(
+            suite, "testcase", classname=f"dptraj.audit.{check.kind}", name=check.name
+        )
+        if check.passed:
+            ElementTree.SubElement(case, "system-out").text = str(check)
+        else:
+            ElementTree.SubElement(case, "failure", message=check.witness.event).text = str(check)
+    ElementTree.indent(root)
+    body = ElementTree.tostring(root, encoding="unicode")
+    return f'<?xml version="1.0" encoding="utf-8"?>\n{body}\n'

@@ -1,0 +1,176 @@
+"""What an audit found. No result says that a mechanism is private: only what could have shown."""
+
+from __future__ import annotations
+
+import math
+import reprlib
+from typing import Final, Literal
+
+import attrs
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.errors import InvalidArgument, positive_number
+from dptraj_opendp.paths import CellPaths, Trajectories
+
+Kind = Literal["sensitivity", "replay", "game", "noise"]
+Quantity = Literal["epsilon", "rho", "distance", "surprise"]
+
+DEFAULT_ALPHA: Final = 1e-6
+SYMBOLS: Final = {"epsilon": "ε", "rho": "ρ", "distance": "distance", "surprise": "surprise"}
+
+_REPR: Final = reprlib.Repr()
+_REPR.maxlist = _REPR.maxtuple = 12
+_REPR.maxother = 160
+
+
+def brief(value: object) -> str:
+    """A value on one short line."""
+    if isinstance(value, CellPaths):
+        value = value.to_lists()
+    elif isinstance(value, pl.DataFrame):
+        value = value.head(13).rows()
+    elif isinstance(value, Trajectories):
+        head = value.take(np.arange(min(len(value), 13)))
+        columns = [head.x, head.y] + ([] if head.times is None else [head.times])
+        trips = [part.tolist() for part in np.split(np.stack(columns, 1), head.offsets[1:])[:-1]]
+        value = trips if head.users is None else list(zip(head.users.tolist(), trips, strict=True))
+    return " ".join(_REPR.repr(value).split())
+
+
+def check_alpha(alpha: float) -> float:
+    """Refuse a false-alarm rate that is no probability, or too small to divide among checks."""
+    alpha = positive_number("alpha", alpha, 1)
+    if alpha < 1e-100:
+        raise InvalidArgument(f"alpha must be at least 1e-100, not {alpha:g}")
+    return alpha
+
+
+@attrs.frozen
+class Witness:
+    """The two inputs that a check compared, and what told them apart best."""
+
+    neighbours: tuple[str, str]
+    event: str
+
+
+@attrs.frozen(kw_only=True)
+class Check:
+    """One test of one claim.
+
+    Attributes:
+        name: What was tested.
+        kind: How: by sensitivity search, replay, a distinguishing game, or a test of the noise.
+        quantity: What `claimed`, `lower_bound` and `detectable` measure. The surprise of a test
+            of the noise is -log10 of its p-value, and is claimed to be at most that of `alpha`.
+        claimed: The most that the mechanism declares.
+        lower_bound: The least that the evidence shows.
+        delta: The δ that goes with a claimed ε.
+        alpha: The most probability of a violation if the claim is true. Zero for exact checks.
+        trials: The canaries, runs on each neighbour, pairs or noisy values that were used.
+        detectable: For a game, the true loss that it would flag about half of the time: larger
+            ones nearly always. Infinite if it was too short to flag any.
+        power: What size of violation the check could have seen, in words.
+        witness: The strongest evidence, whether or not it is a violation.
+        passed: Whether no violation was found.
+        trade_off: For a game, measured rates of (false alarms, misses) over its thresholds.
+    """
+
+    name: str
+    kind: Kind
+    quantity: Quantity
+    claimed: float
+    lower_bound: float
+    delta: float = 0.0
+    alpha: float = 0.0
+    trials: int
+    detectable: float | None = None
+    power: str
+    witness: Witness
+    passed: bool
+    trade_off: tuple[tuple[float, float], ...] = attrs.field(default=(), repr=False)
+
+    @property
+    def verdict(self) -> Literal["violation", "no violation found"]:
+        """`passed` in words."""
+        return "no violation found" if self.passed else "violation"
+
+    def __str__(self) -> str:
+        first, second = self.witness.neighbours
+        return (
+            f"{self.name}: {self.verdict}\n"
+            f"  {SYMBOLS[self.quantity]}: claimed {figure(self.claimed)}, "
+            f"at least {figure(self.lower_bound)} (α = {self.alpha:.2g}, {self.trials:,} trials)\n"
+            f"  inputs: {first}\n"
+            f"     and: {second}\n"
+            f"  event: {self.witness.event}\n"
+            f"  {self.power}"
+        )
+
+
+def figure(value: float) -> str:
+    """A number for people: four digits if it is small, and every digit if it is large."""
+    return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
+
+
+def game_power(quantity: Quantity, detectable: float, where: str) -> str:
+    """`Check.power` for a game."""
+    if math.isinf(detectable):
+        return "Too few trials to see a violation of any size."
+    return f"Could have seen {SYMBOLS[quantity]} above about {detectable:.3g} {where}."
+
+
+@attrs.frozen(kw_only=True)
+class Report:
+    """Every check of one audit of this package's mechanism.
+
+    Attributes:
+        subject: The settings that were audited, in words.
+        quantity: Whether the claim is an ε or a ρ.
+        claimed: The budget.
+        lower_bound: The largest bound from a game on a composed synopsis.
+        alpha: The most probability that any check finds a violation if the claim is true.
+    """
+
+    subject: str
+    quantity: Literal["epsilon", "rho"]
+    claimed: float
+    lower_bound: float
+    alpha: float
+    checks: tuple[Check, ...] = attrs.field(repr=False)
+
+    @property
+    def passed(self) -> bool:
+        """Whether no check found a violation."""
+        return all(check.passed for check in self.checks)
+
+    def __str__(self) -> str:
+        failed, symbol = sum(not check.passed for check in self.checks), SYMBOLS[self.quantity]
+        found = f"VIOLATION in {failed} of" if failed else "No violation found in"
+        return (
+            f"{found} {len(self.checks)} checks, at α = {self.alpha:g} for them all. "
+            f"The claim is {symbol} = {self.claimed:g}, and the composed synopsis has {symbol} of "
+            f"at least {self.lower_bound:.3g}."
+        )
+
+
+def assert_no_violation(*results: Check | Report, detectable: float | None = None) -> None:
+    """Fail a test, with each witness, if any check found a violation.
+
+    A game given by itself also fails if it was too short to see any violation, or to see a loss
+    as small as `detectable`. So a test cannot pass merely by being weak.
+    """
+    __tracebackhide__ = True
+    if not results or not all(isinstance(result, Check | Report) for result in results):
+        raise InvalidArgument("give assert_no_violation what the audit functions return")
+    limit = math.inf if detectable is None else positive_number("detectable", detectable)
+    problems = []
+    for result in results:
+        if isinstance(result, Report):
+            problems += [str(check) for check in result.checks if not check.passed]
+        elif not result.passed:
+            problems.append(str(result))
+        elif result.detectable is not None and result.detectable >= limit:
+            problems.append(f"the audit is too weak, so give it more trials\n{result}")
+    if problems:
+        raise AssertionError("\n".join(problems))
