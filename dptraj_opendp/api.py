@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, TypeVar, cast
+from typing import Generic, NamedTuple, TypeVar
 
 from opendp.measures import approximate, max_divergence, zero_concentrated_divergence
 from opendp.mod import Measurement
@@ -43,7 +43,7 @@ def synthesize(
     rho: float | None = None,
     grid: int | tuple[int, int] | None = None,
     order: int | None = None,
-    method: Method | str = "paper",
+    method: Method | str = "fitted",
     max_trips_per_user: int | None = None,
     split_gap: float | None = None,
     size: int | None = None,
@@ -83,7 +83,7 @@ def synthesize(
     if weakness := weak_signal(synopsis):
         warnings.warn(weakness, WeakSignalWarning, stacklevel=2)
     synthetic = sample(synopsis, size, seed=seed, max_length=max_length, placement=placement)
-    return Synthesis(cast(Table, io.like(synthetic, table)), synopsis)
+    return Synthesis(io.like(synthetic, table), synopsis)
 
 
 def plan(

@@ -47,3 +47,8 @@ def extend_context(context: Any, move: Any) -> Any:
 def gram_code(context: Any, symbol: Any) -> Any:
     """The code of a run of cells followed by a move or by `STOP`."""
     return context * 9 + symbol
+
+
+def round_root_up(square: Any, root: Any) -> Any:
+    """The square root of `square` rounded up, given that root rounded down or up."""
+    return root + (root * root < square)

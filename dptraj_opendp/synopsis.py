@@ -6,22 +6,15 @@ import math
 from typing import TypeVar
 
 import attrs
-import numpy as np
 
 from dptraj_opendp.atomic import StrPath
 from dptraj_opendp.errors import InvalidArgument
 from dptraj_opendp.grid import Floats, Grid, Ints
 from dptraj_opendp.ledger import Ledger
 from dptraj_opendp.methods import Method
-from dptraj_opendp.paths import frozen_ints
-from dptraj_opendp.queries import Query
+from dptraj_opendp.queries.base import SAME_ARRAY, Query, own_ints
 
 Q = TypeVar("Q", bound=Query)
-
-
-def _own_copy(values: Ints) -> Ints:
-    """Backed by bytes, so that not even `flags.writeable` can change it."""
-    return np.frombuffer(frozen_ints(values).tobytes(), dtype=np.int64)
 
 
 def noise_deviation(scale: float, measure: str) -> float:
@@ -37,9 +30,7 @@ class Answer:
     """
 
     query: Query
-    counts: Ints = attrs.field(
-        converter=_own_copy, eq=attrs.cmp_using(eq=np.array_equal), repr=False
-    )
+    counts: Ints = attrs.field(converter=own_ints, eq=SAME_ARRAY, repr=False)
     deviation: float
 
     def __attrs_post_init__(self) -> None:

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 @click.option("--grid", metavar="N|RxC", help="Cells a side. [default: the method chooses]")
 @click.option("--order", type=int, help="Cells to look back. [default: the method chooses]")
 @click.option(
-    "--method", type=click.Choice(["fitted", "paper"]), default="paper", show_default=True
+    "--method", type=click.Choice(["fitted", "paper"]), default="fitted", show_default=True
 )
 @click.option("--tree-share", type=float, help="Paper only: the tree's share. [default: 0.6]")
 @click.option(

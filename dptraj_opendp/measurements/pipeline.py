@@ -42,7 +42,7 @@ def make_dptraj(
     *,
     delta: float | None = None,
     grid: int | tuple[int, int] | None = None,
-    method: Method | str = "paper",
+    method: Method | str = "fitted",
     max_trips_per_user: int | None = None,
     split_gap: float | None = None,
     d_in: int = 1,

@@ -8,6 +8,7 @@ from dptraj_opendp._opendp import to_then
 from dptraj_opendp.codes import check_table_size
 from dptraj_opendp.domains import grid_of
 from dptraj_opendp.measurements.budget import Accountant, filtered
+from dptraj_opendp.measurements.fitted import ask_fitted
 from dptraj_opendp.measurements.paper import ask_paper
 from dptraj_opendp.methods import Method, Paper, as_method
 from dptraj_opendp.synopsis import Synopsis
@@ -19,7 +20,7 @@ def make_synopsis(
     output_measure: Measure,
     budget: float,
     *,
-    method: Method | str = "paper",
+    method: Method | str = "fitted",
     d_in: int = 1,
 ) -> Measurement:
     """Release a `Synopsis` of paths. `d_out = budget` for inputs up to `d_in` paths apart.
@@ -33,8 +34,10 @@ def make_synopsis(
     check_table_size(grid, settings.order or 1)
 
     def driver(accountant: Accountant) -> Synopsis:
-        assert isinstance(settings, Paper)
-        ask_paper(accountant, grid, settings)
+        if isinstance(settings, Paper):
+            ask_paper(accountant, grid, settings)
+        else:
+            ask_fitted(accountant, grid, settings)
         return Synopsis(grid, settings, tuple(accountant.answers), accountant.ledger())
 
     return filtered((input_domain, input_metric), output_measure, budget, d_in, driver)

@@ -10,9 +10,11 @@ import polars as pl
 
 from dptraj_opendp import progress
 from dptraj_opendp.errors import InvalidArgument, whole_number
+from dptraj_opendp.methods import Paper
 from dptraj_opendp.paths import CellPaths
 from dptraj_opendp.synopsis import Synopsis
-from dptraj_opendp.synthesis.paper import paper_model
+from dptraj_opendp.synthesis.fitted import FittedModel, fitted_model
+from dptraj_opendp.synthesis.paper import PaperModel, paper_model
 from dptraj_opendp.synthesis.placement import natural_points
 
 Placement = Literal["centre", "natural"]
@@ -46,17 +48,19 @@ def path_batches(
 ) -> Iterator[CellPaths]:
     """The synthetic cell paths, in one or more batches."""
     check_sampling(size, seed, max_length)
-    model = paper_model(synopsis)
+    rng = np.random.default_rng(seed)
+    model: PaperModel | FittedModel
+    if isinstance(synopsis.method, Paper):
+        model = paper_model(synopsis, max_length or min(max(synopsis.grid.size, 16), MAX_LENGTH))
+    else:
+        model = fitted_model(synopsis, max_length or MAX_LENGTH, rng)
     if size is None:
         size = round(model.size)
         if size > MAX_DEFAULT_SIZE:
             raise InvalidArgument(f"the noisy size is {size:,} trajectories: ask for a size")
-    if max_length is None:
-        max_length = min(max(synopsis.grid.size, 16), MAX_LENGTH)
-    rng = np.random.default_rng(seed)
     for done in range(0, max(size, 1), BATCH):
         progress.report("generate", done, size)
-        yield model.draw(min(BATCH, size - done), max_length, rng)
+        yield model.draw(min(BATCH, size - done), rng)
 
 
 def sample_batches(
@@ -96,7 +100,8 @@ def sample(
         synopsis: What the mechanism released.
         size: How many trajectories. By default, the noisy estimate of the data's size.
         seed: With the same synopsis and arguments, the same seed gives the same table.
-        max_length: The most cells in a trajectory. By default, the cells of the grid (16 to 4,096).
+        max_length: The most cells in a trajectory. By default 4,096, or for the paper's method
+            the number of cells in the grid (at least 16) if that is less.
         placement: Points at their cells' centres, or spread "natural"ly inside the same cells.
     """
     return pl.concat(

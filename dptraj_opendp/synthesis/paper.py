@@ -12,7 +12,7 @@ from dptraj_opendp.grid import Floats, Grid, Ints
 from dptraj_opendp.paths import CellPaths, offsets_of
 from dptraj_opendp.queries import NgramFrequencies, PrefixCounts
 from dptraj_opendp.synopsis import Synopsis
-from dptraj_opendp.synthesis.walks import Walker, apportion, normalize_rows
+from dptraj_opendp.synthesis.walks import Walker, normalize_rows, shuffled_copies
 
 
 def symbol_table(runs: Ints, grams: Ints, values: Floats) -> Floats:
@@ -47,15 +47,15 @@ class PaperModel:
     shares: Floats
     states: Ints
     walker: Walker
+    max_length: int
 
-    def draw(self, size: int, max_length: int, rng: np.random.Generator) -> CellPaths:
+    def draw(self, size: int, rng: np.random.Generator) -> CellPaths:
         """`size` paths in random order."""
-        copies = apportion(self.shares, size, rng)
-        leaf = rng.permutation(np.repeat(np.arange(len(copies)), copies))
-        return self.walker.extend(self.leaves.take(leaf), self.states[leaf], max_length, rng)
+        leaf = shuffled_copies(self.shares, size, rng)
+        return self.walker.extend(self.leaves.take(leaf), self.states[leaf], self.max_length, rng)
 
 
-def paper_model(synopsis: Synopsis) -> PaperModel:
+def paper_model(synopsis: Synopsis, max_length: int) -> PaperModel:
     """Enforce consistency from the top down, and turn the n-gram table into probabilities.
 
     The root is the sum of the noisy first level, never the true size. Negative counts are zero,
@@ -106,4 +106,5 @@ def paper_model(synopsis: Synopsis) -> PaperModel:
         np.concatenate([share for _, share in leaves]),
         states,
         walker,
+        max_length,
     )

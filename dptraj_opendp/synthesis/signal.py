@@ -5,29 +5,18 @@ from __future__ import annotations
 import math
 from typing import Final
 
-from dptraj_opendp.queries import PrefixCounts
+from dptraj_opendp.flows import noisy_size
 from dptraj_opendp.synopsis import Synopsis
 
 MIN_SIGNAL: Final = 1000
 MIN_SIGNAL_PER_CELL: Final = 10
 
 
-def noisy_size(synopsis: Synopsis) -> float:
-    """The number of paths, from every first level in the synopsis, weighted by precision."""
-    totals = [
-        (float(answer.values.sum()), 1 / (answer.query.size * answer.deviation**2))
-        for answer in synopsis.answers
-        if isinstance(answer.query, PrefixCounts) and answer.query.level == 1
-    ]
-    precision = sum(weight for _, weight in totals)
-    return max(sum(total * weight for total, weight in totals) / (precision or 1), 0.0)
-
-
 def weak_signal(synopsis: Synopsis) -> str | None:
     """A warning if ε times the noisy size (per privacy unit) is small, alone or for each cell."""
     ledger = synopsis.ledger
     epsilon = ledger.total if ledger.measure == "pure" else 2 * math.sqrt(ledger.total)
-    size = noisy_size(synopsis)
+    size = noisy_size(synopsis.answers)
     signal = size * epsilon / (ledger.units * (ledger.max_trips_per_user or 1))
     if signal >= max(MIN_SIGNAL, MIN_SIGNAL_PER_CELL * synopsis.grid.size):
         return None

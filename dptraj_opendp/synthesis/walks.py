@@ -17,6 +17,11 @@ def apportion(weights: Floats, size: int, rng: np.random.Generator) -> Ints:
     return np.diff(np.minimum(reached, size), prepend=0)
 
 
+def shuffled_copies(weights: Floats, size: int, rng: np.random.Generator) -> Ints:
+    """`size` indices in random order, each as often as `apportion` says."""
+    return rng.permutation(np.repeat(np.arange(len(weights)), apportion(weights, size, rng)))
+
+
 def normalize_rows(table: Floats) -> Floats:
     """Probabilities of the nine symbols from counts. Negatives are zero; a dead row stops."""
     table = np.maximum(table, 0.0)

@@ -27,6 +27,8 @@ def make_counts(
     grid_of(f"the query '{query}'", input_domain, input_metric, query.grid)
     if norm not in (1, 2):
         raise InvalidArgument(f"norm must be 1 (Laplace noise) or 2 (Gaussian), not {norm!r}")
+    if norm < query.norm:
+        raise InvalidArgument(f"the query '{query}' is bounded only in L2: use norm 2")
     distance = l1_distance if norm == 1 else l2_distance
     return transformation(
         (input_domain, input_metric),

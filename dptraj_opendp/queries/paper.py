@@ -1,15 +1,8 @@
-"""Linear queries over cell paths: what is counted, apart from the machinery that adds noise.
-
-A query gives each path a vector of non-negative integers that depends on that path alone and sums
-to at most `unit`. Its answer is the sum of those vectors. The transformations count with these
-classes, and the generator reads a synopsis with them, so both mean the same by every number.
-"""
+"""The paper's two queries: a level of the prefix tree, and the n-gram table."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -17,51 +10,9 @@ import numpy as np
 from dptraj_opendp import codes
 from dptraj_opendp.arithmetic import SCALE, fixed_point_weight
 from dptraj_opendp.errors import InvalidArgument, whole_number
-from dptraj_opendp.grid import Grid, Ints
+from dptraj_opendp.grid import Ints
 from dptraj_opendp.paths import CellPaths, frozen_ints, spans
-
-
-class Contributions(NamedTuple):
-    """Path `path[i]` adds `weight[i]` to count `column[i]`. `path` never falls."""
-
-    path: Ints
-    column: Ints
-    weight: Ints
-
-
-@attrs.frozen(slots=False)
-class Query(ABC):
-    """The public description of one vector of counts."""
-
-    kind: ClassVar[str]
-    unit: ClassVar[int]
-
-    grid: Grid
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """The number of counts."""
-
-    @abstractmethod
-    def contributions(self, paths: CellPaths) -> Contributions:
-        """What each path adds to each count."""
-
-    def count(self, paths: CellPaths) -> Ints:
-        """The exact answer."""
-        _, column, weight = self.contributions(paths)
-        counts = np.zeros(self.size, dtype=np.int64)
-        np.add.at(counts, column, weight)
-        return counts
-
-
-def _sorted_codes(values: Ints) -> Ints:
-    keys = frozen_ints(np.array(values))
-    if (np.diff(keys) <= 0).any():
-        raise InvalidArgument("codes must be sorted and distinct: pass them through numpy.unique")
-    if len(keys) > codes.MAX_VALUES:
-        raise InvalidArgument(f"a query may name at most {codes.MAX_VALUES:,} codes: name fewer")
-    return keys
+from dptraj_opendp.queries.base import SAME_ARRAY, Contributions, Query, sorted_codes
 
 
 def _level(value: int) -> int:
@@ -70,9 +21,6 @@ def _level(value: int) -> int:
 
 def _order(value: int) -> int:
     return whole_number("order", value, 1, codes.MAX_ORDER)
-
-
-_SAME_ARRAY = attrs.cmp_using(eq=np.array_equal)
 
 
 @attrs.frozen(slots=False)
@@ -87,7 +35,7 @@ class PrefixCounts(Query):
     unit = 1
 
     level: int = attrs.field(converter=_level)
-    parents: Ints = attrs.field(default=(), converter=_sorted_codes, eq=_SAME_ARRAY, repr=False)
+    parents: Ints = attrs.field(default=(), converter=sorted_codes, eq=SAME_ARRAY, repr=False)
 
     def __attrs_post_init__(self) -> None:
         if self.level == 1 and len(self.parents):
@@ -156,6 +104,3 @@ class NgramFrequencies(Query):
         grams = codes.gram_codes(paths, spans(paths.offsets[path], parts), self.order)
         weight = np.repeat(fixed_point_weight(parts), parts)
         return Contributions(np.repeat(path, parts), codes.positions(self.grams, grams), weight)
-
-
-KINDS: dict[str, type[Query]] = {kind.kind: kind for kind in (PrefixCounts, NgramFrequencies)}

@@ -1,0 +1,101 @@
+"""The queries of the fitted method. Three fixed ones show where to aim two adaptive ones.
+
+Only noisy answers steer them, and the shares are constants, so every run spends the same.
+"""
+
+from __future__ import annotations
+
+import heapq
+from typing import Final
+
+import numpy as np
+
+from dptraj_opendp.arithmetic import STOP, extend_context
+from dptraj_opendp.flows import PERSISTENCE, Flows, estimate_flows, typical_length
+from dptraj_opendp.grid import Floats, Grid, Ints
+from dptraj_opendp.measurements.budget import Accountant
+from dptraj_opendp.methods import Fitted
+from dptraj_opendp.queries import ContextFrequencies, PrefixCounts, TripShapes, ZonePairs
+from dptraj_opendp.queries.contexts import context_keys
+
+SHARES: Final = {"shapes": 0.06, "starts": 0.08, "steps": 0.23, "contexts": 0.53, "zones": 0.10}
+
+MAX_ORDER: Final = 4
+MAX_CONTEXTS: Final = 2500
+"""Of each length above one."""
+MAX_ZONES: Final = 200
+
+# Thresholds, in standard deviations of the noise of the query that they shape.
+CONTEXT_ABOVE: Final = 5.0
+QUIET_BELOW: Final = 40.0
+ZONE_BELOW: Final = 15.0
+
+BASE_IMPORTANCE: Final = 8
+MAX_BOOST: Final = 16
+
+
+def ask_fitted(accountant: Accountant, grid: Grid, method: Fitted) -> None:
+    """Ask for trip shapes, starts and steps; then for longer contexts and zone-to-zone trips."""
+    shapes = accountant.ask(TripShapes(grid), SHARES["shapes"])
+    starts = accountant.ask(PrefixCounts(grid, 1), SHARES["starts"])
+    euclidean = accountant.measure == "zcdp"
+    floor = round(BASE_IMPORTANCE * typical_length(shapes) ** (0.5 if euclidean else 1))
+
+    def table(runs: list[Ints], boost: Floats) -> ContextFrequencies:
+        importance = np.round(BASE_IMPORTANCE * boost).astype(np.int64)
+        return ContextFrequencies(grid, context_keys(runs), importance, floor, euclidean)
+
+    steps = accountant.ask(table([np.arange(grid.size)], np.ones(grid.size)), SHARES["steps"])
+    flows = estimate_flows(shapes, starts, steps)
+
+    noise = accountant.deviation(SHARES["contexts"])
+    runs = _busy_runs(grid, flows, CONTEXT_ABOVE * noise, method.order or MAX_ORDER)
+    boost = np.clip(QUIET_BELOW * noise / flows.mass, 1, MAX_BOOST)
+    accountant.ask(table(runs, boost), SHARES["contexts"])
+
+    trip_ends = (flows.starts + flows.mass * flows.size / flows.mass.sum()) / 2
+    zones = _zones(grid, trip_ends, ZONE_BELOW * accountant.deviation(SHARES["zones"]))
+    accountant.ask(ZonePairs(grid, zones), SHARES["zones"])
+
+
+def _busy_runs(grid: Grid, flows: Flows, threshold: float, order: int) -> list[Ints]:
+    """The runs of each length up to `order` whose estimated traffic is above `threshold`."""
+    runs = cell = np.flatnonzero(flows.mass > threshold)
+    traffic = flows.steps[cell, :STOP]
+    chosen = [runs]
+    for _ in range(order - 1):
+        busy = np.flatnonzero((traffic > threshold) & (grid.neighbours[cell] >= 0))
+        busiest = np.argsort(-traffic.ravel()[busy], kind="stable")[:MAX_CONTEXTS]
+        parent, move = np.divmod(np.sort(busy[busiest]), STOP)
+        runs, cell = extend_context(runs[parent], move), grid.neighbours[cell[parent], move]
+        chosen.append(runs)
+        steps = flows.steps[cell]
+        onward = steps[:, :STOP] * PERSISTENCE[move]
+        going_on = traffic[parent, move] * (1 - steps[:, STOP] / steps.sum(axis=1))
+        traffic = onward * (going_on / onward.sum(axis=1))[:, None]
+    return chosen
+
+
+def _zones(grid: Grid, traffic: Floats, threshold: float) -> Ints:
+    """Halve the busiest rectangle until each is quiet or is one cell."""
+    layout = traffic.reshape(grid.rows, grid.columns)
+
+    def entry(south: int, north: int, west: int, east: int) -> tuple[float, int, int, int, int]:
+        block = layout[south:north, west:east]
+        return -float(block.sum()) if block.size > 1 else 0.0, south, north, west, east
+
+    heap = [entry(0, grid.rows, 0, grid.columns)]
+    while len(heap) < MAX_ZONES and -heap[0][0] > threshold:
+        _, south, north, west, east = heapq.heappop(heap)
+        if north - south >= east - west:
+            middle = (south + north) // 2
+            halves = entry(south, middle, west, east), entry(middle, north, west, east)
+        else:
+            middle = (west + east) // 2
+            halves = entry(south, north, west, middle), entry(south, north, middle, east)
+        for half in halves:
+            heapq.heappush(heap, half)
+    zones = np.empty(layout.shape, dtype=np.int64)
+    for zone, (_, south, north, west, east) in enumerate(heap):
+        zones[south:north, west:east] = zone
+    return zones.ravel()

@@ -1,0 +1,76 @@
+"""The fitted generator: a pool of candidate paths, weighted to match the whole synopsis.
+
+Each round draws a pool from the current route model, reweights it, and learns a better model from
+the result. The last and largest pool is what trajectories are drawn from.
+"""
+
+from __future__ import annotations
+
+from typing import Final
+
+import attrs
+import numpy as np
+
+from dptraj_opendp import progress
+from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.flows import estimate_flows, typical_length
+from dptraj_opendp.grid import Floats
+from dptraj_opendp.paths import CellPaths
+from dptraj_opendp.queries import ContextFrequencies, PrefixCounts, TripShapes
+from dptraj_opendp.synopsis import Synopsis
+from dptraj_opendp.synthesis.pool import RouteModel
+from dptraj_opendp.synthesis.walks import shuffled_copies
+
+ROUNDS: Final = 4
+MIN_DRAWS: Final = 5_000
+EARLY_DRAWS: Final = 60_000
+MAX_DRAWS: Final = 250_000
+MAX_POOL_CELLS: Final = 2_000_000
+"""Draws times the typical length, which bounds time and memory when paths are long."""
+
+
+@attrs.frozen(eq=False)
+class FittedModel:
+    """Candidate paths, and how many trajectories each stands for."""
+
+    candidates: CellPaths
+    weights: Floats
+
+    @property
+    def size(self) -> float:
+        """The estimated number of trajectories."""
+        return float(self.weights.sum())
+
+    def draw(self, size: int, rng: np.random.Generator) -> CellPaths:
+        """`size` paths in random order."""
+        return self.candidates.take(shuffled_copies(self.weights, size, rng))
+
+
+def fitted_model(synopsis: Synopsis, max_length: int, rng: np.random.Generator) -> FittedModel:
+    """Fit a pool of paths of at most `max_length` cells to the synopsis."""
+    from dptraj_opendp.synthesis.reweight import reweight
+
+    found = (
+        synopsis.find(TripShapes),
+        synopsis.find(PrefixCounts),
+        synopsis.find(ContextFrequencies),
+    )
+    if not all(found) or found[1][-1][0].level != 1:
+        raise InvalidArgument("the synopsis lacks the fitted method's queries: release it again")
+    shapes = found[0][0][1]
+    flows = estimate_flows(shapes, found[1][-1][1], found[2][0][1])
+    answers = [answer for answer in synopsis.answers if answer.query.grid == synopsis.grid]
+
+    length = typical_length(shapes)
+    most = int(np.clip(min(10 * flows.size, MAX_POOL_CELLS / length), MIN_DRAWS, MAX_DRAWS))
+    max_length = min(max_length, round(100 + 30 * length))
+    prior = model = RouteModel.from_flows(synopsis.grid, flows)
+    size = flows.size
+    for done in range(1, ROUNDS + 1):
+        progress.report("fit", done - 1, ROUNDS)
+        draws = most if done == ROUNDS else min(most, EARLY_DRAWS)
+        candidates, shares = model.pool(draws, max_length, rng)
+        weights = reweight(candidates, shares * size, answers)
+        if done < ROUNDS:
+            model = prior.updated(candidates, weights, strength=size / draws / 2)
+    return FittedModel(candidates, weights)

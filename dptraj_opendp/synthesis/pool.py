@@ -1,0 +1,95 @@
+"""Pools of candidate paths, drawn from a Markov model that remembers its last move."""
+
+from __future__ import annotations
+
+from typing import Final
+
+import attrs
+import numpy as np
+
+from dptraj_opendp.arithmetic import STOP
+from dptraj_opendp.flows import PERSISTENCE, Flows
+from dptraj_opendp.grid import Floats, Grid, Ints
+from dptraj_opendp.paths import CellPaths, run_starts
+from dptraj_opendp.synthesis.walks import Walker, apportion, normalize_rows
+
+MAX_CELLS_WITH_MEMORY: Final = 2**16
+"""On a larger grid the model forgets its last move, which makes it nine times smaller."""
+
+# Candidates are drawn longer, and from quieter cells, than the model would have them. Their
+# weights undo that, and rare paths end up covered by many light candidates.
+STOP_ODDS: Final = 0.7
+START_POWER: Final = 0.6
+
+
+@attrs.frozen(eq=False)
+class RouteModel:
+    """Probabilities of starts by cell, and of symbols by cell and last move (8 at a start)."""
+
+    grid: Grid
+    starts: Floats
+    steps: Floats
+
+    @classmethod
+    def from_flows(cls, grid: Grid, flows: Flows) -> RouteModel:
+        """The first-order estimate, with a preference for going straight on."""
+        steps = normalize_rows(flows.steps)[:, None, :]
+        if grid.size <= MAX_CELLS_WITH_MEMORY:
+            steps = np.repeat(steps, 9, axis=1)
+            moves = steps[:, :STOP, :STOP] * PERSISTENCE
+            moves /= np.maximum(moves.sum(axis=2, keepdims=True), 1e-300)
+            steps[:, :STOP, :STOP] = moves * (1 - steps[:, :STOP, STOP:])
+        return cls(grid, flows.starts / flows.starts.sum(), steps)
+
+    def updated(self, paths: CellPaths, weights: Floats, strength: float) -> RouteModel:
+        """The model of weighted paths, backed by this one as if by a weight of `strength` a row."""
+        counts = np.bincount(self._entries(paths), weights[paths.path_index], self.steps.size)
+        steps = counts.reshape(self.steps.shape) + strength * self.steps
+        starts = 100 * strength * self.starts
+        np.add.at(starts, paths.cells[paths.offsets[:-1]], weights)
+        return RouteModel(self.grid, starts / starts.sum(), steps / steps.sum(axis=2)[..., None])
+
+    def pool(
+        self, draws: int, max_length: int, rng: np.random.Generator
+    ) -> tuple[CellPaths, Floats]:
+        """The distinct paths among `draws`, and weights under which they stand for the model."""
+        grid, memory = self.grid, self.steps.shape[1]
+        steps = self.steps.reshape(-1, 9)
+        longer = normalize_rows(steps * np.append(np.ones(STOP), STOP_ODDS))
+        flatter = self.starts**START_POWER / (self.starts**START_POWER).sum()
+        successor = np.repeat(grid.neighbours * memory + np.arange(STOP) % memory, memory, axis=0)
+        walker = Walker(grid, np.repeat(np.arange(grid.size), memory), longer, successor)
+        first = np.repeat(np.arange(grid.size), apportion(flatter, draws, rng))
+        heads = CellPaths(grid, first, np.arange(draws + 1))
+        paths = _distinct(walker.extend(heads, first * memory + STOP % memory, max_length, rng))
+
+        entries, first = self._entries(paths), paths.cells[paths.offsets[:-1]]
+
+        def log_probability(starts: Floats, table: Floats) -> Floats:
+            logs = np.log(np.maximum(table, 1e-300)).ravel()[entries]
+            total: Floats = np.log(starts[first]) + np.add.reduceat(logs, paths.offsets[:-1])
+            return total
+
+        # A path's weight is its probability over its chance of being in the pool.
+        drawn = log_probability(flatter, longer)
+        repeats = np.maximum(draws * np.exp(drawn), 1e-9)
+        weights = (
+            np.exp(log_probability(self.starts, steps) - drawn) * repeats / -np.expm1(-repeats)
+        )
+        weights = np.maximum(weights, 1e-12)
+        return paths, weights / weights.sum()
+
+    def _entries(self, paths: CellPaths) -> Ints:
+        """Where each step stands in `steps`. Before a path's first cell comes another's stop."""
+        memory = self.steps.shape[1]
+        states: Ints = paths.cells * memory + np.roll(paths.symbols, 1) % memory
+        return states * 9 + paths.symbols
+
+
+def _distinct(paths: CellPaths) -> CellPaths:
+    """One of each path, sorted by first and last cell. Paths are told apart by a 64-bit hash."""
+    salts = np.random.default_rng(0).integers(2**64, size=(paths.lengths.max(), 9), dtype=np.uint64)
+    digest = np.add.reduceat(salts.ravel()[paths.steps * 9 + paths.symbols], paths.offsets[:-1])
+    ends = paths.cells[paths.offsets[:-1]] * paths.grid.size + paths.cells[paths.offsets[1:] - 1]
+    order = np.lexsort((digest, ends))
+    return paths.take(order[run_starts(ends[order], digest[order])])
