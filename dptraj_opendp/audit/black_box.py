@@ -7,13 +7,14 @@ from typing import Final
 import numpy as np
 import polars as pl
 
+from dptraj_opendp import api
 from dptraj_opendp.audit.events import Row
 from dptraj_opendp.audit.repeated import judge, run_on_both
 from dptraj_opendp.audit.results import Check
-from dptraj_opendp.audit.subject import PAST_THE_CAP, Subject, as_table
+from dptraj_opendp.audit.subject import PAST_THE_CAP, Subject
 from dptraj_opendp.grid import Box, Grid
-from dptraj_opendp.parallel import cores
-from dptraj_opendp.paths import CellPaths
+from dptraj_opendp.paths import CellPaths, Trajectories
+from dptraj_opendp.synthesis import generate
 
 GRID: Final = Grid(Box(0, 0, 4, 1, planar=True), 1, 4)
 CROWD: Final = [[0, 1], [1, 0], [0, 1, 0]] * 10
@@ -24,14 +25,15 @@ def black_box_checks(subject: Subject, runs: int, alpha: float) -> list[Check]:
     """Synthesize `runs` times with and without one unit that goes where nobody else does."""
     trips = np.array([1] * len(CROWD) + [PAST_THE_CAP]) * (subject.cap or 1)
     without, with_rare = (
-        as_table(subject.units(CellPaths.from_lists(GRID, routes), trips[: len(routes)]))
+        subject.units(CellPaths.from_lists(GRID, routes), trips[: len(routes)])
         for routes in (CROWD, [*CROWD, RARE])
     )
+    measurement = subject.measurement(GRID.box, (GRID.rows, GRID.columns))
 
-    def observe(table: pl.DataFrame) -> dict[str, Row]:
-        return _features(subject.synthesize(table, GRID.box, (GRID.rows, GRID.columns)).table)
+    def observe(data: Trajectories) -> dict[str, Row]:
+        return _features(generate.sample(api.release(measurement, data)))
 
-    first, second = run_on_both(observe, without, with_rare, runs, min(cores(), 2))
+    first, second = run_on_both(observe, without, with_rare, runs, 2)
     neighbours = (
         f"{len(CROWD)} units in cells 0 and 1 of a 1x4 grid",
         f"the same with a {subject.unit} that drives {RARE}",

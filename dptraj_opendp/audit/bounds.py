@@ -113,7 +113,7 @@ def repeated_runs_bound(claim: Claim, often: int, seldom: int, runs: int, alpha:
 
     def apart(step: float) -> tuple[float, float]:
         """Counts from equal (at 0) to wholly separate (at 1), around those that were seen."""
-        middle = (often + seldom) / 2
+        middle = (often + seldom) / 2 if 0 < often + seldom < 2 * runs else runs / 2
         return middle + step * (runs - middle), middle * (1 - step)
 
     detectable = math.inf

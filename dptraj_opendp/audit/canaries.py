@@ -7,7 +7,7 @@ It knows the background and every candidate canary, but never which canaries are
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Final, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -19,9 +19,6 @@ from dptraj_opendp.paths import CellPaths, Trajectories, offsets_of, spans
 from dptraj_opendp.queries import Query
 from dptraj_opendp.synopsis import Answer
 
-BACKGROUND: Final = 24
-"""Units on each canary's route, so that noisy counts keep asking about it."""
-
 
 class Evidence(NamedTuple):
     """For each canary, the log-odds that it is in, and the most that they could have been."""
@@ -32,37 +29,39 @@ class Evidence(NamedTuple):
 
 @attrs.frozen(slots=False)
 class Strip:
-    """`size` canaries that each drive east from a cell of their own, on a grid of one row.
+    """`size` canaries that each start in a cell of their own, on a grid of one row.
 
-    A canary has `order` cells, so it adds to one node of each tree level and puts all its weight
-    on one n-gram. The background then turns back, which above order 1 leaves that n-gram empty.
+    A canary puts all its weight on one count of each query, where the noise hides it least. For
+    the paper's method it has `order` cells. The background on its route, which keeps the tree
+    growing there, then turns back, so that above order 1 the canary's n-gram is otherwise empty.
+    For the fitted method every trip has one cell, since shorter trips than usual weigh less.
     """
 
     subject: Subject
     size: int
 
     @property
-    def length(self) -> int:
-        """The cells of a canary."""
-        return self.subject.method.order or 2
+    def _paper(self) -> bool:
+        return isinstance(self.subject.method, Paper)
 
-    @cached_property
-    def starts(self) -> Ints:
-        """The first cell of each canary. Only the paper's queries tell overlapping ones apart."""
-        return np.arange(self.size) * (1 if isinstance(self.subject.method, Paper) else self.length)
+    @property
+    def _crowd(self) -> int:
+        """The background units beside each canary."""
+        return 24 if self._paper else 4
 
     @cached_property
     def grid(self) -> Grid:
         """One row, which has the fewest grams to add noise to."""
-        cells = int(self.starts[-1]) + self.length + 1
+        cells = self.size + self.subject.depth
         return Grid(Box(0, 0, cells, 1, planar=True), 1, cells)
 
     @cached_property
     def routes(self) -> CellPaths:
         """Every canary, and then the background of each."""
-        lengths = np.repeat([self.length, self.length + 1], self.size)
-        cells, offsets = spans(np.tile(self.starts, 2), lengths), offsets_of(lengths)
-        cells[offsets[self.size + 1 :] - 1] -= 2 * (self.length > 1)
+        depth = self.subject.depth
+        lengths = np.repeat([depth, depth + self._paper], self.size)
+        cells, offsets = spans(np.tile(np.arange(self.size), 2), lengths), offsets_of(lengths)
+        cells[offsets[self.size + 1 :] - 1] -= 2 * (depth > 1)
         return CellPaths(self.grid, cells, offsets)
 
     @property
@@ -72,14 +71,14 @@ class Strip:
 
     def data(self, present: Mask) -> Trajectories:
         """The background, and the marked canaries."""
-        route = np.repeat(np.arange(2 * self.size), np.append(present, [BACKGROUND] * self.size))
+        route = np.repeat(np.arange(2 * self.size), np.append(present, [self._crowd] * self.size))
         trips = np.where(route < self.size, PAST_THE_CAP, 1) * self.trips
         return self.subject.units(self.routes.take(route), trips)
 
     def background(self, query: Query) -> Ints:
         """The exact answer when no canary is in."""
         routes = self.routes.take(np.arange(self.size, 2 * self.size))
-        return query.count(routes) * BACKGROUND * self.trips
+        return query.count(routes) * self._crowd * self.trips
 
     def evidence(self, answer: Answer, scale: float) -> Evidence:
         """From the counts that only one canary touches. The others say next to nothing of any."""
@@ -99,9 +98,9 @@ class Strip:
 
     def neighbours(self) -> tuple[str, str]:
         """The two inputs between which each coin chooses, in words."""
-        canary = f"a trajectory of {self.length} cells"
+        canary = f"a {self.subject.depth}-cell trip"
         if self.subject.cap is not None:
-            canary = f"a user who drives {self.length} cells {PAST_THE_CAP * self.trips} times"
+            canary = f"a user who makes {canary} {PAST_THE_CAP * self.trips} times"
         return (
             f"a 1x{self.grid.columns} grid with background trips and other canaries",
             f"the same with {canary}, at one of {self.size:,} places",

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
+from statistics import mode
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ ZCDP_RUNS: Final = 600
 class Round(NamedTuple):
     """One run as one query saw it, or all together: the coins, the evidence, the loss declared."""
 
+    query: str
     present: Mask
     evidence: Evidence
     loss: float
@@ -37,34 +39,35 @@ class Round(NamedTuple):
 def canary_game(subject: Subject, trials: int, alpha: float) -> list[Check]:
     """A check of the composed synopsis against the budget, then of each query against its entry."""
     # A run's work doubles with each order and grows with the cap: keep its memory level.
-    most = max(RUN_SIZE // 2 ** max((subject.method.order or 2) - 2, 0) // (subject.cap or 1), 10)
+    most = max(RUN_SIZE // 2 ** max(subject.depth - 2, 0) // (subject.cap or 1), 10)
     runs = math.ceil(trials / most)
     if subject.claim.quantity == "rho":
         runs = max(runs, min(trials // 20, max(ZCDP_RUNS, trials // 150)))
     strip = Strip(subject, math.ceil(trials / runs))
     measurement = subject.measurement(strip.grid.box, (1, strip.grid.columns))
 
-    def play(_: int) -> dict[str, Round]:
+    def play(_: int) -> list[Round]:
         present = np.random.default_rng().random(strip.size) < 0.5
         synopsis = api.release(measurement, strip.data(present))
-        rounds, asked = {}, Counter[str]()
-        for answer, entry in zip(synopsis.answers, synopsis.ledger.entries, strict=False):
-            asked[entry.query] += 1
-            name = entry.query + (f" ({asked[entry.query]})" if asked[entry.query] > 1 else "")
-            rounds[name] = Round(present, strip.evidence(answer, entry.scale), entry.loss)
-        total = Evidence(*np.sum([each.evidence for each in rounds.values()], axis=0))
-        return {COMPOSED: Round(present, total, subject.claim.loss)} | rounds
+        rounds = [
+            Round(entry.query, present, strip.evidence(answer, entry.scale), entry.loss)
+            for answer, entry in zip(synopsis.answers, synopsis.ledger.entries, strict=False)
+        ]
+        total = Evidence(*np.sum([each.evidence for each in rounds], axis=0))
+        return [Round(COMPOSED, present, total, subject.claim.loss), *rounds]
 
-    played: defaultdict[str, list[Round]] = defaultdict(list)
+    played: defaultdict[int, list[Round]] = defaultdict(list)
     for done, rounds in enumerate(threaded_map(play, range(runs), min(cores(), 8)), start=1):
-        for name, each in rounds.items():
-            played[name].append(each)
+        for place, each in enumerate(rounds):
+            played[place].append(each)
         progress.report("audit", done, runs)
-    checks = []
-    for place, (name, each_run) in enumerate(played.items()):
-        share = (1 - COMPOSED_SHARE) / (place * (place + 1)) if place else COMPOSED_SHARE
-        if not place or any(each.evidence.ceiling.any() for each in each_run):
-            checks.append(_judge(name, strip, each_run, runs, alpha * share))
+    checks = [_judge(COMPOSED, strip, played.pop(0), runs, alpha * COMPOSED_SHARE)]
+    for place, rounds in played.items():
+        # A histogram in which the canaries share counts gives nothing to play on.
+        if np.mean([each.evidence.ceiling > 0 for each in rounds]) > 0.05:
+            name = f"query {place}, {mode(each.query for each in rounds)}"
+            share = (1 - COMPOSED_SHARE) / (place * (place + 1))
+            checks.append(_judge(name, strip, rounds, runs, alpha * share))
     return checks
 
 
@@ -79,7 +82,7 @@ def _judge(name: str, strip: Strip, rounds: list[Round], runs: int, alpha: float
     elif name == COMPOSED:
         threshold = _best_threshold(np.abs(score).ravel(), alpha)
     else:
-        threshold = float(ceiling.max()) * (1 - 1e-9)
+        threshold = 0.99 * float(ceiling.max())
     guessed = (np.abs(score) >= threshold) & (score != 0)
     right = guessed & ((score > 0) == present)
     if quantity == "rho":

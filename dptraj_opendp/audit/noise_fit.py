@@ -32,11 +32,11 @@ _TINY: Final = 1e-300
 
 def noise_checks(subject: Subject, alpha: float) -> list[Check]:
     """Release the same data twice, and test the noise in every answer."""
-    stride = int(Strip(subject, 2).starts[1])
-    strip = Strip(subject, CELLS // stride // 2 ** max((subject.method.order or 2) - 3, 0))
+    strip = Strip(subject, CELLS // 2 ** max(subject.depth - 3, 0))
     measurement = subject.measurement(strip.grid.box, (1, strip.grid.columns))
     data = strip.data(np.zeros(strip.size, dtype=np.bool_))
-    by_query: defaultdict[str, list[Floats]] = defaultdict(list)
+    by_query: defaultdict[int, list[Floats]] = defaultdict(list)
+    names = {}
     stream = []
     for _ in range(RUNS):
         synopsis = api.release(measurement, data)
@@ -45,8 +45,9 @@ def noise_checks(subject: Subject, alpha: float) -> list[Check]:
         ):
             noise = answer.counts - strip.background(answer.query)
             stream.append(uniforms(noise, entry.scale, synopsis.ledger.measure == "pure"))
-            by_query[f"query {place} ({entry.query})"].append(stream[-1])
-    samples = {name: np.concatenate(parts) for name, parts in by_query.items()}
+            by_query[place].append(stream[-1])
+            names[place] = f"query {place} ({entry.query})"
+    samples = {names[place]: np.concatenate(parts) for place, parts in by_query.items()}
     prefix, pure = subject.method.name, subject.claim.quantity == "epsilon"
     return [
         distribution_check(f"{prefix}: noise distribution", samples, pure, alpha / 2),

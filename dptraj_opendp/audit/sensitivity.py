@@ -76,7 +76,6 @@ def audit_sensitivity(
         outcomes = [compare(first, second) for first, second in pairs]
         if not outcomes:
             raise InvalidArgument("pairs is empty: give at least one pair of inputs")
-        trials = len(outcomes)
     else:
         metric = metric_name(transformation.input_metric)
         sized = getattr(transformation.input_domain, "size", None) is not None
@@ -95,6 +94,7 @@ def audit_sensitivity(
                 np.random.default_rng(whole_number("seed", seed, 0, 2**128)),
             )
         )
+    trials = len(outcomes)
     worst = max(reversed(outcomes), key=lambda outcome: outcome.moved)
     if not any(outcome.outputs for outcome in outcomes):
         raise InvalidArgument(f"no input suits the transformation, so mend them: {worst.event}")
@@ -165,6 +165,10 @@ def _search(
         if outcome.moved >= furthest:
             best, furthest = records, outcome.moved
         yield outcome
+        if (
+            furthest == math.inf and trial >= 20
+        ):  # Nothing is further, and OpenDP's errors are slow.
+            break
     for index in reversed(range(added, len(best))):
         records = best[:index] + best[index + 1 :]
         if (outcome := attempt(records)).moved >= furthest:

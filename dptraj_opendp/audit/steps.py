@@ -22,6 +22,7 @@ from dptraj_opendp.audit.subject import SPLIT_GAP
 from dptraj_opendp.columns import Columns
 from dptraj_opendp.domains import Unit, paths_space, trajectories_space
 from dptraj_opendp.paths import CellPaths
+from dptraj_opendp.queries.contexts import MAX_IMPORTANCE, context_keys
 from dptraj_opendp.transformations.bound_per_user import make_bound_per_user
 from dptraj_opendp.transformations.counts import make_counts
 from dptraj_opendp.transformations.discretize import make_discretize
@@ -38,7 +39,17 @@ def example_queries(order: int) -> list[queries.Query]:
         queries.PrefixCounts(GRID, level, codes.all_runs(GRID, level - 1)[1:])
         for level in range(2, order + 2)
     ]
-    return [queries.PrefixCounts(GRID, 1), *levels, queries.NgramFrequencies(GRID, order)]
+    contexts = context_keys([codes.all_runs(GRID, length)[::2] for length in range(1, DEEPEST + 1)])
+    importance = np.resize([8, 1, 128, 8, 3, MAX_IMPORTANCE, 16, 77], GRID.size)
+    return [
+        queries.PrefixCounts(GRID, 1),
+        *levels,
+        queries.NgramFrequencies(GRID, order),
+        queries.TripShapes(GRID),
+        queries.ZonePairs(GRID, np.arange(GRID.size) % 5),
+        queries.ContextFrequencies(GRID, contexts, importance, 16),
+        queries.ContextFrequencies(GRID, contexts, importance, 4, euclidean=True),
+    ]
 
 
 def sensitivity_checks(order: int, trials: int) -> Iterator[Check]:
@@ -64,10 +75,11 @@ def sensitivity_checks(order: int, trials: int) -> Iterator[Check]:
     discretize = make_discretize(*trajectories_space(), GRID)
     yield search("discretize", discretize, records.trip, records.of_trips)
     for query in example_queries(min(order, DEEPEST)):
-        for norm in (1, 2):
+        for norm in range(query.norm, 3):
             counts = make_counts(*paths_space(GRID), query, norm)
             paths = partial(CellPaths.from_lists, GRID)
-            yield search(f"{query}, L{norm}", counts, records.path, paths)
+            name = f"{query}, {'scaled in ' * (query.norm == 2)}L{norm}"
+            yield search(name, counts, records.path, paths)
 
 
 def _grouping(unit: Unit) -> Transformation:

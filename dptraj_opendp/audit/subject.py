@@ -12,7 +12,7 @@ from opendp.mod import Measurement
 from dptraj_opendp import api
 from dptraj_opendp.audit.bounds import Claim
 from dptraj_opendp.grid import Box, Ints
-from dptraj_opendp.methods import Method
+from dptraj_opendp.methods import Method, Paper
 from dptraj_opendp.paths import CellPaths, Trajectories, spans
 
 SPLIT_GAP: Final = 600.0
@@ -35,6 +35,11 @@ class Subject:
     def unit(self) -> str:
         """The privacy unit, as a word."""
         return "trajectory" if self.cap is None else "user"
+
+    @property
+    def depth(self) -> int:
+        """The cells of a canary. Each beyond the first doubles the noisy values that it costs."""
+        return self.method.order if isinstance(self.method, Paper) else 1
 
     def _settings(self, grid: Shape) -> dict[str, Any]:
         return {

@@ -18,7 +18,7 @@ from dptraj_opendp.audit.subject import Subject
 from dptraj_opendp.errors import InvalidArgument, WeakSignalWarning, whole_number
 from dptraj_opendp.methods import METHODS, Method, Paper, as_method
 
-DEFAULT_TRIALS: Final = 200_000
+DEFAULT_TRIALS: Final = 250_000
 MAX_CAP: Final = 50
 BUDGETS: Final = (1e-3, 1e3)
 
@@ -49,7 +49,7 @@ def audit_dptraj(
         max_trips_per_user: Audit the user-level unit with this cap, and with trip splitting.
         alpha: The most probability that any check finds a violation if the claim is true.
         trials: Canaries in the game on each synopsis. The other checks grow with it. By default
-            200,000, or fewer where a canary costs more.
+            250,000, or fewer where a canary costs more.
         on_check: Is given each check as soon as it is done.
     """
     require_features()
@@ -66,7 +66,7 @@ def audit_dptraj(
     methods = [as_method(each, order) for each in (METHODS if method is None else [method])]
 
     def every_check() -> Iterator[Check]:
-        pairs = min(max((trials or DEFAULT_TRIALS) // 1000, 60), 5000)
+        pairs = min(max((trials or DEFAULT_TRIALS) // 1250, 60), 5000)
         yield from sensitivity_checks(max(each.order or 2 for each in methods), pairs)
         for each in methods:
             yield from _method_checks(Subject(each, claim, cap), trials, alpha / len(methods))
@@ -93,10 +93,10 @@ def audit_dptraj(
 def _method_checks(subject: Subject, trials: int | None, alpha: float) -> Iterator[Check]:
     paper = isinstance(subject.method, Paper)
     if trials is None:
-        cost = 2 ** max((subject.method.order or 2) - 2, 0) * (1 + (subject.cap or 0) / 4)
+        cost = 2 ** max(subject.depth - 2, 0) * (1 + (subject.cap or 0) / 4)
         trials = round(DEFAULT_TRIALS / cost / (2 if subject.claim.quantity == "rho" else 1))
     yield from replay_checks(subject)
     yield from noise_checks(subject, alpha * NOISE_SHARE)
     yield from canary_game(subject, trials, alpha * CANARY_SHARE)
-    runs = max(trials // (500 if paper else 2000), min(120, trials // 10))
+    runs = max(trials // (1000 if paper else 2500), min(100, trials // 10))
     yield from black_box_checks(subject, runs, alpha * BLACK_BOX_SHARE)

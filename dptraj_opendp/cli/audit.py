@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import TYPE_CHECKING
 
 import click
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 @click.option(
     "--trials",
     type=int,
-    help="Canaries for each method; 1500000 is thorough. [default: up to 200000]",
+    help="Canaries for each method; 1500000 is thorough. [default: up to 250000]",
 )
 @click.option("--json", "json_file", metavar="FILE", help="Write every check as JSON.")
 @click.option("--junit", "junit_file", metavar="FILE", help="Write JUnit XML, for CI.")
@@ -51,6 +52,9 @@ def audit(
 
     It uses made-up data and takes about two minutes. The status is 1 if it finds a violation.
     """
+    # Hundreds of tiny fits follow, which BLAS's own threads only slow down.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
     from dptraj_opendp.atomic import replacing
     from dptraj_opendp.audit import audit_dptraj
     from dptraj_opendp.audit.formats import to_json, to_junit
@@ -107,4 +111,4 @@ def _row(check: Check) -> str:
 
 
 def _line(name: str, quantity: str, claimed: str, found: str, visible: str, verdict: str) -> str:
-    return f"{name:48} {quantity:8} {claimed:>9} {found:>9} {visible:>9}  {verdict}"
+    return f"{name:52} {quantity:8} {claimed:>9} {found:>9} {visible:>9}  {verdict}"

@@ -1,0 +1,13 @@
+"""Statistical tests, with OpenDP's real noise. Run them with `pytest stats_tests`.
+
+Each test's docstring gives its false-alarm rate, which is at most 1e-6, or says that it is exact.
+A test that must catch a bug misses it with at most that probability. So a failure is a finding:
+never run a test again to make it pass.
+"""
+
+import os
+
+from opendp.mod import enable_features
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As `dptraj audit` does.
+enable_features("contrib", "honest-but-curious")

@@ -1,0 +1,89 @@
+"""The shipped mechanism passes every audit, and the audits come close to its claim."""
+
+import json
+
+import pytest
+
+from dptraj_opendp.audit import assert_no_violation, audit_dptraj
+from dptraj_opendp.audit.bounds import Claim
+from dptraj_opendp.audit.canary_game import canary_game
+from dptraj_opendp.audit.ledger_replay import replay_checks
+from dptraj_opendp.audit.noise_fit import noise_checks
+from dptraj_opendp.audit.steps import sensitivity_checks
+from dptraj_opendp.audit.subject import Subject
+from dptraj_opendp.cli import main
+from dptraj_opendp.methods import Fitted, Paper
+
+PURE, ZCDP = Claim("epsilon", 1.0), Claim("rho", 0.5)
+
+
+def test_the_default_audit_passes_and_is_tight(tmp_path):
+    """False alarms: under 1e-6, since the shares of alpha that are used add up to 0.96 at most.
+
+    The bounds are 0.934 ± 0.013 (paper) and 0.79 ± 0.010 (fitted), and each floor is over six
+    deviations lower.
+    """
+    files = {kind: tmp_path / f"audit.{kind}" for kind in ("json", "junit", "html")}
+    with pytest.raises(SystemExit) as stop:
+        main(["audit", *(f"--{kind}={path}" for kind, path in files.items())])
+    report = json.loads(files["json"].read_text(encoding="utf-8"))
+    checks = {check["name"]: check for check in report["checks"]}
+    assert [check for check in checks.values() if not check["passed"]] == []
+    assert (stop.value.code, report["passed"], report["claimed_epsilon"]) == (0, True, 1)
+    assert sum(check["alpha"] for check in checks.values()) <= 0.96 * report["alpha"]
+    assert report["epsilon_lower_bound"] == checks["paper: composed synopsis"]["lower_bound"]
+    assert report["epsilon_lower_bound"] >= 0.85
+    assert checks["fitted: composed synopsis"]["lower_bound"] >= 0.7
+    assert sum(name.startswith("paper: query") for name in checks) == 4
+    assert files["html"].read_text(encoding="utf-8").count("<svg") == sum(
+        check["kind"] == "game" for check in checks.values()
+    )
+
+
+@pytest.mark.parametrize("order", [1, 4])
+def test_no_step_passes_its_map_and_some_pair_reaches_it(order):
+    """Exact: the search is seeded."""
+    checks = list(sensitivity_checks(order, 200))
+    assert_no_violation(*checks)
+    assert [check.name for check in checks if check.lower_bound != check.claimed] == []
+
+
+@pytest.mark.parametrize("cap", [None, 3])
+@pytest.mark.parametrize("claim", [PURE, ZCDP], ids=["pure", "zcdp"])
+@pytest.mark.parametrize(
+    "method", [Paper(), Paper(order=3, level_split="uniform"), Fitted()], ids=str
+)
+def test_replay_finds_no_leak(method, claim, cap):
+    """Exact. Some neighbour also moves a fixed query as far as it may."""
+    checks = list(replay_checks(Subject(method, claim, cap)))
+    assert_no_violation(*checks)
+    assert checks[0].lower_bound > 0.1 * claim.loss
+
+
+def test_the_whole_audit_passes_for_users_under_zcdp():
+    """False alarms: 5e-7. The bound is 0.23 ± 0.012, so its floor adds under 1e-9."""
+    report = audit_dptraj(rho=0.5, method="paper", max_trips_per_user=2, trials=8000, alpha=5e-7)
+    assert_no_violation(report)
+    assert report.lower_bound > 0.12
+
+
+@pytest.mark.parametrize(
+    ("subject", "trials", "floor"),
+    [
+        (Subject(Paper(), PURE, cap=3), 20_000, 0.45),
+        (Subject(Paper(order=1), PURE), 20_000, 0.55),
+        (Subject(Fitted(), PURE, cap=3), 20_000, 0.4),
+        (Subject(Fitted(), ZCDP), 6000, 0.04),
+    ],
+    ids=["paper, users", "paper, order 1", "fitted, users", "fitted, zcdp"],
+)
+def test_the_canary_game_passes_and_has_power(subject, trials, floor):
+    """False alarms: 5e-7. Each floor is over six deviations below its bound."""
+    checks = canary_game(subject, trials, 5e-7)
+    assert_no_violation(*checks)
+    assert checks[0].lower_bound > floor
+
+
+def test_the_fitted_methods_gaussian_noise_is_as_declared():
+    """False alarms: 1e-6."""
+    assert_no_violation(*noise_checks(Subject(Fitted(), ZCDP), 1e-6))

@@ -1,0 +1,105 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import expit
+
+from dptraj_opendp.audit import bounds, noise_fit
+from dptraj_opendp.audit.bounds import Claim
+
+PURE, ZCDP = Claim("epsilon", 1.0), Claim("rho", 0.5)
+
+
+@pytest.mark.parametrize(("hits", "trials"), [(1, 10), (5, 10), (731, 1000), (99_000, 100_000)])
+def test_a_rate_bound_leaves_exactly_alpha_in_the_tail(hits, trials):
+    low, high = bounds.rate_at_least(hits, trials, 1e-9), bounds.rate_at_most(hits, trials, 1e-9)
+    assert stats.binom.sf(hits - 1, trials, low) == pytest.approx(1e-9, rel=1e-6)
+    assert stats.binom.cdf(hits, trials, high) == pytest.approx(1e-9, rel=1e-6)
+
+
+def test_no_evidence_gives_no_bound():
+    assert bounds.rate_at_least(0, 10, 0.05) == 0
+    assert bounds.rate_at_most(10, 10, 0.05) == 1
+    assert bounds.one_run_bound(1.0, 0, 0, 0.05) == bounds.Bound(0.0, math.inf)
+    assert bounds.repeated_runs_bound(PURE, 0, 0, 1000, 0.05).lower == 0
+    assert bounds.many_runs_bound(0.5, np.zeros(9), np.zeros(9), 0.05).lower == 0
+
+
+@pytest.mark.parametrize("epsilon", [0.1, 1.0, 3.0])
+@pytest.mark.parametrize("alpha", [0.05, 1e-6])
+def test_the_one_run_bound_covers_randomized_response_and_wastes_little(epsilon, alpha):
+    right = np.arange(5001)
+    chance = stats.binom.pmf(right, 5000, expit(epsilon))
+    too_high = chance[bounds.one_run_epsilon(right, 5000, alpha) > epsilon].sum()
+    assert alpha / 2 < too_high <= alpha
+
+
+@pytest.mark.parametrize("claim", [PURE, Claim("epsilon", 0.5, 0.1), Claim("rho", math.tanh(0.5))])
+def test_the_repeated_runs_bound_covers_randomized_response(claim):
+    """The exact probability of a bound above the truth, summed over every pair of counts."""
+    runs, alpha, truthful = 300, 0.05, expit(1.0)
+    truth = claim.loss_of_rates(truthful, 1 - truthful)
+    counts = np.arange(runs + 1)
+    low, high = (f(counts, runs, alpha / 2) for f in (bounds.rate_at_least, bounds.rate_at_most))
+    lower = claim.loss_of_rates(low[:, None], high)
+    chance = np.outer(*(stats.binom.pmf(counts, runs, p) for p in (truthful, 1 - truthful)))
+    assert 0 < chance[lower > truth].sum() <= alpha
+    assert bounds.repeated_runs_bound(claim, 220, 80, runs, alpha).lower == lower[220, 80]
+
+
+def test_randomized_response_has_its_known_losses():
+    truthful = expit(1.0)
+    assert PURE.loss_of_rates(truthful, 1 - truthful) == pytest.approx(1)
+    assert ZCDP.loss_of_rates(truthful, 1 - truthful) == pytest.approx(math.tanh(0.5))
+    assert bounds.rho_of_guesses(truthful, 1 - truthful) == pytest.approx(math.tanh(0.5))
+
+
+def test_no_threshold_on_a_gaussian_shows_more_than_its_rho():
+    cuts = np.linspace(-5, 6, 111)
+    assert 0.3 < ZCDP.loss_of_rates(stats.norm.sf(cuts - 1), stats.norm.sf(cuts)).max() <= 0.5
+    guesses = [bounds.rho_of_guesses(*stats.norm.sf([t - 0.5, t + 0.5])) for t in cuts[cuts >= 0]]
+    assert 0.39 < max(guesses) <= 0.5
+
+
+def test_the_zcdp_bound_holds_when_a_runs_canaries_rise_and_fall_together():
+    """Every guess of a run is right, or every one is wrong. Summed exactly over the outcomes."""
+    runs, alpha, truthful = 120, 0.05, 0.75
+    truth = bounds.rho_of_guesses(truthful, 1 - truthful)
+    too_high = 0.0
+    for lucky in range(runs // 2, runs + 1):
+        right = (np.arange(runs) < lucky).astype(float)
+        if bounds.many_runs_bound(truth, right, 1 - right, alpha).lower > truth:
+            too_high += stats.binom.pmf(lucky, runs, truthful)
+    assert 0 < too_high <= alpha
+
+
+def test_a_mean_bound_is_tight_when_the_values_hardly_vary():
+    assert 0.49 < bounds.mean_at_least(np.full(1000, 0.5), 1e-6) < 0.5
+
+
+def test_detectable_is_where_the_verdict_turns():
+    limit = bounds.one_run_bound(1.0, 700, 1000, 1e-6).detectable
+    turning = expit(limit) * 1000
+    assert bounds.one_run_epsilon(math.floor(turning), 1000, 1e-6) <= 1
+    assert bounds.one_run_epsilon(math.ceil(turning), 1000, 1e-6) > 1
+    longer, shorter, useless = (
+        bounds.repeated_runs_bound(PURE, n // 2, n // 4, n, 1e-6).detectable
+        for n in (10_000, 1000, 20)
+    )
+    assert 1 < longer < shorter < useless == math.inf
+
+
+@pytest.mark.parametrize("false_alarms", [0.01, 0.2, 0.6])
+def test_the_allowed_curve_is_that_of_pure_dp(false_alarms):
+    expected = max(1 - math.e * false_alarms, (1 - false_alarms) / math.e)
+    assert PURE.least_misses(false_alarms) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("scale", [0.3, 4.0, 2e4])
+def test_the_declared_distributions_match_their_definitions(scale):
+    support = np.arange(-round(40 * scale) - 1, round(40 * scale) + 2)
+    for pure, exponent in ((True, np.abs(support) / scale), (False, (support / scale) ** 2 / 2)):
+        expected = np.cumsum(np.exp(-exponent)) / np.exp(-exponent).sum()
+        found = noise_fit.distribution_function(support, scale, pure)
+        np.testing.assert_allclose(found, expected, atol=1e-9, rtol=0)

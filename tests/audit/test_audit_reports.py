@@ -1,0 +1,99 @@
+import json
+import math
+import re
+from xml.etree import ElementTree
+
+import attrs
+import pytest
+
+from dptraj_opendp.audit import Check, Report, Witness, assert_no_violation
+from dptraj_opendp.audit.formats import to_json, to_junit
+from dptraj_opendp.audit.page import to_html
+from dptraj_opendp.cli import main
+
+GAME = Check(
+    name="paper: composed synopsis",
+    kind="game",
+    quantity="epsilon",
+    claimed=1.0,
+    lower_bound=0.9,
+    alpha=1e-7,
+    trials=1000,
+    detectable=1.1,
+    power="Could have seen a little.",
+    witness=Witness(("<script>", "b & c"), "x < 3"),
+    passed=True,
+    trade_off=((0.0, 1.0), (0.3, 0.4), (1.0, 0.0)),
+)
+LEAK = attrs.evolve(
+    GAME, name="replay", kind="replay", lower_bound=math.inf, passed=False, trade_off=()
+)
+REPORT = Report(
+    subject="a test",
+    quantity="epsilon",
+    claimed=1,
+    lower_bound=0.9,
+    alpha=1e-6,
+    checks=(GAME, LEAK),
+)
+
+
+def test_json_is_strict_and_has_the_promised_keys():
+    document = json.loads(to_json(REPORT), parse_constant=pytest.fail)
+    promised = {"claimed_epsilon": 1, "epsilon_lower_bound": 0.9, "alpha": 1e-6, "passed": False}
+    assert promised.items() <= document.items()
+    assert [(check["verdict"], check["lower_bound"]) for check in document["checks"]] == [
+        ("no violation found", 0.9),
+        ("violation", None),
+    ]
+
+
+def test_json_never_calls_a_rho_an_epsilon():
+    document = json.loads(to_json(attrs.evolve(REPORT, quantity="rho")))
+    assert (document["claimed_epsilon"], document["epsilon_lower_bound"]) == (None, None)
+    assert (document["claimed_rho"], document["rho_lower_bound"]) == (1, 0.9)
+
+
+def test_junit_has_a_case_for_each_check_and_a_failure_for_each_violation():
+    root = ElementTree.fromstring(to_junit(REPORT))
+    assert [case.find("failure") is not None for case in root.iter("testcase")] == [False, True]
+    assert (root.get("tests"), root.get("failures")) == ("2", "1")
+
+
+def test_the_page_is_self_contained_escaped_and_draws_both_curves():
+    page = to_html(REPORT)
+    assert not re.search(r"<script|src=|href=|url\(|https?:", page)
+    assert 'class="measured" points="0.0,0.0 60.0,120.0 200.0,200.0"' in page
+    corner = 200 / (1 + math.e)
+    assert f"{corner:.1f},{200 - corner:.1f}" in re.search('"forbidden" points="(.*?)"', page)[1]
+
+
+def test_a_report_with_a_violation_fails_a_test():
+    assert_no_violation(attrs.evolve(REPORT, checks=(GAME,)))
+    with pytest.raises(AssertionError, match="replay: violation"):
+        assert_no_violation(REPORT)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--epsilon 0", "epsilon"),
+        ("--epsilon nan", "epsilon"),
+        ("--epsilon 1e9", "epsilon"),
+        ("--epsilon 1 --rho 1", "one way"),
+        ("--alpha 1", "alpha"),
+        ("--trials 5", "trials"),
+        ("--order 0", "order"),
+        ("--method other", "--method"),
+        ("--max-trips-per-user 0", "max_trips_per_user"),
+        ("--json missing/audit.json", "folder"),
+        ("--json same --html same", "another output"),
+    ],
+)
+def test_misuse_ends_in_one_line_and_status_2(arguments, cause, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SystemExit) as stop:
+        main(["audit", *arguments.split()])
+    output, error = capsys.readouterr()
+    assert (stop.value.code, output, error.count("\n")) == (2, "", 1)
+    assert cause in error

@@ -1,0 +1,65 @@
+import math
+
+import opendp.prelude as dp
+import pytest
+
+from dptraj_opendp import InvalidArgument, queries
+from dptraj_opendp.audit import audit_sensitivity, steps
+
+INTEGERS = dp.vector_domain(dp.atom_domain(bounds=(-3, 10))), dp.symmetric_distance()
+NUMBER = dp.atom_domain(T=int), dp.absolute_distance(T=int)
+
+
+def declared(function, bound):
+    return dp.t.make_user_transformation(*INTEGERS, *NUMBER, function, lambda d_in: d_in * bound)
+
+
+def test_every_kind_of_query_is_searched():
+    assert {query.kind for query in steps.example_queries(2)} == set(queries.KINDS)
+
+
+@pytest.mark.parametrize(
+    ("step", "d_in", "reached"),
+    [
+        (INTEGERS >> dp.t.then_sum(), 1, 10),
+        (INTEGERS >> dp.t.then_sum(), 3, 30),
+        (INTEGERS >> dp.t.then_count(), 1, 1),
+        (INTEGERS >> dp.t.then_count_by_categories([0, 1, 10]), 2, 2),
+        (INTEGERS >> dp.t.then_cast_default(TOA=str), 1, 1),
+    ],
+)
+def test_opendps_own_transformations_reach_their_maps(step, d_in, reached):
+    check = audit_sensitivity(step, d_in=d_in)
+    assert (check.passed, check.claimed, check.lower_bound) == (True, reached, reached)
+
+
+def test_an_understated_map_is_refuted_with_a_smallest_witness():
+    check = audit_sensitivity(declared(sum, 9))
+    assert check.verdict == "violation"
+    assert check.witness.neighbours == ("[]", "[10]")
+
+
+def test_a_dependence_on_order_is_found_at_distance_zero():
+    assert not audit_sensitivity(declared(lambda data: sum(data[:2]), 20), d_in=0).passed
+
+
+def test_an_error_that_depends_on_the_data_is_a_violation():
+    check = audit_sensitivity(declared(lambda data: len(data) // len(data), 1))
+    assert (check.passed, check.lower_bound) == (False, math.inf)
+    assert "ZeroDivisionError" in check.witness.event
+
+
+def test_other_metrics_take_pairs():
+    sized = dp.vector_domain(dp.atom_domain(bounds=(0, 10)), size=2), dp.symmetric_distance()
+    step = sized >> dp.t.then_sum()
+    with pytest.raises(InvalidArgument, match="give pairs"):
+        audit_sensitivity(step, d_in=2)
+    check = audit_sensitivity(step, pairs=[([0, 0], [0, 4]), ([0, 1], [10, 1])], d_in=2)
+    assert (check.passed, check.lower_bound, check.trials) == (True, 10, 2)
+
+
+def test_records_that_never_suit_are_misuse_and_not_a_verdict():
+    with pytest.raises(InvalidArgument, match="no input suits"):
+        audit_sensitivity(declared(sum, 10), pairs=[(["a"], ["a", "b"])])
+    with pytest.raises(InvalidArgument, match="audit_game"):
+        audit_sensitivity(NUMBER >> dp.m.then_laplace(1.0))
