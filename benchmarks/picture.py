@@ -73,7 +73,7 @@ def main(
         panel(figure.add_subplot(1, len(panels), place), box, trips, routes, title, colour)
     figure.supxlabel(f"Data: {data.credit}", fontsize=8, color="#556070")
     with replacing(output) as temporary:
-        figure.savefig(temporary, format="png", dpi=130)
+        figure.savefig(temporary, format="png", dpi=130, bbox_inches="tight")
 
 
 if __name__ == "__main__":

@@ -11,7 +11,8 @@ from opendp.mod import enable_features
 from real_sets import SETS, DataSet, paths_on
 from runs import draw, noisy_synopsis, print_header, print_row, spreads
 
-from dptraj_opendp import DPTrajError, Fitted, Grid, Paper, Trajectories
+from dptraj_opendp import CellPaths, DPTrajError, Fitted, Grid, Paper, Trajectories
+from dptraj_opendp.evaluation import Metrics
 from dptraj_opendp.evaluation.metrics import SCORES, Summary, compare
 from dptraj_opendp.methods import LevelSplit, Method
 from dptraj_opendp.rasterize import rasterize
@@ -56,19 +57,12 @@ def settings(
             yield str(share), Paper(order=data.order, tree_share=share), data.grid
 
 
-def measure(
-    real: Summary, data: DataSet, epsilon: float, method: Method, grid: Grid, runs: int
-) -> list[str]:
-    """Synthesize on `grid`, and score on the set's own grid through the cells' centres."""
-    paths = real.paths if grid == data.grid else paths_on(data, grid)
-    results = []
-    for _ in range(runs):
-        synthetic = draw(noisy_synopsis(paths, epsilon, method))
-        if grid != data.grid:
-            centres = Trajectories(*grid.place(synthetic.cells), synthetic.offsets)
-            synthetic = rasterize(centres, data.grid)
-        results.append(compare(real, Summary(synthetic)))
-    return spreads(results)
+def score(real: Summary, paths: CellPaths) -> Metrics:
+    """Paths on another grid are brought to the real side's through their cells' centres."""
+    if paths.grid != real.paths.grid:
+        centres = Trajectories(*paths.grid.place(paths.cells), paths.offsets)
+        paths = rasterize(centres, real.paths.grid)
+    return compare(real, Summary(paths))
 
 
 @click.command()
@@ -110,8 +104,12 @@ def main(
             real = Summary(paths_on(data, data.grid))
             rows = settings(name, data, methods or ["paper", "fitted"])
             for epsilon, (label, method, grid) in product(epsilons or study.epsilons, rows):
-                cells = measure(real, data, epsilon, method, grid, runs)
-                print_row(data.title, f"{epsilon:g}", label, *cells)
+                paths = real.paths if grid == data.grid else paths_on(data, grid)
+                synopses = (noisy_synopsis(paths, epsilon, method) for _ in range(runs))
+                results = [score(real, draw(synopsis)) for synopsis in synopses]
+                print_row(data.title, f"{epsilon:g}", label, *spreads(results))
+                if grid != data.grid:
+                    print_row(data.title, "real paths", label, *spreads([score(real, paths)]))
 
 
 if __name__ == "__main__":

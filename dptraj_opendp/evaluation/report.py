@@ -126,7 +126,7 @@ Box {grid.box}, on a {grid.rows}x{grid.columns} grid</p>
 <p class="note">Taken evenly from each side, with the points that it holds in the box.</p>
 {_pair({f"{name.title()}, {len(sides[name].routes)} routes": routes[name] for name in sides})}
 <h2>Distributions</h2>
-<p>{_LEGEND}</p>
+<p>{_LEGEND} <span class="note">The last bar of a distance holds all longer trips.</span></p>
 {_pair(distributions)}
 </body>
 </html>
@@ -139,7 +139,9 @@ def _pair(figures: dict[str, str]) -> str:
 
 
 def _histogram(real: Floats, synthetic: Floats, axis: str) -> str:
-    counts = by_bucket(real, synthetic)
-    middles = (np.arange(BUCKETS) + 0.5) * real.max() / BUCKETS
+    """Up to the real side's 99th percentile, so that one stray trip does not set the axis."""
+    top = np.quantile(real, 0.99) or real.max()
+    counts = by_bucket(np.minimum(real, top), synthetic)
+    middles = (np.arange(BUCKETS) + 0.5) * top / BUCKETS
     ticks = [f"{float(f'{at:.2g}'):,g}" if i % 3 == 0 else "" for i, at in enumerate(middles)]
     return charts.paired_bars(counts[0] / len(real), counts[1] / len(synthetic), ticks, axis)
