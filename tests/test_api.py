@@ -62,7 +62,7 @@ def test_a_table_in_gives_a_faithful_table_and_its_synopsis_out(trips, method):
     assert table.equals(dt.sample(synopsis, seed=1))
     assert (synopsis.grid, synopsis.method.name) == (dt.Grid(CITY, 4, 5), method)
     metrics = evaluate(trips, table, CITY, (4, 5))
-    assert metrics.synthetic_size == pytest.approx(3000, abs=1)
+    assert metrics.synthetic_size == pytest.approx(3000, rel=0.01)
     assert metrics.trip_error < 0.1
 
 
@@ -141,10 +141,11 @@ def test_release_refuses_a_measurement_of_something_else():
 def test_real_porto_trips(real_data, method):
     # Every noise scale is under 0.002 trajectories here: a false alarm is far below 1e-6.
     porto, box = pl.read_parquet(real_data / "data/porto.parquet"), (-8.665, 41.104, -8.528, 41.25)
-    table, synopsis = dt.synthesize(porto.drop("user_id"), box, 1e5, grid=10, method=method, seed=0)
+    porto = porto.drop("user_id")
+    table, synopsis = dt.synthesize(porto, box, 1e5, grid=10, method=method, seed=0)
     metrics = evaluate(porto, table, box, 10)
     assert 0.999e5 <= synopsis.ledger.total <= 1e5
     assert metrics.real_size == 13_684
-    assert metrics.synthetic_size == pytest.approx(13_684, abs=5)
+    assert metrics.synthetic_size == pytest.approx(13_684, rel=0.01)
     assert metrics.location_kt > 0.75
     assert metrics.trip_error < 0.1

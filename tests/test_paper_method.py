@@ -96,7 +96,7 @@ def test_consistency_matches_the_slow_version(grid, order, seed):
         parts = (leaves(child, share * n / sum(alive.values())) for child, n in alive.items())
         return {leaf: value for part in parts for leaf, value in part.items()}
 
-    model = paper_model(synopsis)
+    model = paper_model(synopsis, max_length=16)
     found = {
         (*path, None) if state < 0 else tuple(path): share / model.shares.sum()
         for path, state, share in zip(
@@ -111,7 +111,7 @@ def test_consistency_matches_the_slow_version(grid, order, seed):
 @given(grids, st.integers(1, 2), seeds)
 def test_the_chain_matches_the_slow_version(grid, order, seed):
     synopsis, _, table = made_up(grid, order, seed)
-    model, contexts = paper_model(synopsis), every_run(grid, order)
+    model, contexts = paper_model(synopsis, max_length=16), every_run(grid, order)
     walker = model.walker
     for state, context in enumerate(contexts):
         alive = {g: table[g] for g in continuations(grid, context) if table[g] > 0}
