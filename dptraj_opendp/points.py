@@ -90,8 +90,12 @@ def group_runs(runs: Runs, *, keep_times: bool = False) -> tuple[Trajectories, p
 
 
 def _first_equal_row(keys: pl.DataFrame) -> Ints:
-    first = keys.with_row_index().select(pl.col("index").first().over(keys.columns))
-    return first.to_series().to_numpy().astype(np.int64)
+    """For each row, the position of the first that equals it. Hashes are quicker, if right."""
+    for by in (keys.hash_rows().to_frame("hash"), keys):
+        first = by.with_row_index().select(pl.col("index").first().over(by.columns)).to_series()
+        if keys[first].equals(keys):
+            break
+    return first.to_numpy().astype(np.int64)
 
 
 def _join_runs(runs: Runs) -> Runs:

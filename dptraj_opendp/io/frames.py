@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -19,7 +18,7 @@ from dptraj_opendp.io.table import SAMPLE_ROWS, TableReader, column_named
 
 def is_a(table: object, module: str, name: str) -> bool:
     """`isinstance` for an optional library. If it was never imported, it made no table."""
-    return module in sys.modules and isinstance(table, getattr(sys.modules[module], name))
+    return isinstance(table, getattr(sys.modules.get(module), name, ()))
 
 
 def has_lines(frame: Any) -> bool:
@@ -96,16 +95,17 @@ def _in_degrees(table: Any, context: Context) -> Any:
 def _series(name: str, column: Any) -> pl.Series:
     """A pandas column in polars, with or without pyarrow."""
     if column.dtype.name == "geometry":
-        return pl.Series(name, column.values.to_wkb().tolist(), pl.Binary)
+        return pl.Series(
+            name, sys.modules["shapely"].to_wkb(np.asarray(column)).tolist(), pl.Binary
+        )
     if column.dtype.kind == "M" and getattr(column.dtype, "tz", None) is not None:
         column = column.dt.tz_convert(None)
     if type(column.dtype).__module__.startswith("numpy") and column.dtype.kind in "iufbMm":
         values = column.to_numpy()
         coarse = values.dtype.str.endswith("[s]")
         return pl.Series(name, values.astype(f"{values.dtype.kind}8[ms]") if coarse else values)
-    if column.dtype != object and hasattr(column.array, "__arrow_array__"):
-        with suppress(ImportError):
-            return pl.Series(name, column)
+    if sys.modules.get("pyarrow") and hasattr(column.array, "__arrow_array__"):
+        return pl.Series(name, column)
     cells = column.astype(object).where(column.notna(), None).tolist()
     kinds = set(map(type, cells)) - {type(None)}
     if any(kind.__module__.startswith("shapely") for kind in kinds):

@@ -108,59 +108,63 @@ class Sharder:
         self._spill = Spill(memory)
         self._blocks: list[Loader] = []
         self._repeats = Repeats()
-        self._routed_by_user: set[bool] = set()
         self._total = 0
+        self._scattered = False
+        for loader, units in threaded_map(self._store, self._in_blocks(runs), limit=2):
+            self._blocks.append(loader)
+            self._repeats.add(units)
+            if len(self._blocks) == 2:  # A shuffled input shows itself at once.
+                self._scattered = self._repeats.count() > 0
+
+    def _in_blocks(self, runs: Iterable[Runs]) -> Iterator[Runs]:
+        """The same runs, in one or more blocks that each end where the unit changes."""
         waiting: list[Runs] = []
         points, wanted = 0, SHARD_POINTS
         for more in runs:
+            if points >= wanted:
+                *blocks, rest = self._cut_between_units(concatenate(waiting))
+                yield from blocks
+                waiting, points = [rest], _points(rest)
+                wanted = max(SHARD_POINTS, 2 * points)
             waiting.append(more)
             points += _points(more)
-            if points >= wanted:
-                waiting = [self._store_all_but_last_unit(concatenate(waiting))]
-                points = _points(waiting[0])
-                wanted = max(SHARD_POINTS, 2 * points)
-        if points or not self._blocks:
-            last = concatenate(waiting)
-            self._store(last, self._units(last.keys))
+            self._total += _points(more)
+        last = concatenate(waiting)
+        yield from self._cut_between_units(last) if points > 1.5 * SHARD_POINTS else [last]
 
     def _units(self, keys: pl.DataFrame) -> Hashes:
-        """A hash of each run's privacy unit."""
-        user = keys["user"] if "user" in keys else no_ids(keys.height).to_series()
-        hashes: Hashes = user.hash(1).to_numpy()
-        if self._by_user and ("user" in keys or True in self._routed_by_user):
-            self._routed_by_user.add(True)
-            return hashes
-        self._routed_by_user.add(False)
-        part = keys["part"].clip(lower_bound=0).hash(3).to_numpy()
-        mixed: Hashes = (hashes * np.uint64(31) + keys["trajectory"].hash(2).to_numpy()) ^ part
-        return mixed
+        """A hash of each run's privacy unit. A trajectory without a user is a unit by itself."""
+        part = keys["part"].clip(lower_bound=0).hash(1).to_numpy()
+        trips: Hashes = keys["trajectory"].hash(2).to_numpy() ^ part
+        if "user" not in keys:
+            return trips
+        users = keys["user"].hash(3).to_numpy()
+        known = users if self._by_user else users ^ trips
+        return np.where(keys["user"].is_null().to_numpy(), trips, known)
 
-    def _store_all_but_last_unit(self, runs: Runs) -> Runs:
-        """Store blocks that end where the unit changes, and return the rest, which may go on."""
+    def _cut_between_units(self, runs: Runs) -> list[Runs]:
+        """Blocks of about a shard's size, and last the final unit, which may yet go on."""
         units = self._units(runs.keys)
         changes = np.flatnonzero(units[1:] != units[:-1]) + 1
         if not len(changes):
-            return runs
+            return [runs]
         rows = offsets_of(runs.lengths)[changes]
         count = max(1, round(rows[-1] / SHARD_POINTS))
         ends = changes[np.searchsorted(rows, np.arange(1, count + 1) * rows[-1] // count)]
-        bounds = [0, *np.unique(ends).tolist(), len(units)]
-        *blocks, rest = _cut(runs, bounds)
-        for block, start in zip(blocks, bounds, strict=False):
-            self._store(block, units[start : start + block.keys.height])
-        return rest
+        return _cut(runs, [0, *np.unique(ends).tolist(), len(units)])
 
-    def _store(self, block: Runs, units: Hashes) -> None:
-        if not self._repeats.full:
-            self._repeats.add(pl.Series(units).unique().to_numpy())
-        self._total += _points(block)
-        self._blocks.append(self._spill.put(block, _size(block)))
+    def _store(self, block: Runs) -> tuple[Loader, Hashes]:
+        """Returns the block's loader, and its distinct units while those are still of use."""
+        units = np.empty(0, np.uint64)
+        if not (self._scattered or self._repeats.full):
+            units = pl.Series(self._units(block.keys)).unique().to_numpy()
+        return self._spill.put(block, _size(block)), units
 
     def shards(self) -> list[Loader]:
         """A function that loads each shard. There is at least one. Call this once."""
         blocks, self._blocks = self._blocks, []
         self._spill = Spill(self._memory)
-        scattered = self._repeats.full or len(self._routed_by_user) > 1 or self._repeats.count()
+        scattered = self._repeats.full or self._repeats.count()
         self._repeats = Repeats()
         if len(blocks) == 1 or not scattered:
             return blocks

@@ -6,8 +6,8 @@ in a column of its own, `date`, and the `Calendar` adds it to the time once the 
 
 from __future__ import annotations
 
+import re
 import threading
-from contextlib import suppress
 from typing import Final
 
 import numpy as np
@@ -32,8 +32,9 @@ _UNIT_NAMES: Final = {
     "days": "a spreadsheet's days",
 }
 _MONTHS: Final = "jan feb mar apr may jun jul aug sep oct nov dec"
-_ISO: Final = [f"%Y-%m-%d{t}%H:%M:%S%.f{zone}" for t in "T " for zone in ("", "Z", "%#z")]
-_ISO_START: Final = r"^\d{4}-\d\d-\d\d[T ]"
+_ISO: Final = re.compile(
+    r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(?:(Z)|([-+]\d\d(?::?\d\d)?))?"
+)
 _CLOCK_ONLY: Final = r"^\d{1,2}:\d\d"
 _COMPACT: Final = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t _]?([0-2]\d)([0-5]\d)([0-5]\d)(z?)$"
 _STAMP: Final = (
@@ -116,7 +117,7 @@ class Clock:
         self._options, self._notes, self._calendar = options, notes, calendar
         self._unit: str | None = options.time_unit
         self._lock = threading.Lock()
-        if not sample.dtype.is_temporal() and options.time_format is None:
+        if not sample.dtype.is_temporal() and not (options.time_format or _iso_pattern(sample)):
             text = as_text(sample.head(1000), "time").str.strip_chars()
             self._from_numbers(_numbers(text.filter(~text.str.contains(_COMPACT))))
 
@@ -179,14 +180,10 @@ class Clock:
                 raise InvalidInput(
                     f"cannot read times as {pattern!r} ({first_line(error)}): mend --time-format"
                 ) from None
-        first = text.drop_nulls().head(1)
-        if first.str.contains(_ISO_START).any():
-            for pattern in _ISO:
-                with suppress(pl.exceptions.PolarsError):
-                    if not np.isnan(_strptime(first, pattern)).any():
-                        seconds = _strptime(text, pattern)
-                        # chrono would take the 24 of 24-01-31 for a year.
-                        return np.where(seconds < -3e10, np.nan, seconds)
+        if (pattern := _iso_pattern(text)) is not None:
+            seconds = _strptime(text, pattern)
+            # polars would take the 24 of 24-01-31 for a year.
+            return np.where(seconds < -3e10, np.nan, seconds)
         numbers = text.cast(pl.Float64, strict=False)
         compact = numbers.is_between(1.9e13, 2.1e13).fill_null(value=False)
         return self._from_numbers(numbers.set(compact, None) if compact.any() else numbers)
@@ -244,6 +241,15 @@ def _from_temporal(times: pl.Series) -> Floats:
     if times.dtype == pl.Date:
         return ticks * DAY
     return ticks / _PER_SECOND[getattr(times.dtype, "time_unit", "ns")]
+
+
+def _iso_pattern(times: pl.Series) -> str | None:
+    """The `strftime` pattern of the first time, if that is in ISO form."""
+    first = next((time for time in times.head(10) if time is not None), None)
+    if not (match := _ISO.fullmatch(str(first))):
+        return None
+    zone = "%#z" if match[4] else match[3] or ""
+    return f"%Y-%m-%d{match[1]}%H:%M:%S{'%.f' if match[2] else ''}{zone}"
 
 
 def _strptime(text: pl.Series, pattern: str) -> Floats:

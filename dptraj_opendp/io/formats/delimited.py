@@ -43,6 +43,9 @@ def read(source: Source, context: Context) -> Iterator[Job]:
         if reader is None:
             sample = _columns(block, dialect, dialect.names, SAMPLE_ROWS)
             reader = TableReader(sample, context, typed=False)
+            if sample.height == block.count(b"\n"):
+                yield partial(reader.parse, sample[reader.columns.used])
+                continue
         yield partial(_parse, block, dialect, reader)
 
 

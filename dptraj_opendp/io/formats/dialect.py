@@ -16,6 +16,7 @@ from dptraj_opendp.io.pieces import Context
 
 _DELIMITERS: Final = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _LINES: Final = 100
+_ENOUGH: Final = 20
 _NUMBER: Final = re.compile(r"[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
 _DATUM: Final = re.compile(
     r"\[\s*\[|(?:MULTI)?(?:POINT|LINESTRING)\s*[ZM]*\s*\(|\d+[-/.]\d+[-/.]\d"
@@ -46,6 +47,8 @@ def sniff(block: bytes, context: Context) -> Dialect | None:
     lines = [_shortened(line) for line in raw[skipped:]]
     if not any(line.strip() for line in lines):
         return None
+    if not any(map(_LETTER.search, lines[:_ENOUGH])) and all(lines[:_ENOUGH]):
+        lines = lines[:_ENOUGH]  # No title is so long without a letter.
     present = [d for d in _DELIMITERS if d == "," or any(d in line for line in lines)]
     delimiters = [options.delimiter] if options.delimiter else present
     if hint := re.fullmatch(r'"?sep=([!-~\t])"?', lines[0].strip(" ")):

@@ -42,6 +42,7 @@ def read(source: Source, context: Context) -> Iterator[Job]:
 
 def _slices(file: IO[bytes], source: Source, context: Context) -> Iterator[Job]:
     geometry = _geometry_column(pl.read_parquet_metadata(file).get("geo"), context)
+    file.seek(0)
     table = pl.scan_parquet(source.path.absolute() if source.path else file, glob=False)
     # Spark and Arrow move a partition's column out of the file and into its folder's name.
     partitions = dict(part.split("=", 1) for part in source.place.parts[:-1] if "=" in part)

@@ -1,0 +1,55 @@
+import json
+
+import attrs
+import pytest
+from io_support import CSV, TRIPS, save, trips
+
+from dptraj_opendp import io
+from dptraj_opendp.cli import main
+from dptraj_opendp.cli.inspect import inspect
+from dptraj_opendp.io.options import CHOICES
+
+
+@pytest.fixture
+def run(capsys):
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main(["inspect", *map(str, arguments)])
+        return stopped.value.code, *capsys.readouterr()
+
+    return run
+
+
+def test_json_alone_goes_to_standard_output(tmp_path, run):
+    status, out, err = run(save(tmp_path, CSV), "--json", "--bbox=-9,41,-8.55,42")
+    report = json.loads(out)
+    counts = [report[key] for key in ("trajectories", "points", "users", "trajectories_in_box")]
+    assert (status, counts) == (0, [2, 5, 2, 1])
+    assert "not private" in err
+
+
+def test_the_report_shows_its_reasons_but_not_the_extent(tmp_path, run):
+    _, out, _ = run(save(tmp_path, CSV.replace(",", ";") + "a;u1;;0;0;\n"))
+    for expected in ("not private", "trajectory = 'trip_id'", "semicolons", "1 points at (0, 0)"):
+        assert expected in out
+    assert "41." not in out
+
+
+def test_the_clean_copy_reads_back_and_never_replaces_the_input(tmp_path, run):
+    source = save(tmp_path, CSV)
+    assert run(source, "--output", tmp_path / "clean.csv")[0] == 0
+    assert trips(io.read(tmp_path / "clean.csv")) == TRIPS
+    status, _, err = run(source, "--output", source)
+    assert (status, err.count("\n"), source.read_text()) == (2, 1, CSV)
+
+
+def test_options_reach_the_reader(tmp_path, run):
+    path = save(tmp_path, "7:1:2\n7:3:4\n8:5:6\n")
+    pins = "--no-header --delimiter : --trajectory-column 1 --lon-column 2 --lat-column 3"
+    assert json.loads(run(path, "--json", *pins.split())[1])["trajectories"] == 2
+
+
+def test_the_command_has_every_option_and_choice_of_the_library():
+    parameters = {parameter.name: parameter for parameter in inspect.params}
+    assert set(attrs.fields_dict(io.ReadOptions)) <= set(parameters)
+    assert {name: tuple(parameters[name].type.choices) for name in CHOICES} == CHOICES

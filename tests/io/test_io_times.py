@@ -1,0 +1,117 @@
+from datetime import UTC, datetime, timedelta, timezone
+
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from io_support import load, said, times, trips
+
+from dptraj_opendp import io
+from dptraj_opendp.errors import InvalidInput
+
+FORMS = {
+    "ISO": datetime.isoformat,
+    "ISO without a zone": lambda t: f"{t:%Y-%m-%d %H:%M:%S}",
+    "ISO with Z": lambda t: f"{t:%Y-%m-%dT%H:%M:%S}.000Z",
+    "mixed zones": lambda t: t.astimezone(timezone(timedelta(minutes=t.second * 15 - 420))),
+    "zone by name": lambda t: f"{t:%Y-%m-%d %H:%M:%S} UTC",
+    "slashes": lambda t: f"{t:%Y/%m/%d %H:%M:%S}",
+    "dots": lambda t: f"{t:%d.%m.%Y %H:%M:%S}",
+    "day first": lambda t: f"{t:%d/%m/%Y %H:%M:%S}",
+    "short year": lambda t: f"{t:%d/%m/%y %H:%M:%S}",
+    "American": lambda t: f"{t.month}/{t.day}/{t:%Y %I:%M:%S %p}",
+    "month name": lambda t: f"{t:%a, %d %b %Y %H:%M:%S} GMT",
+    "month name first": lambda t: f"{t:%B %d, %Y %H:%M:%S}",
+    "compact": lambda t: f"{t:%Y%m%d%H%M%S}",
+    "seconds": lambda t: int(t.timestamp()),
+    "milliseconds": lambda t: int(t.timestamp()) * 10**3,
+    "nanoseconds": lambda t: int(t.timestamp()) * 10**9,
+    "spreadsheet days": lambda t: t.timestamp() / 86400 + 25569,
+}
+ANCHOR = datetime(2024, 3, 31, 0, 30, 7, tzinfo=UTC)
+moments = st.integers(10**9, 2 * 10**9).map(lambda s: datetime.fromtimestamp(s, UTC))
+
+
+def table(stamps):
+    return "time,lat,lon\n" + "".join(f'"{s}",1,{n}\n' for n, s in enumerate(stamps, 1))
+
+
+def order(reading):
+    return [int(lon) for lon, _ in trips(reading)[0]]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_of_time_gives_the_same_seconds(tmp_path, form):
+    stamps = [ANCHOR + timedelta(seconds=s) for s in (43_000, 0, 90_013, -5_000_021)]
+    reading = load(tmp_path, table(map(FORMS[form], stamps)), keep_times=True)
+    assert times(reading) == pytest.approx(sorted(t.timestamp() for t in stamps), abs=1e-3, rel=0)
+    assert order(reading) == [4, 2, 1, 3]
+
+
+@given(stamps=st.lists(moments, max_size=4), form=st.sampled_from(list(FORMS)))
+def test_any_time_is_read_back(stamps, form):
+    stamps = [ANCHOR, ANCHOR, *stamps]
+    frame = pl.DataFrame({"time": [str(FORMS[form](t)) for t in stamps], "x": 1, "y": 1})
+    expected = sorted(t.timestamp() for t in stamps)
+    assert times(io.from_table(frame, keep_times=True)) == pytest.approx(expected, abs=1e-3, rel=0)
+
+
+def test_dates_that_can_be_read_in_two_ways_need_the_option(tmp_path):
+    text = table(["01/02/2024 10:00", "02/01/2024 10:00"])
+    with pytest.raises(InvalidInput, match=r"01/02/2024 can be read in two ways.*--date-order"):
+        load(tmp_path, text)
+    assert order(load(tmp_path, text, date_order="day-first")) == [2, 1]
+    assert order(load(tmp_path, text, date_order="month-first")) == [1, 2]
+
+
+def test_open_dates_are_read_if_the_choice_changes_nothing(tmp_path):
+    text = table(["02/07/2013 00:01", "01/07/2013 23:59"])
+    assert order(load(tmp_path, text)) == [2, 1]
+    with pytest.raises(InvalidInput, match="--date-order"):
+        load(tmp_path, text, keep_times=True)
+
+
+def test_one_telling_date_in_any_file_settles_the_order(tmp_path):
+    (tmp_path / "a.csv").write_text(table(["01/02/2024 10:00", "02/01/2024 10:00"]))
+    (tmp_path / "b.csv").write_text(table(["02/13/2024 10:00"]))
+    reading = io.read(tmp_path)
+    assert order(reading) == [1, 2]
+    assert "month-first" in said(reading)
+    (tmp_path / "c.csv").write_text(table(["13/02/2024 10:00"]))
+    with pytest.raises(InvalidInput, match="different orders"):
+        io.read(tmp_path)
+
+
+def test_a_clock_change_is_ordered_by_the_zone_and_never_fails(tmp_path):
+    assert order(load(tmp_path, table(["2024-10-27T02:10+01:00", "2024-10-27T02:50+02:00"]))) == [
+        2,
+        1,
+    ]
+    assert order(load(tmp_path, table(["2024-03-31 03:00:00", "2024-03-31 02:30:00"]))) == [2, 1]
+
+
+def test_a_time_of_day_is_joined_to_its_date(tmp_path):
+    text = "date,time,lat,lon\n2024-02-01,00:01:00,1,1\n2024-01-31,23:59:00,1,2\n"
+    assert order(load(tmp_path, text)) == [2, 1]
+    assert "no date" in said(load(tmp_path, text, date_column="none"))
+    digits = text.replace(":", "")
+    with pytest.raises(InvalidInput, match="--time-format"):
+        load(tmp_path, digits)
+    assert order(load(tmp_path, digits, time_format="%Y-%m-%d %H%M%S")) == [2, 1]
+
+
+def test_a_few_unreadable_times_stay_in_place_and_many_are_refused(tmp_path):
+    reading = load(tmp_path, table([30, "soon", 10, "", 20]))
+    assert order(reading) == [4, 3, 5, 2, 1]
+    assert "'soon'" in said(reading)
+    odd = table(["9h30 2024.032", "8h30 2024.032", "7h30 2024.033"])
+    with pytest.raises(InvalidInput, match="--time-format"):
+        load(tmp_path, odd)
+    assert order(load(tmp_path, odd, time_format="%Hh%M %Y.%j")) == [2, 1, 3]
+    assert order(load(tmp_path, odd, time_column="none")) == [1, 2, 3]
+    with pytest.raises(InvalidInput, match="--time-format"):
+        load(tmp_path, odd, time_format="%Q")
+
+
+def test_the_unit_can_be_pinned(tmp_path):
+    assert times(load(tmp_path, table([0, 1500]), keep_times=True, time_unit="ms")) == [0, 1.5]
