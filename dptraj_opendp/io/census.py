@@ -139,6 +139,8 @@ class Census:
             notes.warn("the input has no usable point, so any result is noise alone")
         elif self._box is not None and not counts["points in box"]:
             notes.warn(f"no point is in the box {self._box}, so any result is noise alone")
+        if self._keep_times and not self._timed and counts["points"]:
+            notes.warn("the points have no times, so nothing can be split at gaps (--time-column)")
         notes.warn("{count} trajectories have no user id", counts["no user"])
         notes.warn(
             "{count} trajectories share their id with one of another user, and each counts as a "

@@ -6,10 +6,13 @@ from typing import Final
 
 from dptraj_opendp.errors import InvalidInput
 
-MAX_RECORD: Final = 64 * 2**20
+MAX_RECORD: Final = 32 * 2**20
 """Bytes in one line, table row, JSON feature or XML tag."""
 
 MAX_COLUMNS: Final = 10_000
+
+MAX_QUOTES: Final = 5_000_000
+"""Quotation marks in one table row and the few megabytes around it."""
 
 MAX_NESTING: Final = 100
 """Levels of JSON, XML or WKB."""

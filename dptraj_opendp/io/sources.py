@@ -26,7 +26,7 @@ Inputs: TypeAlias = StrPath | Sequence[StrPath]
 _P = TypeVar("_P", bound=PurePath)
 
 HEAD_SIZE: Final = 2**16
-BLOCK_SIZE: Final = 2**23
+BLOCK_SIZE: Final = 2**22
 
 _PACKED: Final = (".gz", ".bz2", ".xz")
 _DATA: Final = (
@@ -63,15 +63,15 @@ class Source:
     head: bytes
     path: Path | None
     _rest: _Stream
-    _packed_size: int | None
+    _packed: io.BufferedReader | None
 
     def blocks(self) -> Iterator[bytes]:
         """All its bytes, unpacked."""
         block, size = self.head + self._rest.read(BLOCK_SIZE), 0
         while block:
             size += len(block)
-            if self._packed_size is not None:
-                check_expansion(size, self._packed_size)
+            if self._packed is not None:
+                check_expansion(size, self._packed.tell())
             yield block
             block = self._rest.read(BLOCK_SIZE)
 
@@ -181,21 +181,17 @@ def open_sources(path: Path, notes: Notes) -> Iterator[Source]:
     """The file, or each data file in it if it is a zip archive. Each is open until the next."""
     place = Path(os.path.normpath(path.absolute()))
     with blamed_on(str(path)), path.open("rb") as file:
-        regular = path.is_file()
-        size = path.stat().st_size if regular else None
         if file.peek(4)[:2] == b"PK" and file.peek(4)[2:4] in (b"\x03\x04", b"\x05\x06"):
             yield from _members(file, path, place, notes)
         else:
-            yield _source(file, str(path), place, path if regular else None, size)
+            yield _source(file, str(path), place, path if path.is_file() else None)
 
 
-def _source(
-    file: io.BufferedReader, name: str, place: PurePath, path: Path | None, size: int | None
-) -> Source:
+def _source(file: io.BufferedReader, name: str, place: PurePath, path: Path | None) -> Source:
     for magic, unpack in _UNPACKERS.items():
         if file.peek(8).startswith(magic):
-            stream = unpack(file)
-            return Source(name, _unpacked(place), stream.read(HEAD_SIZE), None, stream, size)
+            stream, packed = unpack(file), file if file.seekable() else None
+            return Source(name, _unpacked(place), stream.read(HEAD_SIZE), None, stream, packed)
     return Source(name, _unpacked(place), file.read(HEAD_SIZE), path, file, None)
 
 
@@ -223,4 +219,4 @@ def _members(file: io.BufferedReader, path: Path, place: Path, notes: Notes) -> 
                 raise InvalidInput("it is encrypted or oddly packed: unpack it first") from None
             with stream:
                 member = cast(io.BufferedReader, stream)  # It peeks and reads as one does.
-                yield _source(member, name, place / inner, None, members[inner].compress_size)
+                yield _source(member, name, place / inner, None)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Final
 
+import numpy as np
 import polars as pl
 
 from dptraj_opendp.errors import InvalidInput
@@ -24,16 +25,9 @@ _MARKS: Final = (
 )
 _DECLARED: Final = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
 _FENCE: Final = re.compile(rb"\A\s*```\w*\n|\n```\s*\Z")
-_WINDOWS: Final = [bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256)]
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """Give each stray byte a letter of its own, so that different ids stay different."""
-    assert isinstance(error, UnicodeDecodeError)
-    return "".join(_WINDOWS[b] for b in error.object[error.start : error.end]), error.end
-
-
-codecs.register_error("dptraj-windows", _as_windows)
+_WINDOWS: Final = np.array(
+    [ord(bytes([byte]).decode("cp1252", "ignore") or chr(byte)) for byte in range(256)], "<u4"
+)
 
 
 def _encoding(head: bytes, pinned: str | None) -> str | None:
@@ -79,24 +73,14 @@ def _decoded(source: Source, context: Context) -> Iterator[bytes]:
     encoding = _encoding(source.head, context.options.encoding)
     if encoding is not None and context.options.encoding is None:
         context.notes.guess(f"the text is {encoding}", "--encoding")
-    decoder = codecs.getincrementaldecoder(encoding or "utf-8")(
-        "strict" if encoding else "dptraj-windows"
-    )
+    errors = "strict" if encoding else "surrogateescape"
+    decoder = codecs.getincrementaldecoder(encoding or "utf-8")(errors)
     try:
         for block in source.blocks():
-            if encoding is not None:
-                yield decoder.decode(block).encode()
-                continue
-            held = decoder.getstate()[0]
-            if not held and block.isascii():
-                yield block
-                continue
-            text = decoder.decode(block).encode()
-            if len(text) + len(decoder.getstate()[0]) != len(held) + len(block):
-                context.notes.guess("bytes that are not UTF-8 are cp1252", "--encoding")
-            yield text
+            plain = encoding is None and not decoder.getstate()[0] and block.isascii()
+            yield block if plain else _encoded(decoder.decode(block), context)
         if rest := decoder.decode(b"", final=True):
-            yield rest.encode()
+            yield _encoded(rest, context)
     except UnicodeError as error:
         raise InvalidInput(
             f"it is not whole {encoding} text ({getattr(error, 'reason', error)}): "
@@ -104,23 +88,45 @@ def _decoded(source: Source, context: Context) -> Iterator[bytes]:
         ) from None
 
 
+def _encoded(text: str, context: Context) -> bytes:
+    """UTF-8 in which each stray byte is a letter of its own, so that different ids stay so."""
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        context.notes.guess("bytes that are not UTF-8 are cp1252", "--encoding")
+    codes = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), "<u4").copy()
+    stray = codes >> 8 == 0xDC
+    codes[stray] = _WINDOWS[codes[stray] & 0xFF]
+    return codes.tobytes().decode("utf-32-le").encode()
+
+
 def whole_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
     """The same text in blocks that each end with a line end."""
-    rest = b""
+    ready, rest = b"", b""
     for block in blocks:
         end = block.rfind(b"\n") + 1
         first = block.find(b"\n") if end else len(block)
         check_record(len(rest) + first, "a line", "check that this is the right file")
         if end:
-            yield b"".join((rest, memoryview(block)[:end]))
-            rest = block[end:]
+            if ready:
+                yield ready
+            ready, rest = b"".join((rest, memoryview(block)[:end])), block[end:]
         else:
             rest += block
-    if rest:
-        yield rest + b"\n"
+    if ready or rest:
+        yield ready + rest + b"\n" if rest else ready
+
+
+def without_empty_lines(block: bytes) -> bytes:
+    """An empty line takes one byte in a file, and many times that once it is a row."""
+    while b"\n\n" in block:
+        block = block.replace(b"\n\n", b"\n")
+    return block
 
 
 def split_lines(block: bytes) -> pl.Series:
     """The lines of a block that are not blank, without the spaces around them."""
-    lines = pl.Series([block.decode()]).str.split("\n").explode().str.strip_chars()
+    lines = (
+        pl.Series([without_empty_lines(block).decode()]).str.split("\n").explode().str.strip_chars()
+    )
     return lines.filter(lines != "")

@@ -214,6 +214,13 @@ class Clock:
             if self._unit is None:
                 self._unit = _unit_of(values[finite])
                 self._notes.guess(f"numeric times are {_UNIT_NAMES[self._unit]}", "--time-unit")
+        if self._options.time_unit is None and self._unit in ("s", "ms"):
+            astray = values > 1e11 if self._unit == "s" else (values > 1e9) & (values < 1e10)
+            self._notes.warn(
+                "{count} numeric times look to be in another unit than the rest, and may be out "
+                "of order: write them all in one unit",
+                np.count_nonzero(astray),
+            )
         if not finite.all():
             values = np.where(finite, values, np.nan)
         return from_serial(values) if self._unit == "days" else values / _PER_SECOND[self._unit]

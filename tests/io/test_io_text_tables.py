@@ -238,3 +238,20 @@ def test_an_id_under_two_users_is_never_split_silently(tmp_path):
     assert reading.report.trajectories == 3
     assert "--user-column none" in said(reading)
     assert trips(load(tmp_path, text, user_column="none")) == TRIPS
+
+
+@pytest.mark.parametrize(
+    "row", ["a,2024-02-02,41.1,-8.1,x", "a,u1,2024-02-02,41,1,-8,", "a,u1,,41,-8"]
+)
+def test_a_row_of_another_width_is_reported(tmp_path, row):
+    assert "1 rows have another number of fields" in said(load(tmp_path, CSV + row))
+
+
+@pytest.mark.parametrize("way", ["blank rows", "trailing separator", "line break in a cell"])
+def test_harmless_rows_raise_no_warning(tmp_path, way):
+    assert load(tmp_path, SAVED_AS[way]).report.warnings == ()
+
+
+def test_a_file_of_bare_wkt_has_a_trip_on_each_line(tmp_path):
+    text = "LINESTRING (1 2, 3 4)\nLINESTRING (5 6, 7 8)\n"
+    assert trips(load(tmp_path, text, "a.txt")) == [[(1, 2), (3, 4)], [(5, 6), (7, 8)]]

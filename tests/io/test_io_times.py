@@ -115,3 +115,11 @@ def test_a_few_unreadable_times_stay_in_place_and_many_are_refused(tmp_path):
 
 def test_the_unit_can_be_pinned(tmp_path):
     assert times(load(tmp_path, table([0, 1500]), keep_times=True, time_unit="ms")) == [0, 1.5]
+
+
+def test_times_in_two_units_are_reported(tmp_path):
+    assert "another unit" in said(load(tmp_path, table([1704103200, 1704103100000, 1704103300])))
+
+
+def test_the_owner_is_told_if_there_are_no_times_to_keep(tmp_path):
+    assert "no times" in said(load(tmp_path, "lat,lon\n1,1\n", keep_times=True))

@@ -13,15 +13,17 @@ import polars as pl
 
 from dptraj_opendp.errors import InvalidInput
 from dptraj_opendp.io.formats.dialect import Dialect, sniff
-from dptraj_opendp.io.limits import check_record
+from dptraj_opendp.io.limits import MAX_QUOTES, check_record
 from dptraj_opendp.io.pieces import Context, Job, Piece
-from dptraj_opendp.io.report import first_line, quoted
+from dptraj_opendp.io.report import Notes, first_line, quoted
 from dptraj_opendp.io.sources import Source
 from dptraj_opendp.io.table import SAMPLE_ROWS, TableReader
-from dptraj_opendp.io.text import text_blocks, whole_lines
+from dptraj_opendp.io.text import text_blocks, whole_lines, without_empty_lines
 
 _QUOTE: Final = ord('"')
 _NEWLINE: Final = ord("\n")
+_END: Final = "\x03"
+"""A field that we add to each row: polars does not tell a missing field from an empty one."""
 
 
 def read(source: Source, context: Context) -> Iterator[Job]:
@@ -41,51 +43,72 @@ def read(source: Source, context: Context) -> Iterator[Job]:
     reader = None
     for block in _whole_rows(chain([first[dialect.start :]], blocks), dialect.delimiter):
         if reader is None:
-            sample = _columns(block, dialect, dialect.names, SAMPLE_ROWS)
-            reader = TableReader(sample, context, typed=False)
+            sample = _fields(block, dialect, dialect.names, SAMPLE_ROWS)
+            reader = TableReader(_checked(sample, dialect, dialect.names), context, typed=False)
             if sample.height == block.count(b"\n"):
-                yield partial(reader.parse, sample[reader.columns.used])
+                yield partial(_parse, sample, dialect, reader, context)
                 continue
-        yield partial(_parse, block, dialect, reader)
+        yield partial(_parse, block, dialect, reader, context)
 
 
-def _parse(block: bytes, dialect: Dialect, reader: TableReader) -> Piece:
-    return reader.parse(_columns(block, dialect, reader.columns.used))
+def _parse(
+    rows: bytes | pl.DataFrame, dialect: Dialect, reader: TableReader, context: Context
+) -> Piece:
+    used = reader.columns.used
+    fields = _fields(rows, dialect, used) if isinstance(rows, bytes) else rows
+    return reader.parse(_checked(fields, dialect, used, context.notes))
 
 
-def _columns(
+def _fields(
     block: bytes, dialect: Dialect, wanted: list[str], rows: int | None = None
 ) -> pl.DataFrame:
-    """These columns as text. Two spare ones catch rows that have too many fields."""
-    width = len(dialect.names)
-    positions = sorted(map(dialect.names.index, wanted))
-    header = dialect.delimiter.join(f'"{position}"' for position in range(width + 2))
-    if rows is not None:
-        # A blank line takes a byte in the file, and a null in every column here.
-        rows = max(100, min(rows, 2**21 // width))
+    """These columns and two more, as text and named by position. Each row ends with `_END`."""
+    width, delimiter = len(dialect.names), dialect.delimiter
+    header = delimiter.join(f'"{position}"' for position in range(width + 2))
+    marked = without_empty_lines(block).replace(b"\n", f"{delimiter}{_END}\n".encode())
     try:
-        table = pl.read_csv(
-            header.encode() + b"\n" + block,
-            separator=dialect.delimiter,
-            columns=[*positions, width, width + 1],
+        return pl.read_csv(
+            header.encode() + b"\n" + marked,
+            separator=delimiter,
+            columns=[*sorted(map(dialect.names.index, wanted)), width, width + 1],
             infer_schema=False,
             truncate_ragged_lines=True,
-            n_rows=rows,
+            n_rows=rows and max(100, min(rows, 2**21 // width)),
             raise_if_empty=False,
         )
     except pl.exceptions.PolarsError as error:
         raise InvalidInput(
             f"it is not a well-formed table ({first_line(error)}): check its quotes and --delimiter"
         ) from None
-    for spare in (table[str(width)], table[str(width + 1)]):
-        surplus = spare.drop_nulls().str.strip_chars()
+
+
+def _checked(
+    fields: pl.DataFrame, dialect: Dialect, wanted: list[str], notes: Notes | None = None
+) -> pl.DataFrame:
+    """The wanted columns by name. Values may be in the wrong ones if a row has another width."""
+    width = len(dialect.names)
+    table = pl.DataFrame({name: fields[str(dialect.names.index(name))] for name in wanted})
+    exact = fields[str(width)].eq_missing(_END)
+    if exact.all():
+        return table
+    for spare in (fields[str(width)], fields[str(width + 1)]):
+        surplus = spare.drop_nulls().str.strip_chars(f" \t{_END}")
         if len(surplus := surplus.filter(surplus != "")):
             raise InvalidInput(
                 f"a row has more than the table's {width} fields, going on with "
                 f"{quoted(surplus[0])}: put values that hold {dialect.delimiter!r} in quotes, "
                 "such as decimal commas, or give --delimiter"
             )
-    return pl.DataFrame({dialect.names[at]: table[str(at)] for at in positions})
+    table = table.select(pl.when(pl.all() != _END).then(pl.all()))
+    if notes is not None:
+        usual = fields[str(width + dialect.trailing)].eq_missing(_END)
+        filled = pl.any_horizontal(pl.all().str.strip_chars() != "")
+        notes.warn(
+            "{count} rows have another number of fields than the rest, so that their values may "
+            "be cut short or in the wrong columns: check them",
+            table.filter(~usual).filter(filled).height,
+        )
+    return table
 
 
 def _whole_rows(blocks: Iterable[bytes], delimiter: str) -> Iterator[bytes]:
@@ -118,11 +141,16 @@ def _single_spaces(block: bytes) -> bytes:
     block = block.replace(b"\t", b" ")
     while b"  " in block:
         block = block.replace(b"  ", b" ")
-    return block.replace(b"\n ", b"\n").removeprefix(b" ")
+    return block.replace(b"\n ", b"\n").replace(b" \n", b"\n").removeprefix(b" ")
 
 
 def _quotes(block: bytes) -> np.typing.NDArray[np.intp]:
-    return np.flatnonzero(np.frombuffer(block, np.uint8) == _QUOTE)
+    is_quote = np.frombuffer(block, np.uint8) == _QUOTE
+    if np.count_nonzero(is_quote) > MAX_QUOTES:
+        raise InvalidInput(
+            f"a row has more than the limit of {MAX_QUOTES:,} quotes: check the file"
+        )
+    return np.flatnonzero(is_quote)
 
 
 def _well_quoted(block: bytes, quotes: np.typing.NDArray[np.intp], delimiter: str) -> bool:

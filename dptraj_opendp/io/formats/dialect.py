@@ -23,6 +23,7 @@ _DATUM: Final = re.compile(
 )
 _QUOTED: Final = re.compile(r'"[^"]*"')
 _WRAPPED: Final = re.compile(rb'"(?<![^,;\t|\n]")[^"\n]{0,80}\n[^"]{0,80}"(?=[,;\t|\n])')
+_BARE_WKT: Final = re.compile(r"(?:MULTI)?LINESTRING[ ZM]*(?:\([^\t;|]*|EMPTY)")
 _LETTER: Final = re.compile(r"[^\W\d]")
 
 Rows = list[list[str]]
@@ -30,11 +31,19 @@ Rows = list[list[str]]
 
 @attrs.frozen
 class Dialect:
-    """The delimiter, a distinct name for each column, and where in the text the rows start."""
+    """How a text table is laid out.
+
+    Attributes:
+        delimiter: What separates fields.
+        names: A distinct name for each column.
+        start: Where in the text the rows start.
+        trailing: Whether the rows, unlike the header, end with a delimiter.
+    """
 
     delimiter: str
     names: list[str]
     start: int
+    trailing: bool
 
 
 def sniff(block: bytes, context: Context) -> Dialect | None:
@@ -50,6 +59,8 @@ def sniff(block: bytes, context: Context) -> Dialect | None:
     if not any(map(_LETTER.search, lines[:_ENOUGH])) and all(lines[:_ENOUGH]):
         lines = lines[:_ENOUGH]  # No title is so long without a letter.
     present = [d for d in _DELIMITERS if d == "," or any(d in line for line in lines)]
+    if all(_BARE_WKT.fullmatch(line.strip()) for line in lines if line.strip()):
+        present = ["\t"]  # Its spaces and commas separate no fields.
     delimiters = [options.delimiter] if options.delimiter else present
     if hint := re.fullmatch(r'"?sep=([!-~\t])"?', lines[0].strip(" ")):
         delimiters, lines[0] = [options.delimiter or hint[1]], ""
@@ -66,15 +77,15 @@ def sniff(block: bytes, context: Context) -> Dialect | None:
         has_header = found is not None or not any(map(_is_datum, rows[at]))
         if not has_header:
             notes.guess("there is no header, so columns go by position", "--header")
-    if options.delimiter is None and delimiter != ",":
+    if options.delimiter is None and delimiter != "," and len(rows[at]) > 1:
         name = _DELIMITERS.get(delimiter, repr(delimiter))
         notes.guess(f"fields are separated by {name}", "--delimiter")
     if any(any(row) for row in rows[:at]):
         notes.guess(f"the table starts on line {at + 1}", "--skip-rows")
     names = _distinct(rows[at]) if has_header else _unnamed(rows[at:], context)
-    return Dialect(
-        delimiter, names, sum(len(line) + 1 for line in raw[: skipped + at + has_header])
-    )
+    start = sum(len(line) + 1 for line in raw[: skipped + at + has_header])
+    trailing = _usual_width(rows[at + has_header :])[0] == len(names) + 1
+    return Dialect(delimiter, names, start, trailing)
 
 
 def _shortened(line: bytes) -> str:
@@ -107,7 +118,7 @@ def _named_header(tables: dict[str, Rows], context: Context) -> tuple[str, int] 
     best, found = -1.0, None
     for delimiter, rows in tables.items():
         for at, row in enumerate(rows):
-            words = [cell for cell in row if _LETTER.search(cell)]
+            words = [cell for cell in row if _LETTER.search(cell) and not _is_datum(cell)]
             if words and names_coordinates(words, context.options):
                 below = [other for other in rows[at + 1 :] if any(other)]
                 fits = sum(len(other) - len(row) in (0, 1) for other in below)

@@ -10,7 +10,7 @@ from typing import Any, Final
 import numpy as np
 
 from dptraj_opendp.errors import InvalidInput
-from dptraj_opendp.io.limits import check_nesting, check_record
+from dptraj_opendp.io import limits
 from dptraj_opendp.io.report import quoted
 
 _SPACE: Final = re.compile(r"(?:[\s\x1e]++|//[^\n]*+\n)*+")
@@ -32,7 +32,7 @@ def shallow(blocks: Iterable[bytes]) -> Iterator[bytes]:
         if len(marks):
             quoted_marks = np.logical_xor.accumulate(marks == ord('"')) ^ in_string
             depths = depth + np.cumsum(_STEPS[marks[~quoted_marks]], dtype=np.int64)
-            check_nesting(int(depths.max(initial=0)))
+            limits.check_nesting(int(depths.max(initial=0)))
             depth, in_string = int(depths[-1]) if len(depths) else depth, bool(quoted_marks[-1])
         yield block
 
@@ -47,12 +47,20 @@ class JsonStream:
         self._lines_before = 0
 
     def _more(self) -> bool:
-        check_record(len(self._text) - self._at, "a JSON record", "split it, or mend its syntax")
-        block = next(self._blocks, None)
-        if block is None:
+        limits.check_record(
+            len(self._text) - self._at, "a JSON record", "split it, or mend its syntax"
+        )
+        # A long record is parsed anew after each call, so the text at hand is doubled.
+        waiting, blocks = len(self._text) - self._at, []
+        wanted = min(waiting, limits.MAX_RECORD - waiting)
+        for block in self._blocks:
+            blocks.append(block)
+            if (wanted := wanted - len(block)) < 0:
+                break
+        if not blocks:
             return False
         self._lines_before += self._text.count("\n", 0, self._at)
-        self._text, self._at = self._text[self._at :] + block.decode(), 0
+        self._text, self._at = self._text[self._at :] + b"".join(blocks).decode(), 0
         return True
 
     def peek(self) -> str:

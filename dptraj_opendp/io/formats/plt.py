@@ -15,7 +15,7 @@ from dptraj_opendp.errors import InvalidInput
 from dptraj_opendp.io.pieces import EMPTY, Context, Job, Piece, no_ids
 from dptraj_opendp.io.report import first_line
 from dptraj_opendp.io.sources import Source
-from dptraj_opendp.io.text import text_blocks, whole_lines
+from dptraj_opendp.io.text import text_blocks, whole_lines, without_empty_lines
 from dptraj_opendp.io.times import from_serial
 from dptraj_opendp.points import Runs
 
@@ -58,7 +58,7 @@ def _without_preamble(block: bytes) -> bytes:
 def _parse(block: bytes) -> Piece:
     try:
         rows = pl.read_csv(
-            _HEADER + (block.replace(b" ", b"") if b" " in block else block),
+            _HEADER + without_empty_lines(block.replace(b" ", b"")),
             columns=list(_SCHEMA),
             schema_overrides=_SCHEMA,
             infer_schema=False,
