@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from dptraj_opendp import Box, CellPaths, Grid, Trajectories
 
-METHODS = ["paper"]
+METHODS = ["paper", "fitted"]
 
 BOX = Box(0, 0, 8, 8)
 STEPS = [(-1, -1), (-1, 0), (-1, 1), (0, -1), (0, 1), (1, -1), (1, 0), (1, 1)]

@@ -72,5 +72,7 @@ def fitted_model(synopsis: Synopsis, max_length: int, rng: np.random.Generator) 
         candidates, shares = model.pool(draws, max_length, rng)
         weights = reweight(candidates, shares * size, answers)
         if done < ROUNDS:
-            model = prior.updated(candidates, weights, strength=size / draws / 2)
+            # The first model holds wherever the pool or the signal is too thin to overrule it.
+            doubt = (size / draws + min(answer.deviation for answer in answers)) / 2
+            model = prior.updated(candidates, weights, strength=doubt)
     return FittedModel(candidates, weights)

@@ -24,10 +24,12 @@ def natural_points(paths: CellPaths, rng: np.random.Generator) -> tuple[Floats, 
     inner[ends] = False
     fractions = []
     for corner in np.divmod(paths.cells, paths.grid.columns):
-        low, high = corner + _MARGIN, corner + 1 - _MARGIN
         lane = np.repeat(rng.random(len(paths)), paths.lengths)
         lane[ends] = rng.random(len(ends))
-        place = low + lane * (high - low)
+        place = corner + _MARGIN + lane * (1 - 2 * _MARGIN)
+        # Each route keeps its own distance from cell edges, or routes would pile up along them.
+        clearance = np.repeat(rng.uniform(_MARGIN, 0.5, len(paths)), paths.lengths)
+        low, high = np.minimum(corner + clearance, place), np.maximum(corner + 1 - clearance, place)
         for _ in range(_PASSES):
             pulled = (np.roll(place, 1) + 2 * place + np.roll(place, -1)) / 4
             place = np.where(inner, np.clip(pulled, low, high), place)

@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from typing import Final
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.sparse import csr_matrix, hstack
 
 from dptraj_opendp.grid import Floats
 from dptraj_opendp.paths import CellPaths, offsets_of
 from dptraj_opendp.queries import ZonePairs
 from dptraj_opendp.synopsis import Answer
+from dptraj_opendp.synthesis.lbfgs import minimize
 
 ITERATIONS: Final = 50
 
@@ -59,14 +59,8 @@ def reweight(paths: CellPaths, prior: Floats, answers: Sequence[Answer]) -> Floa
         value += (tilt * (variance * tilt / 2 - target)).sum()
         return value, (transposed @ weights - target + variance * tilt) * scale
 
-    best = minimize(
-        dual,
-        np.zeros(len(live)),
-        jac=True,
-        method="L-BFGS-B",
-        options={"maxiter": ITERATIONS, "maxcor": 6, "ftol": 0, "gtol": 0},
-    )
-    weights: Floats = prior * np.exp(np.clip(matrix @ (best.x * scale), -100, _MAX_EXPONENT))
+    best = minimize(dual, len(live), ITERATIONS)
+    weights: Floats = prior * np.exp(np.clip(matrix @ (best * scale), -100, _MAX_EXPONENT))
     return weights
 
 

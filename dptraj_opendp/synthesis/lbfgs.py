@@ -1,0 +1,59 @@
+"""L-BFGS for a smooth convex function, without BLAS.
+
+SciPy's version sums through BLAS, whose rounding depends on the number of threads, so the same seed
+could give different trajectories from one process to the next.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from typing import Final
+
+import numpy as np
+
+from dptraj_opendp.grid import Floats
+
+MEMORY: Final = 6
+
+
+def _dot(left: Floats, right: Floats) -> float:
+    return float(np.einsum("i,i", left, right))
+
+
+def minimize(function: Callable[[Floats], tuple[float, Floats]], size: int, steps: int) -> Floats:
+    """The point at most `steps` steps from zero. `function` gives a value and its gradient."""
+    point = np.zeros(size)
+    value, gradient = function(point)
+    history: deque[tuple[Floats, Floats, float]] = deque(maxlen=MEMORY)
+    for _ in range(steps):
+        direction = _descent(gradient, history)
+        slope = _dot(direction, gradient)
+        for _ in range(40):
+            new_value, new_gradient = function(point + direction)
+            if new_value < value + 1e-4 * slope:
+                break
+            direction, slope = direction / 3, slope / 3
+        else:
+            break
+        change = new_gradient - gradient
+        if (curvature := _dot(direction, change)) > 0:
+            history.append((direction, change, curvature))
+        point, value, gradient = point + direction, new_value, new_gradient
+    return point
+
+
+def _descent(gradient: Floats, history: deque[tuple[Floats, Floats, float]]) -> Floats:
+    """The two-loop recursion."""
+    direction = -gradient
+    if not history:
+        return direction / 4
+    amounts = []
+    for step, change, curvature in reversed(history):
+        amounts.append(_dot(step, direction) / curvature)
+        direction -= amounts[-1] * change
+    _, change, curvature = history[-1]
+    direction *= curvature / _dot(change, change)
+    for (step, change, curvature), amount in zip(history, reversed(amounts), strict=True):
+        direction += (amount - _dot(change, direction) / curvature) * step
+    return direction
