@@ -37,6 +37,11 @@ if TYPE_CHECKING:
     )
     from dptraj_opendp.transformations.discretize import make_discretize, then_discretize
     from dptraj_opendp.transformations.from_polars import make_from_polars, then_from_polars
+    from dptraj_opendp.transformations.from_spark import (
+        make_from_spark,
+        spark_space,
+        then_from_spark,
+    )
     from dptraj_opendp.transformations.ngram_frequencies import (
         make_ngram_frequencies,
         then_ngram_frequencies,
@@ -63,6 +68,7 @@ _HOMES = {
     "transformations.bound_per_user": "make_bound_per_user then_bound_per_user",
     "transformations.discretize": "make_discretize then_discretize",
     "transformations.from_polars": "make_from_polars then_from_polars",
+    "transformations.from_spark": "make_from_spark spark_space then_from_spark",
     "transformations.ngram_frequencies": "make_ngram_frequencies then_ngram_frequencies",
     "transformations.prefix_counts": "make_prefix_counts then_prefix_counts",
     "transformations.split_trips": "make_split_trips then_split_trips",
@@ -94,6 +100,7 @@ __all__ = [
     "make_discretize",
     "make_dptraj",
     "make_from_polars",
+    "make_from_spark",
     "make_ngram_frequencies",
     "make_prefix_counts",
     "make_split_trips",
@@ -105,6 +112,7 @@ __all__ = [
     "sample",
     "sample_batches",
     "simulate_city",
+    "spark_space",
     "spent",
     "stability",
     "synthesize",
@@ -112,6 +120,7 @@ __all__ = [
     "then_discretize",
     "then_dptraj",
     "then_from_polars",
+    "then_from_spark",
     "then_ngram_frequencies",
     "then_prefix_counts",
     "then_split_trips",

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -11,9 +13,11 @@ from dptraj_opendp.cli import common
 from dptraj_opendp.cli.display import progress_bar, warn
 from dptraj_opendp.cli.input_options import input_options, show_report
 from dptraj_opendp.cli.sample import write_sample
+from dptraj_opendp.cli.spark_input import spark_trajectories
 from dptraj_opendp.errors import InvalidArgument
 
 if TYPE_CHECKING:
+    from dptraj_opendp.grid import Box
     from dptraj_opendp.io import ReadOptions
     from dptraj_opendp.methods import Method
 
@@ -44,6 +48,8 @@ if TYPE_CHECKING:
 @click.option(
     "--save-synopsis", metavar="FILE", help="Also save the synopsis, for `dptraj sample`."
 )
+@click.option("--engine", type=click.Choice(["local", "spark"]), default="local", show_default=True)
+@click.option("--master", metavar="URL", help="The Spark master. [default: local[2]]")
 @input_options
 def synthesize(
     inputs: tuple[str, ...],
@@ -61,6 +67,8 @@ def synthesize(
     level_offset: float | None,
     output: str,
     save_synopsis: str | None,
+    engine: str,
+    master: str | None,
     read_options: ReadOptions,
     **sampling: Any,
 ) -> None:
@@ -79,6 +87,8 @@ def synthesize(
         raise InvalidArgument(
             "--split-gap turns one record into many trips: also give --max-trips-per-user"
         )
+    if master is not None and engine != "spark":
+        raise InvalidArgument("--master needs --engine spark")
     box = common.box_for(bbox, bool(read_options.planar), inputs)
     gap = None if split_gap is None else common.parse_duration(split_gap)
     shape = None if grid is None else common.parse_grid(grid)
@@ -88,23 +98,37 @@ def synthesize(
     check_sampling(**sampling)
     common.enable_opendp()
     measurement = api.plan(box, epsilon, delta, rho, shape, settings, max_trips_per_user, gap)
-    io.check_output(output, inputs, planar=box.planar)
+    files = [name for name in inputs if engine != "spark" or "://" not in name]
+    io.check_output(output, files, planar=box.planar)
     if save_synopsis is not None:
-        common.check_side_file(save_synopsis, [output, *io.input_files(inputs)])
+        common.check_side_file(save_synopsis, [output, *(io.input_files(files) if files else ())])
 
     by_user = max_trips_per_user is not None
-    with progress_bar():
-        reading = io.read(inputs, read_options, box=box, by_user=by_user, keep_times=bool(gap))
-    show_report(reading.report)
-    warn(api.unit_notice(reading.report.user_column, by_user, "--max-trips-per-user"))
-    with progress_bar():
-        synopsis = api.release(measurement, reading.data)
-    del reading
+    source = _local_trajectories
+    if engine == "spark":
+        source = partial(spark_trajectories, master=master or "local[2]")
+    with source(inputs, read_options, box, by_user, bool(gap)) as (data, user_column):
+        warn(api.unit_notice(user_column, by_user, "--max-trips-per-user"))
+        with progress_bar():
+            synopsis = api.release(measurement, data)
+    del data
     if save_synopsis is not None:
         synopsis.save(save_synopsis)
     write_sample(synopsis, output, **sampling)
     if save_synopsis is not None:
-        click.echo(f"Saved the synopsis to {Path(save_synopsis)}.")
+        click.echo(f"Saved the synopsis to {save_synopsis}.")
+
+
+@contextmanager
+def _local_trajectories(
+    inputs: Sequence[str], options: ReadOptions, box: Box, by_user: bool, keep_times: bool
+) -> Iterator[tuple[object, str | None]]:
+    from dptraj_opendp import io
+
+    with progress_bar():
+        reading = io.read(inputs, options, box=box, by_user=by_user, keep_times=keep_times)
+    show_report(reading.report)
+    yield reading.data, reading.report.user_column
 
 
 def _method(name: str, order: int | None, **paper_settings: Any) -> Method:

@@ -1,0 +1,182 @@
+"""The input of `dptraj synthesize --engine spark`."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from dptraj_opendp.cli.input_options import show_report
+from dptraj_opendp.errors import DPTrajError, InvalidArgument
+
+if TYPE_CHECKING:
+    from dptraj_opendp.grid import Box
+    from dptraj_opendp.io import ReadOptions
+    from dptraj_opendp.paths import Trajectories
+
+_POSITION = "dptraj_position"
+_NATIVE_OPTIONS = {"planar", "format"} | {
+    f"{role}_column" for role in ("trajectory", "user", "time", "step", "lon", "lat")
+}
+
+
+@contextmanager
+def spark_trajectories(
+    inputs: Sequence[str],
+    options: ReadOptions,
+    box: Box,
+    by_user: bool,
+    keep_times: bool,
+    master: str,
+) -> Iterator[tuple[object, str | None]]:
+    """The input as shards on Spark, and the name of its user column.
+
+    Spark reads a Parquet table of points by itself. Anything else is parsed here, as it is
+    without Spark, and handed over through a private folder, which needs a local master.
+    """
+    from dptraj_opendp import io
+    from dptraj_opendp._opendp import invoke
+    from dptraj_opendp.columns import Columns
+    from dptraj_opendp.transformations.from_spark import make_from_spark, spark_space
+
+    if importlib.util.find_spec("pyspark") is None:
+        raise InvalidArgument("--engine spark needs PySpark: install dptraj-opendp[spark]")
+    if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
+        raise InvalidArgument("--engine spark needs Java 17 or later: install it, or set JAVA_HOME")
+    with tempfile.TemporaryDirectory(prefix="dptraj-") as folder, _session(master, folder) as spark:
+        found = _read_natively(spark, inputs, options, box)
+        if found is None and not master.startswith("local"):
+            raise InvalidArgument(
+                "a cluster reads one Parquet file or folder of points with typed columns: "
+                "convert the input with `dptraj inspect --output clean.parquet`"
+            )
+        if found is None:
+            reading = io.read(inputs, options, box=box, by_user=by_user, keep_times=keep_times)
+            show_report(reading.report)
+            found = _stage(spark, reading.data, Path(folder) / "points"), reading.report.user_column
+            del reading
+        frame, user_column = found
+        space = spark_space(frame.schema, "user_id" if by_user else "trajectory_id")
+        yield invoke(make_from_spark(*space, Columns(step=_POSITION)), frame), user_column
+
+
+@contextmanager
+def _session(master: str, folder: str) -> Iterator[Any]:
+    from pyspark.sql import SparkSession
+
+    builder = SparkSession.builder.master(master).appName("dptraj")
+    builder = builder.config("spark.ui.enabled", "false").config("spark.log.level", "OFF")
+    builder = builder.config("spark.ui.showConsoleProgress", str(sys.stderr.isatty()).lower())
+    if master.startswith("local"):
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
+        os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+        builder = builder.config("spark.local.dir", folder).config("spark.driver.memory", "2g")
+        builder = builder.config("spark.sql.shuffle.partitions", str(4 * (os.cpu_count() or 1)))
+    spark = None
+    try:
+        spark = builder.getOrCreate()
+        yield spark
+    except DPTrajError:
+        raise
+    except Exception as error:
+        cause = next((line for line in str(error).splitlines() if line.strip()), repr(error))
+        raise DPTrajError(
+            f"Spark failed ({cause[:300]}): check --master, Java, and that every executor has "
+            "dptraj-opendp installed and can read the input"
+        ) from None
+    finally:
+        if spark is not None:
+            spark.stop()
+
+
+def _read_natively(
+    spark: Any, inputs: Sequence[str], options: ReadOptions, box: Box
+) -> tuple[Any, str | None] | None:
+    """The frame, if the input is one Parquet table of points that needs no parsing."""
+    import attrs
+    from pyspark.sql import functions as sql
+
+    from dptraj_opendp import io
+    from dptraj_opendp.engines.spark import column, polars_schema
+
+    plain = attrs.asdict(io.ReadOptions())
+    pinned = {name for name, value in attrs.asdict(options).items() if value != plain[name]}
+    parquet = options.format == "parquet" or inputs[0].rstrip("/").lower().endswith(".parquet")
+    if len(inputs) > 1 or not parquet or pinned - _NATIVE_OPTIONS:
+        return None
+    try:
+        frame = spark.read.parquet(inputs[0])
+    except Exception:
+        if "://" in inputs[0]:
+            raise
+        return None  # The readers take more (nanosecond times), and explain what they refuse.
+    found = io.recognise_columns(frame.columns, options)
+    schema = polars_schema(frame.schema)
+    # Numeric times have a unit to work out, and text needs parsing: both are the readers' job.
+    timed = found.time is None or schema[found.time].is_temporal()
+    if (
+        found.trajectory is None
+        or found.lon is None
+        or found.lat is None
+        or found.date
+        or not timed
+    ):
+        return None
+    usable = all(schema[name].is_numeric() for name in (found.lon, found.lat))
+    if not usable or any(schema[name].is_object() for name in found.used):
+        return None
+
+    x, y = column(found.lon), column(found.lat)
+    if not box.planar:
+        on_earth = y.between(-90, 90) & x.between(-180, 360)
+        frame = frame.where(on_earth & ((x != 0) | (y != 0)))
+    trip = [column(name) for name in (found.user, found.trajectory) if name is not None]
+    files = sql.array(*map(sql.lit, sorted(frame.inputFiles())))
+    position = sql.array_position(files, sql.col("_metadata.file_path")) * 2**32
+    frame = frame.select(
+        # A trip's number may start again for each user, so the two together name a trajectory.
+        sql.when(
+            trip[-1].isNotNull(), sql.to_json(sql.array(*(c.cast("string") for c in trip)))
+        ).alias("trajectory_id"),
+        trip[0].cast("string").alias("user_id"),
+        x.alias("lon"),
+        y.alias("lat"),
+        (column(found.time) if found.time else sql.lit(None).cast("double")).alias("timestamp"),
+        (column(found.step) if found.step else position + sql.col("_metadata.row_index"))
+        .cast("bigint")
+        .alias(_POSITION),
+    )
+    roles = ", ".join(f"{r} = {name}" for r, name in attrs.asdict(found).items() if name)
+    click.echo(f"Spark reads {inputs[0]} as one table: {roles}.", err=True)
+    return frame, found.user
+
+
+def _stage(spark: Any, shards: Iterable[Trajectories], folder: Path) -> Any:
+    """Write parsed points as Parquet, and have Spark read that."""
+    import numpy as np
+    import polars as pl
+
+    folder.mkdir()
+    for number, shard in enumerate(shards):
+        owners = np.repeat(shard.owners, shard.lengths)
+        pl.DataFrame(
+            {
+                "trajectory_id": np.repeat(np.arange(len(shard)), shard.lengths) + (number << 32),
+                "user_id": pl.Series(owners + (number << 32)).scatter(
+                    np.flatnonzero(owners < 0), None
+                ),
+                "lon": shard.x,
+                "lat": shard.y,
+                "timestamp": np.full(len(owners), np.nan) if shard.times is None else shard.times,
+                _POSITION: np.arange(len(owners)),
+            }
+        ).write_parquet(folder / f"{number}.parquet", compression="snappy")
+    return spark.read.parquet(str(folder))
