@@ -67,8 +67,7 @@ def find_runs(keys: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
     changed[:1] = True
     for key in keys:
         changed[1:] |= key[1:].ne_missing(key[:-1]).to_numpy()
-    starts = np.flatnonzero(changed)
-    return keys[starts], np.diff(starts, append=keys.height)
+    return keys.filter(changed), np.diff(np.flatnonzero(changed), append=keys.height)
 
 
 def group_runs(runs: Runs, *, keep_times: bool = False) -> tuple[Trajectories, pl.DataFrame]:

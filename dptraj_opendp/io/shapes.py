@@ -87,14 +87,13 @@ def _from_wkb(column: pl.Series) -> Shapes:
 
 def _from_text(text: pl.Series) -> Shapes:
     kinds = np.full(len(text), Kind.LINE, dtype=np.int64)
-    valid = text.str.contains(_PAIRS).to_numpy(writable=True)
-    if not valid.all():
-        rows = np.flatnonzero(~valid)
+    kinds[(text == "[]").to_numpy()] = Kind.EMPTY
+    rows = np.flatnonzero(~text.str.contains(_PAIRS).to_numpy() & (kinds == Kind.LINE))
+    if len(rows):
         kinds[rows], rewritten = _as_pairs(text[rows].str.strip_chars())
-        valid[rows] = np.isin(kinds[rows], (Kind.POINT, Kind.LINE))
-        if valid[rows].any():
-            text = text.clone().scatter(rows, rewritten)
-        text = text.filter(valid)
+        text = text.clone().scatter(rows, rewritten)
+    valid = np.isin(kinds, (Kind.POINT, Kind.LINE))
+    text = text.filter(valid)
     lengths = np.zeros(len(kinds), dtype=np.int64)
     if text.is_empty():
         return Shapes(kinds, lengths, np.empty(0), np.empty(0))

@@ -1,7 +1,8 @@
 """Bring the rows of each privacy unit together, in bounded memory and one pass over the input.
 
 Runs are stored in blocks as they come. If no unit turns out to be in two blocks, as in a sorted
-file, the blocks are the shards. Otherwise they are dealt out once more, by a hash of the unit.
+file, the blocks are the shards. Otherwise they are dealt into hands by a hash of the unit, and a
+shard gathers the same hands of every block. Input that is plainly shuffled is dealt as it comes.
 Hashes only route rows: which rows make a trajectory is decided by the ids themselves.
 """
 
@@ -25,9 +26,11 @@ from dptraj_opendp.points import Runs
 
 Hashes: TypeAlias = NDArray[np.uint64]
 Loader: TypeAlias = Callable[[], Runs]
+Hands: TypeAlias = dict[int, Loader]
 
 SHARD_POINTS: Final = 750_000
-_MAX_PARTITIONS: Final = 1024
+_EARLY_HANDS: Final = 64
+_MAX_HANDS: Final = 1024
 _MAX_HASHES: Final = 2**23
 
 
@@ -107,14 +110,20 @@ class Sharder:
         self._by_user = by_user
         self._spill = Spill(memory)
         self._blocks: list[Loader] = []
+        self._dealt: list[Hands] = []
         self._repeats = Repeats()
         self._total = 0
-        self._scattered = False
-        for loader, units in threaded_map(self._store, self._in_blocks(runs), limit=2):
-            self._blocks.append(loader)
+        scattered = False
+        # Decided here and not on a thread, so that the blocks stored whole are the earliest.
+        orders = ((block, scattered) for block in self._in_blocks(runs))
+        for stored, units in threaded_map(self._store, orders, limit=2):
+            if isinstance(stored, dict):
+                self._dealt.append(stored)
+                continue
+            self._blocks.append(stored)
             self._repeats.add(units)
-            if len(self._blocks) == 2:  # A shuffled input shows itself at once.
-                self._scattered = self._repeats.count() > 0
+            if len(self._blocks) == 2:
+                scattered = self._repeats.count() > 0
 
     def _in_blocks(self, runs: Iterable[Runs]) -> Iterator[Runs]:
         """The same runs, in one or more blocks that each end where the unit changes."""
@@ -153,32 +162,38 @@ class Sharder:
         ends = changes[np.searchsorted(rows, np.arange(1, count + 1) * rows[-1] // count)]
         return _cut(runs, [0, *np.unique(ends).tolist(), len(units)])
 
-    def _store(self, block: Runs) -> tuple[Loader, Hashes]:
-        """Returns the block's loader, and its distinct units while those are still of use."""
-        units = np.empty(0, np.uint64)
-        if not (self._scattered or self._repeats.full):
+    def _store(self, order: tuple[Runs, bool]) -> tuple[Loader | Hands, Hashes]:
+        """Store a block. Its distinct units are returned too, while they can tell anything."""
+        (block, deal), units = order, np.empty(0, np.uint64)
+        if deal:
+            return self._deal(_EARLY_HANDS, lambda: block), units
+        if not self._repeats.full:
             units = pl.Series(self._units(block.keys)).unique().to_numpy()
         return self._spill.put(block, _size(block)), units
 
     def shards(self) -> list[Loader]:
         """A function that loads each shard. There is at least one. Call this once."""
-        blocks, self._blocks = self._blocks, []
-        self._spill = Spill(self._memory)
-        scattered = self._repeats.full or self._repeats.count()
+        blocks, later, self._blocks, self._dealt = self._blocks, self._dealt, [], []
+        scattered = self._repeats.full or self._repeats.count() > 0
         self._repeats = Repeats()
-        if len(blocks) == 1 or not scattered:
+        if not scattered:
             return blocks
-        count = min(math.ceil(self._total / SHARD_POINTS), _MAX_PARTITIONS)
-        partitions: list[list[Loader]] = [[] for _ in range(count)]
-        total = len(blocks)
-        dealt = threaded_map(partial(self._deal, count), drain(blocks))
-        for done, hands in enumerate(dealt, 1):
-            for number, loader in hands.items():
-                partitions[number].append(loader)
+        count, hands = math.ceil(self._total / SHARD_POINTS), _EARLY_HANDS
+        if count > 1.5 * _EARLY_HANDS:
+            blocks += [partial(_gather, list(block.values())) for block in later]
+            later, hands = [], min(count, _MAX_HANDS)
+        dealt = []
+        self._spill, total = Spill(self._memory), len(blocks)
+        for done, more in enumerate(threaded_map(partial(self._deal, hands), drain(blocks)), 1):
+            dealt.append(more)
             progress.report("sort", done, total)
-        return [partial(_gather, partition) for partition in partitions if partition]
+        shards: dict[int, list[Loader]] = {}
+        for block in (*dealt, *later):
+            for number, loader in block.items():
+                shards.setdefault(number % count, []).append(loader)
+        return [partial(_gather, shards[number]) for number in sorted(shards)]
 
-    def _deal(self, count: int, load: Loader) -> dict[int, Loader]:
+    def _deal(self, count: int, load: Loader) -> Hands:
         block = load()
         target = ((self._units(block.keys) >> np.uint64(32)) % np.uint64(count)).astype(np.uint16)
         block = block.take(np.argsort(target, kind="stable"))

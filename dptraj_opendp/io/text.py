@@ -118,8 +118,9 @@ def whole_lines(blocks: Iterable[bytes]) -> Iterator[bytes]:
 
 
 def without_empty_lines(block: bytes) -> bytes:
-    """An empty line takes one byte in a file, and many times that once it is a row."""
-    while b"\n\n" in block:
+    """Thin out empty lines if they are many: each takes one byte here, but dozens as a row."""
+    many = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")) > len(block) / 8
+    while many and b"\n\n" in block:
         block = block.replace(b"\n\n", b"\n")
     return block
 

@@ -125,3 +125,20 @@ def test_ids_whose_hashes_collide_stay_apart(monkeypatch):
     monkeypatch.setattr(pl.DataFrame, "hash_rows", lambda keys: pl.Series([0] * keys.height))
     grouped = group_points(numbered(rows))
     assert (grouped.lengths.tolist(), len(set(grouped.users))) == ([2, 1], 2)
+
+
+@pytest.mark.parametrize("hands", [2, 64])
+def test_dealing_keeps_the_order_of_rows_without_times(monkeypatch, points, hands):
+    monkeypatch.setattr(sharding, "_EARLY_HANDS", hands)
+    interleaved = points.sort(pl.col("t") % 5, "t").drop("t")
+    reading = io.from_table(interleaved)
+    assert len(list(reading.data)) > 5
+    assert sorted(trips(reading)) == sorted(trips(io.from_table(points)))
+
+
+@pytest.mark.parametrize("hands", [2, 64])
+def test_dealing_as_blocks_come_keeps_the_order_too(monkeypatch, points, hands):
+    monkeypatch.setattr(sharding, "_EARLY_HANDS", hands)
+    rows = points.select(trip_id=pl.col("t") % 40, lon=pl.col("t") / 10, lat=1)
+    expected = [[(t / 10, 1) for t in range(trip, 1000, 40)] for trip in range(40)]
+    assert np.array(sorted(trips(io.from_table(rows)))) == pytest.approx(np.array(expected))
