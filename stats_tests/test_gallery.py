@@ -6,12 +6,15 @@ from pathlib import Path
 import pytest
 from gallery import GALLERY
 
+from dptraj_opendp.arithmetic import SCALE
 from dptraj_opendp.audit import audit_dptraj
 from dptraj_opendp.audit.bounds import Claim
 from dptraj_opendp.audit.canary_game import canary_game
+from dptraj_opendp.audit.steps import sensitivity_checks
 from dptraj_opendp.audit.subject import Subject
 from dptraj_opendp.cli import main
 from dptraj_opendp.methods import Paper
+from dptraj_opendp.queries import contexts
 
 AUDITS = ("sensitivity", "replay", "noise", "canary game", "black box")
 
@@ -66,6 +69,21 @@ def test_the_zcdp_game_catches_trips_past_the_cap(monkeypatch):
     GALLERY["trip splitting without a cap"].install(monkeypatch)
     composed, *_ = canary_game(Subject(Paper(), Claim("rho", 0.05), cap=2), 10_000, 1e-6)
     assert composed.claimed < composed.lower_bound < math.inf
+
+
+@pytest.mark.parametrize(
+    ("name", "mistake"),
+    [
+        ("round_root_up", lambda square, root: root),
+        ("fixed_point_weight", lambda parts: -(-SCALE // parts)),
+    ],
+    ids=["L2 length rounded down", "weights rounded up"],
+)
+def test_the_search_catches_bad_rounding_in_the_fitted_methods_table(name, mistake, monkeypatch):
+    """Exact: the search is seeded."""
+    monkeypatch.setattr(contexts, name, mistake)
+    failed = [check.name for check in sensitivity_checks(1, 60) if not check.passed]
+    assert "sensitivity: steps after up to 4 cells, scaled in L2" in failed
 
 
 def test_the_command_exits_1_on_a_violation(monkeypatch, capsys, tmp_path):

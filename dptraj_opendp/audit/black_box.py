@@ -7,7 +7,6 @@ from typing import Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp import api
 from dptraj_opendp.audit.events import Row
 from dptraj_opendp.audit.repeated import judge, run_on_both
 from dptraj_opendp.audit.results import Check
@@ -28,10 +27,9 @@ def black_box_checks(subject: Subject, runs: int, alpha: float) -> list[Check]:
         subject.units(CellPaths.from_lists(GRID, routes), trips[: len(routes)])
         for routes in (CROWD, [*CROWD, RARE])
     )
-    measurement = subject.measurement(GRID.box, (GRID.rows, GRID.columns))
 
     def observe(data: Trajectories) -> dict[str, Row]:
-        return _features(generate.sample(api.release(measurement, data)))
+        return _features(generate.sample(subject.release(GRID, data)))
 
     first, second = run_on_both(observe, without, with_rare, runs, 2)
     neighbours = (

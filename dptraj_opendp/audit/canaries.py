@@ -39,15 +39,16 @@ class Strip:
 
     subject: Subject
     size: int
+    crowd: int = attrs.field()
+    """The background units beside each canary."""
+
+    @crowd.default
+    def _usual_crowd(self) -> int:
+        return 24 if self._paper else 4
 
     @property
     def _paper(self) -> bool:
         return isinstance(self.subject.method, Paper)
-
-    @property
-    def _crowd(self) -> int:
-        """The background units beside each canary."""
-        return 24 if self._paper else 4
 
     @cached_property
     def grid(self) -> Grid:
@@ -71,14 +72,14 @@ class Strip:
 
     def data(self, present: Mask) -> Trajectories:
         """The background, and the marked canaries."""
-        route = np.repeat(np.arange(2 * self.size), np.append(present, [self._crowd] * self.size))
+        route = np.repeat(np.arange(2 * self.size), np.append(present, [self.crowd] * self.size))
         trips = np.where(route < self.size, PAST_THE_CAP, 1) * self.trips
         return self.subject.units(self.routes.take(route), trips)
 
     def background(self, query: Query) -> Ints:
         """The exact answer when no canary is in."""
         routes = self.routes.take(np.arange(self.size, 2 * self.size))
-        return query.count(routes) * self._crowd * self.trips
+        return query.count(routes) * self.crowd * self.trips
 
     def evidence(self, answer: Answer, scale: float) -> Evidence:
         """From the counts that only one canary touches. The others say next to nothing of any."""

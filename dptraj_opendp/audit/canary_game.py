@@ -10,7 +10,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from dptraj_opendp import api, progress
+from dptraj_opendp import progress
 from dptraj_opendp.audit import bounds
 from dptraj_opendp.audit.canaries import Evidence, Strip
 from dptraj_opendp.audit.events import trade_off
@@ -44,11 +44,10 @@ def canary_game(subject: Subject, trials: int, alpha: float) -> list[Check]:
     if subject.claim.quantity == "rho":
         runs = max(runs, min(trials // 20, max(ZCDP_RUNS, trials // 150)))
     strip = Strip(subject, math.ceil(trials / runs))
-    measurement = subject.measurement(strip.grid.box, (1, strip.grid.columns))
 
     def play(_: int) -> list[Round]:
         present = np.random.default_rng().random(strip.size) < 0.5
-        synopsis = api.release(measurement, strip.data(present))
+        synopsis = subject.release(strip.grid, strip.data(present))
         rounds = [
             Round(entry.query, present, strip.evidence(answer, entry.scale), entry.loss)
             for answer, entry in zip(synopsis.answers, synopsis.ledger.entries, strict=False)

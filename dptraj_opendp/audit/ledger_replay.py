@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, Final
 
 import numpy as np
+from opendp.mod import OpenDPException
 
 from dptraj_opendp._opendp import privacy_loss
 from dptraj_opendp.audit import records
 from dptraj_opendp.audit.records import BOX, GRID, Trip, User
 from dptraj_opendp.audit.replay import ROUNDING, Finding, record, replay, summarize
 from dptraj_opendp.audit.results import Check, figure
+from dptraj_opendp.audit.sensitivity import last_line
 from dptraj_opendp.audit.subject import PAST_THE_CAP, SPLIT_GAP, Shape, Subject, as_table
 from dptraj_opendp.audit.tape import Deck, Draw, intercepted
 from dptraj_opendp.methods import Paper
@@ -94,7 +96,10 @@ def _replays(
         return records.of_trips([users[index][0] for index in rng.permutation(len(users))])
 
     base = f"{len(units)} units in the south-west of the box" if units else "an empty data set"
-    recording = record(deck, mechanism, collect(units))
+    try:
+        recording = record(deck, mechanism, collect(units))
+    except OpenDPException as error:
+        return [(Finding(math.inf, f"it raises: {last_line(error)}", True), (base, "any other"))]
     synopsis: Synopsis = getattr(recording.output, "synopsis", recording.output)
     if fault := _ledger_fault(subject, synopsis, recording.draws):
         return [(fault, (base, "any neighbour"))]

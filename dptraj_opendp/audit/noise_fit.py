@@ -15,7 +15,6 @@ import numpy as np
 from scipy.fft import irfft, rfft
 from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
-from dptraj_opendp import api
 from dptraj_opendp.audit.canaries import Strip
 from dptraj_opendp.audit.results import Check, Witness
 from dptraj_opendp.audit.subject import Subject
@@ -32,14 +31,13 @@ _TINY: Final = 1e-300
 
 def noise_checks(subject: Subject, alpha: float) -> list[Check]:
     """Release the same data twice, and test the noise in every answer."""
-    strip = Strip(subject, CELLS // 2 ** max(subject.depth - 3, 0))
-    measurement = subject.measurement(strip.grid.box, (1, strip.grid.columns))
+    strip = Strip(subject, CELLS // 2 ** max(subject.depth - 3, 0), crowd=1)
     data = strip.data(np.zeros(strip.size, dtype=np.bool_))
     by_query: defaultdict[int, list[Floats]] = defaultdict(list)
     names = {}
     stream = []
     for _ in range(RUNS):
-        synopsis = api.release(measurement, data)
+        synopsis = subject.release(strip.grid, data)
         for place, (answer, entry) in enumerate(
             zip(synopsis.answers, synopsis.ledger.entries, strict=False), start=1
         ):

@@ -20,7 +20,8 @@ _STYLE: Final = """
 body { font: 15px/1.5 system-ui, sans-serif; color: var(--ink); background: var(--paper);
   max-width: 66rem; margin: 2rem auto; padding: 0 1rem }
 h1 { margin-bottom: 0 } h2 { margin-top: 2rem } p { max-width: 48rem }
-.soft, figcaption span { color: var(--soft) } .good { color: var(--good) } .bad { color: var(--bad) }
+.soft, figcaption span { color: var(--soft) }
+.good { color: var(--good) } .bad { color: var(--bad) }
 .verdict { font-size: 1.15rem; font-weight: 600; border-left: 4px solid; padding-left: .8rem }
 .plots { display: grid; gap: 1.2rem; grid-template-columns: repeat(auto-fill, minmax(14rem, 1fr)) }
 .large { grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }

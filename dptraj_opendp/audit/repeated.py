@@ -20,7 +20,7 @@ from dptraj_opendp.audit.results import (
     game_power,
 )
 from dptraj_opendp.errors import whole_number
-from dptraj_opendp.parallel import cores, threaded_map
+from dptraj_opendp.parallel import threaded_map
 
 D = TypeVar("D")
 T = TypeVar("T")
@@ -40,7 +40,7 @@ def audit_game(
     score: Callable[[Any], object] | None = None,
     trials: int = 20_000,
     alpha: float = DEFAULT_ALPHA,
-    threads: int | None = None,
+    threads: int = 1,
     name: str = "distinguishing game",
 ) -> Check:
     """Bound a mechanism's privacy loss from below, by running it with its real noise.
@@ -56,13 +56,12 @@ def audit_game(
             itself: numbers, strings and None, in any nesting of lists, arrays, sets and dicts.
         trials: Runs on each input.
         alpha: The most probability of finding a violation of a true claim.
-        threads: By default every core for a measurement, and one for a function.
+        threads: How many runs go on at once. The mechanism must be safe for that, which a
+            measurement that holds a privacy filter is not: build it anew inside a function.
         name: What the result is called.
     """
     claim = claim_of(mechanism, d_in, epsilon, delta, rho)
     trials, alpha = whole_number("trials", trials, 8, 10**8), check_alpha(alpha)
-    if threads is None:
-        threads = cores() if isinstance(mechanism, Measurement) else 1
 
     def observe(data: D) -> events.Row:
         output = call(mechanism, data)

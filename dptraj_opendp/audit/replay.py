@@ -91,6 +91,8 @@ def audit_replay(
                 )
             finding, _ = replay(deck, mechanism, neighbour, recording, claim)
             findings.append((finding, (brief(data), brief(neighbour))))
+            if finding.fault:
+                break
     return summarize(name, claim, findings)
 
 

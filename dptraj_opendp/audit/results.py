@@ -146,11 +146,13 @@ class Report:
 
     def __str__(self) -> str:
         failed, symbol = sum(not check.passed for check in self.checks), SYMBOLS[self.quantity]
+        blind = sum(check.detectable == math.inf for check in self.checks)
         found = f"VIOLATION in {failed} of" if failed else "No violation found in"
         return (
             f"{found} {len(self.checks)} checks, at α = {self.alpha:g} for them all. "
             f"The claim is {symbol} = {self.claimed:g}, and the composed synopsis has {symbol} of "
             f"at least {self.lower_bound:.3g}."
+            + (f" Games that were too short to see any violation: {blind}." if blind else "")
         )
 
 

@@ -24,9 +24,11 @@ from dptraj_opendp.domains import Unit, paths_space, trajectories_space
 from dptraj_opendp.paths import CellPaths
 from dptraj_opendp.queries.contexts import MAX_IMPORTANCE, context_keys
 from dptraj_opendp.transformations.bound_per_user import make_bound_per_user
-from dptraj_opendp.transformations.counts import make_counts
+from dptraj_opendp.transformations.counts import Norm, make_counts
 from dptraj_opendp.transformations.discretize import make_discretize
 from dptraj_opendp.transformations.split_trips import make_split_trips
+
+_NORMS: Final[tuple[Norm, ...]] = (1, 2)
 
 CAP: Final = 2
 DEEPEST: Final = 4
@@ -75,7 +77,7 @@ def sensitivity_checks(order: int, trials: int) -> Iterator[Check]:
     discretize = make_discretize(*trajectories_space(), GRID)
     yield search("discretize", discretize, records.trip, records.of_trips)
     for query in example_queries(min(order, DEEPEST)):
-        for norm in range(query.norm, 3):
+        for norm in _NORMS[query.norm - 1 :]:
             counts = make_counts(*paths_space(GRID), query, norm)
             paths = partial(CellPaths.from_lists, GRID)
             name = f"{query}, {'scaled in ' * (query.norm == 2)}L{norm}"

@@ -11,9 +11,10 @@ from opendp.mod import Measurement
 
 from dptraj_opendp import api
 from dptraj_opendp.audit.bounds import Claim
-from dptraj_opendp.grid import Box, Ints
+from dptraj_opendp.grid import Box, Grid, Ints
 from dptraj_opendp.methods import Method, Paper
 from dptraj_opendp.paths import CellPaths, Trajectories, spans
+from dptraj_opendp.synopsis import Synopsis
 
 SPLIT_GAP: Final = 600.0
 
@@ -57,6 +58,10 @@ class Subject:
     def measurement(self, box: Box, grid: Shape) -> Measurement:
         """What `dptraj synthesize` runs."""
         return api.plan(box, **self._settings(grid))
+
+    def release(self, grid: Grid, data: Trajectories) -> Synopsis:
+        """One run, on a measurement of its own: OpenDP's filter is not safe to share by threads."""
+        return api.release(self.measurement(grid.box, (grid.rows, grid.columns)), data)
 
     def synthesize(
         self, table: pl.DataFrame, box: Box, grid: Shape, **sampling: Any

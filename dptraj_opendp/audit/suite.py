@@ -78,10 +78,10 @@ def audit_dptraj(
             checks.append(check)
             if on_check is not None:
                 on_check(check)
-    names = (each.name + (f" (order {each.order})" if each.order else "") for each in methods)
-    unit = "one trajectory" if cap is None else f"one user, with at most {cap} trips"
+    names = [each.name + (f" (order {each.order})" if each.order else "") for each in methods]
+    unit = "one trajectory" if cap is None else f"one user, with trips capped at {cap}"
     return Report(
-        subject=f"method {' and '.join(names)}; the unit is {unit}",
+        subject=f"method {' and method '.join(names)}; the unit is {unit}",
         quantity=claim.quantity,
         claimed=claim.loss,
         lower_bound=max(check.lower_bound for check in checks if check.name.endswith(COMPOSED)),

@@ -70,10 +70,11 @@ def test_a_query_may_depend_on_a_noisy_answer():
     [
         (lambda data: noisy(sum(data)) / len(data), "outputs differ"),
         (lambda data: noisy(0, max(data)), "query 1 is"),
-        (lambda data: [noisy(0) for _ in data][0], "quer"),
+        (lambda data: len([noisy(0) for _ in data]) > 0, "quer"),
         (lambda data: noisy(sum(data)), "cost ε = 5"),
+        (lambda data: noisy(1 / (5 - max(data))), "ZeroDivisionError"),
     ],
-    ids=["exact size", "scale from the data", "a query for each record", "sensitivity"],
+    ids=["exact size", "scale from the data", "a query for each record", "sensitivity", "error"],
 )
 def test_a_leak_around_the_noise_is_a_violation(mechanism, event):
     check = audit_replay(lambda: mechanism, [1], [1, 5], epsilon=1)
