@@ -22,6 +22,9 @@ _HEADINGS = MOVES / np.hypot(MOVES[:, 0], MOVES[:, 1])[:, None]
 PERSISTENCE: Final[Floats] = np.exp(_HEADINGS @ _HEADINGS.T)
 """A mild prior for each move (column) after each move (row): straight on is likeliest."""
 
+_POWER: Final = 0.3
+"""Estimates are power means, below the plain mean: that would invent traffic in empty areas."""
+
 _CORNER_ODDS: Final = np.where(np.abs(MOVES).sum(axis=1) == 2, 0.35, 1.0)
 
 
@@ -99,7 +102,7 @@ def _denoise_map(grid: Grid, noisy: Floats, deviation: float) -> Floats:
     for level in reversed(range(min(max(grid.rows, grid.columns).bit_length() - 1, 6))):
         window = [min(2 ** (level + 1) - 1, side) for side in (grid.rows, grid.columns)]
         mean = uniform_filter(noisy.reshape(grid.rows, grid.columns), window).ravel()
-        spread = 1.3 if level else 1.8
+        spread = 1.6 if level else 2.0
         estimate = _posterior_mean(mean, deviation / np.sqrt(np.prod(window)), estimate, spread)
     return estimate
 
@@ -107,12 +110,12 @@ def _denoise_map(grid: Grid, noisy: Floats, deviation: float) -> Floats:
 def _posterior_mean(noisy: Floats, deviation: float, prior: Floats, spread: float) -> Floats:
     """Under a log-normal prior with mean `prior`, by quadrature. Clear signals are kept."""
     total, weights = np.zeros((2, len(noisy)))
-    for z in np.linspace(-3, 4.5, 24):
+    for z in np.linspace(-3, 5.5, 30):
         value = prior * np.exp(spread * z - spread**2 / 2)
         weight = np.exp(-(z**2 + ((value - noisy) / deviation) ** 2) / 2)
-        total += weight * value
+        total += weight * value**_POWER
         weights += weight
     settled = (noisy > 5 * deviation) | (weights < 1e-100)
-    mean = np.where(settled, noisy, total / np.maximum(weights, 1e-100))
+    mean = np.where(settled, noisy, (total / np.maximum(weights, 1e-100)) ** (1 / _POWER))
     estimate: Floats = np.maximum(mean, 1e-4 * deviation)
     return estimate

@@ -70,7 +70,7 @@ def fitted_model(synopsis: Synopsis, max_length: int, rng: np.random.Generator) 
         progress.report("fit", done - 1, ROUNDS)
         draws = most if done == ROUNDS else min(most, EARLY_DRAWS)
         candidates, shares = model.pool(draws, max_length, rng)
-        weights = reweight(candidates, shares * size, answers)
+        weights = reweight(candidates, shares * size, answers, grain=size / draws)
         if done < ROUNDS:
             # The first model holds wherever the pool or the signal is too thin to overrule it.
             doubt = (size / draws + min(answer.deviation for answer in answers)) / 2
