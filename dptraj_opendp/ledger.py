@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+from decimal import ROUND_CEILING, Context
 from typing import Literal
 
 import attrs
+
+
+def _rounded_up(loss: float) -> str:
+    """Six digits that never understate the loss."""
+    return f"{float(Context(6, ROUND_CEILING).create_decimal(repr(float(loss)))):.6g}"
 
 
 @attrs.frozen
@@ -44,11 +50,11 @@ class Ledger:
     def guarantee(self) -> str:
         """The guarantee and its unit in plain words."""
         if self.measure == "pure":
-            loss = f"ε = {self.total:.6g} (pure differential privacy)"
+            loss = f"ε = {_rounded_up(self.total)} (pure differential privacy)"
         else:
-            loss = f"ρ = {self.total:.6g} (zero-concentrated differential privacy)"
+            loss = f"ρ = {_rounded_up(self.total)} (zero-concentrated differential privacy)"
         if self.epsilon_delta is not None:
-            loss += ", which implies ε = {:.6g} at δ = {:g}".format(*self.epsilon_delta)
+            loss += ", which implies ε = {} at δ = {}".format(*map(_rounded_up, self.epsilon_delta))
         if self.unit == "user":
             who = "one user" if self.units == 1 else f"any {self.units} users together"
             return (

@@ -189,3 +189,8 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(file, monkeypatch):
     monkeypatch.setattr(synopsis_file, "MAX_FILE_BYTES", 2**20)
     rewrite(file, lambda header, members: members.update({"0/counts.i64": bytes(2**21)}))
     assert "declares 2,097,152 bytes" in refusal(file)
+
+
+def test_the_stated_loss_is_rounded_up():
+    assert "ε = 1.09862 " in dt.Ledger(entries=(), total=1.0986122, measure="pure").guarantee
+    assert "ε = 0.1 " in dt.Ledger(entries=(), total=0.0999999999, measure="pure").guarantee
