@@ -131,6 +131,8 @@ def _read_natively(
     ):
         return None
     usable = all(schema[name].is_numeric() for name in (found.lon, found.lat))
+    # As text, the NaN of a missing id would make one user of everybody who lacks an id.
+    usable &= not any(schema[name].is_float() for name in (found.trajectory, found.user) if name)
     if not usable or any(schema[name].is_object() for name in found.used):
         return None
 

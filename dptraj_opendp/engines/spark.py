@@ -107,7 +107,7 @@ def _whole_units(unit: str, rows: int, batches: Iterable[Any]) -> Iterator[pl.Da
             continue
         frame = pl.DataFrame(pl.from_arrow(batch))
         size += frame.height
-        last_unit = int((frame[unit] == frame[unit][-1]).arg_true()[0])
+        last_unit = int((frame[unit] == frame[unit].tail(1)).arg_true()[0])
         if size >= rows and last_unit:
             yield pl.concat([*held, frame[:last_unit]])
             held, frame = [], frame[last_unit:]
