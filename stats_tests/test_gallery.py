@@ -29,10 +29,9 @@ def audit_of(check):
 def test_the_audit_catches(name, monkeypatch):
     """Misses with probability under 1e-6.
 
-    The search is seeded. Replay's findings do not depend on the noise, except that the crowd's
-    100 trips from one cell must be noticed (missed under 1e-11). The black box separates exact
-    sizes perfectly. The noise tests and canary games that are required here stand more than six
-    standard deviations beyond their thresholds.
+    The search is seeded, replay finds these mistakes whatever the noise, and the black box
+    separates exact sizes perfectly. The noise tests and canary games that are required here
+    stand more than six standard deviations beyond their thresholds.
     """
     install, always, cap = GALLERY[name]
     install(monkeypatch)

@@ -48,6 +48,7 @@ def test_no_step_passes_its_map_and_some_pair_reaches_it(order):
     assert [check.name for check in checks if check.lower_bound != check.claimed] == []
 
 
+@pytest.mark.filterwarnings("ignore::dptraj_opendp.errors.WeakSignalWarning")
 @pytest.mark.parametrize("cap", [None, 3])
 @pytest.mark.parametrize("claim", [PURE, ZCDP], ids=["pure", "zcdp"])
 @pytest.mark.parametrize(
@@ -61,7 +62,7 @@ def test_replay_finds_no_leak(method, claim, cap):
 
 
 def test_the_whole_audit_passes_for_users_under_zcdp():
-    """False alarms: 5e-7. The bound is 0.23 ± 0.012, so its floor adds under 1e-9."""
+    """False alarms: 5e-7. The bound is 0.22 ± 0.013, so its floor adds under 1e-9."""
     report = audit_dptraj(rho=0.5, method="paper", max_trips_per_user=2, trials=8000, alpha=5e-7)
     assert_no_violation(report)
     assert report.lower_bound > 0.12

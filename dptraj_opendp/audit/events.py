@@ -185,7 +185,7 @@ def _best_cut(
     # The test sample is larger than this one, so a milder level predicts its bound better.
     low = rate_at_least(hits, runs, math.sqrt(alpha))
     high = rate_at_most(hits, runs, math.sqrt(alpha))[:, ::-1]
-    merit = claim.loss_of_rates(low, high) + 1e-6 * (low - high)
+    merit = claim.loss_of_rates(low, high) + 1e-6 * (hits - hits[:, ::-1]) / runs
     below, likelier, cut = np.unravel_index(np.argmax(merit), merit.shape)
     return float(merit.max()), float(thresholds[cut]), 1 - 2 * int(below), int(likelier)
 
