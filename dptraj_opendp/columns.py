@@ -73,6 +73,10 @@ class Columns:
         """The frame's trajectories, whatever the order of its rows."""
         keys = {"trajectory": self.trajectory, "user": self.user, "step": self.step}
         chosen = {role: pl.col(name) for role, name in keys.items() if name is not None}
+        for role, name in keys.items():
+            if name is not None and frame.schema[name].is_float():
+                # NaN is a missing id. As a value, it would pool many people into one unit.
+                chosen[role] = pl.col(name).fill_nan(None)
         chosen["x"] = pl.col(self.lon).cast(pl.Float64, strict=False)
         chosen["y"] = pl.col(self.lat).cast(pl.Float64, strict=False)
         if self.time is not None:

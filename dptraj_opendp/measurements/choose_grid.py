@@ -50,7 +50,7 @@ def make_synopsis_on_chosen_grid(
         cells = _affordable_cells(size / accountant.deviation(1.0), spread)
         grid = _within_limit(box, cells, method.order or 1)
 
-        rest = max(budget * (1 - COUNT_SHARE - SPREAD_SHARE) * (1 - MARGIN), MIN_BUDGET)
+        rest = accountant.budget * (1 - COUNT_SHARE - SPREAD_SHARE) * (1 - MARGIN)
         inner: Synopsis = accountant.invoke(
             chain(
                 make_discretize(*space, grid),

@@ -32,10 +32,11 @@ def make_bound_per_user(
     """
     unit = unit_of("make_bound_per_user", input_domain, input_metric, "user")
     cap = whole_number("max_trips_per_user", max_trips_per_user, 1, MAX_TRIPS_PER_USER)
+    area = None if box is None else as_box(box)
     return transformation(
         (input_domain, input_metric),
         trajectories_space("trajectory"),
-        on_trajectories(unit, partial(bound_per_user, cap=cap, box=box and as_box(box))),
+        on_trajectories(unit, partial(bound_per_user, cap=cap, box=area)),
         lambda d_in: d_in * cap,
     )
 
