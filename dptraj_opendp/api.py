@@ -83,7 +83,7 @@ def synthesize(
     if weakness := weak_signal(synopsis):
         warnings.warn(weakness, WeakSignalWarning, stacklevel=2)
     synthetic = sample(synopsis, size, seed=seed, max_length=max_length, placement=placement)
-    return Synthesis(io.like(synthetic, table), synopsis)
+    return Synthesis(io.like(synthetic, table, planar=box.planar), synopsis)
 
 
 def plan(
@@ -97,6 +97,8 @@ def plan(
     split_gap: float | None,
 ) -> Measurement:
     """The measurement for these public parameters. It refuses bad ones before any data is read."""
+    if epsilon is None and rho is None:
+        raise InvalidArgument("the privacy budget is missing: give epsilon, such as 1")
     if epsilon is not None and rho is None:
         budget, measure = epsilon, max_divergence()
         measure = measure if delta is None else approximate(measure)

@@ -113,7 +113,7 @@ def test_a_weak_signal_is_warned_of(trips, method):
 @pytest.mark.parametrize(
     ("bad", "cause"),
     [
-        ({"epsilon": None}, "give the budget in one way"),
+        ({"epsilon": None}, "budget is missing"),
         ({"rho": 1}, "give the budget in one way"),
         ({"epsilon": math.nan}, "epsilon must be"),
         ({"delta": 1}, "delta must be"),

@@ -97,7 +97,7 @@ def test_sample_repeats_a_run_from_its_synopsis_and_seed(folder, method):
     [
         *(({"--epsilon": bad}, "epsilon must be") for bad in ("0", "-1", "nan", "inf")),
         ({"--epsilon": "much"}, "--epsilon"),
-        ({"--epsilon": None}, "give the budget"),
+        ({"--epsilon": None}, "budget is missing"),
         ({"--rho": 1}, "give the budget"),
         ({"--delta": 2}, "delta must be"),
         ({"--bbox": None}, "never from the data"),

@@ -141,7 +141,10 @@ class Census:
             notes.warn(f"no point is in the box {self._box}, so any result is noise alone")
         if self._keep_times and not self._timed and counts["points"]:
             notes.warn("the points have no times, so nothing can be split at gaps (--time-column)")
-        notes.warn("{count} trajectories have no user id", counts["no user"])
+        notes.warn(
+            "{count} trajectories have no user id, so user-level privacy drops them",
+            counts["no user"],
+        )
         notes.warn(
             "{count} trajectories share their id with one of another user, and each counts as a "
             "record of its own: give --user-column none if the id alone names a trajectory",

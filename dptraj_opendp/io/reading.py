@@ -203,6 +203,6 @@ def _assemble(
             progress.report("group", done, count)
             yield shard
 
-    whole_users = by_user or count == 1 or "user" not in notes.columns
+    whole_users = by_user or "user" not in notes.columns
     data = LocalShards(shards(), whole_users=whole_users, memory=memory)
     return Reading(data, census.report())

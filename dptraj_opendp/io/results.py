@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.io.frames import has_lines, is_a
+from dptraj_opendp.io.frames import is_a
 from dptraj_opendp.paths import run_starts
 
 Table = TypeVar("Table")
@@ -20,8 +20,8 @@ _COLUMNS = ("trajectory_id", "step", "lon", "lat")
 def like(result: pl.DataFrame, template: Table, *, planar: bool = False) -> Table:
     """`result` as the same kind of table as `template`.
 
-    A GeoDataFrame comes back in the template's CRS, with lines if the template has any and with
-    points otherwise. `planar` says that `result` is in that CRS already.
+    A GeoDataFrame comes back as points in the template's CRS; `planar` says that `result` is in
+    that CRS already. The template's geometries are private, so their type has no say.
     """
     converted: object
     if isinstance(template, pl.DataFrame):
@@ -49,10 +49,9 @@ def like(result: pl.DataFrame, template: Table, *, planar: bool = False) -> Tabl
 def _like_geopandas(result: pl.DataFrame, template: Any, planar: bool) -> Any:
     if template.active_geometry_name is None:
         return to_geopandas(result, crs=None if planar else "EPSG:4326")
-    lines = has_lines(template)
     if planar or template.crs is None:
-        return to_geopandas(result, lines=lines, crs=template.crs)
-    return to_geopandas(result, lines=lines).to_crs(template.crs)
+        return to_geopandas(result, crs=template.crs)
+    return to_geopandas(result).to_crs(template.crs)
 
 
 def to_geopandas(table: object, *, lines: bool = False, crs: object = "EPSG:4326") -> Any:

@@ -84,7 +84,7 @@ def test_a_projected_geodataframe_goes_to_degrees_and_back(make):
     assert trips(reading)[0] == [pytest.approx(point) for point in TRIPS[0]]
     assert "converted" in said(reading)
     back = io.like(table_of(TRIPS), projected)
-    assert (back.crs, set(back.geom_type)) == (projected.crs, set(projected.geom_type))
+    assert (back.crs, set(back.geom_type)) == (projected.crs, {"Point"})
     assert back.total_bounds == pytest.approx(projected.total_bounds)
     planar = trips(io.from_table(projected, io.ReadOptions(planar=True)))
     same = io.like(table_of(planar), projected, planar=True)
