@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _STAGES = {
     "read": "Reading",
+    "sort": "Sorting points",
     "group": "Grouping points",
     "transform": "Preparing paths",
     "count": "Counting",

@@ -18,14 +18,15 @@ from dptraj_opendp.cli.input_options import show_report
 from dptraj_opendp.errors import DPTrajError, InvalidArgument
 
 if TYPE_CHECKING:
+    from polars import DataType
+
     from dptraj_opendp.grid import Box
-    from dptraj_opendp.io import ReadOptions
+    from dptraj_opendp.io import Columns, ReadOptions
     from dptraj_opendp.paths import Trajectories
 
 _POSITION = "dptraj_position"
-_NATIVE_OPTIONS = {"planar", "format"} | {
-    f"{role}_column" for role in ("trajectory", "user", "time", "step", "lon", "lat")
-}
+_ROLES = ("trajectory", "user", "time", "step", "lon", "lat")
+_NATIVE_OPTIONS = {"planar", "format", *(f"{role}_column" for role in _ROLES)}
 
 
 @contextmanager
@@ -119,21 +120,9 @@ def _read_natively(
             raise
         return None  # The readers take more (nanosecond times), and explain what they refuse.
     found = io.recognise_columns(frame.columns, options)
-    schema = polars_schema(frame.schema)
-    # Numeric times have a unit to work out, and text needs parsing: both are the readers' job.
-    timed = found.time is None or schema[found.time].is_temporal()
-    if (
-        found.trajectory is None
-        or found.lon is None
-        or found.lat is None
-        or found.date
-        or not timed
-    ):
+    if found.trajectory is None or found.lon is None or found.lat is None:
         return None
-    usable = all(schema[name].is_numeric() for name in (found.lon, found.lat))
-    # As text, the NaN of a missing id would make one user of everybody who lacks an id.
-    usable &= not any(schema[name].is_float() for name in (found.trajectory, found.user) if name)
-    if not usable or any(schema[name].is_object() for name in found.used):
+    if _needs_readers(found, polars_schema(frame.schema), options):
         return None
 
     x, y = column(found.lon), column(found.lat)
@@ -159,6 +148,29 @@ def _read_natively(
     roles = ", ".join(f"{r} = {name}" for r, name in attrs.asdict(found).items() if name)
     click.echo(f"Spark reads {inputs[0]} as one table: {roles}.", err=True)
     return frame, found.user
+
+
+def _needs_readers(found: Columns, schema: dict[str, DataType], options: ReadOptions) -> bool:
+    """Whether names and types leave anything open that the readers would settle from values."""
+    types = {role: schema[name] for role in _ROLES if (name := getattr(found, role))}
+    if found.date or any(kind.is_object() for kind in types.values()):
+        return True
+    if str(found.trajectory).lower() == "id" and options.trajectory_column is None:
+        return True  # It may only number the rows.
+    if "time" not in types and options.time_column is None:
+        others = (kind for name, kind in schema.items() if name not in found.used)
+        if not all(kind.is_numeric() for kind in others):
+            return True  # One of them may hold the times.
+    usable = {
+        # As text, the NaN of a missing id would make one user of everybody who lacks an id.
+        "trajectory": not types["trajectory"].is_float(),
+        "user": "user" in types and not types["user"].is_float(),
+        "time": "time" in types and types["time"].is_temporal(),
+        "step": "step" in types and types["step"].is_integer(),
+        "lon": types["lon"].is_numeric(),
+        "lat": types["lat"].is_numeric(),
+    }
+    return not all(usable[role] for role in types)
 
 
 def _stage(spark: Any, shards: Iterable[Trajectories], folder: Path) -> Any:
