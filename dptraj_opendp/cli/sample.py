@@ -37,6 +37,7 @@ def write_sample(synopsis: Synopsis, output: str, **sampling: Any) -> None:
     from dptraj_opendp.synthesis.generate import sample_batches
     from dptraj_opendp.synthesis.signal import weak_signal
 
+    warn(weak_signal(synopsis))
     written = 0
 
     def batches() -> Iterator[pl.DataFrame]:
@@ -49,4 +50,3 @@ def write_sample(synopsis: Synopsis, output: str, **sampling: Any) -> None:
         io.write(batches(), output, planar=synopsis.grid.box.planar)
     show_ledger(synopsis)
     click.echo(f"Wrote {written:,} synthetic trajectories to {output}.")
-    warn(weak_signal(synopsis))

@@ -16,12 +16,13 @@ from dptraj_opendp.synopsis import Synopsis
 from dptraj_opendp.synthesis.fitted import FittedModel, fitted_model
 from dptraj_opendp.synthesis.paper import PaperModel, paper_model
 from dptraj_opendp.synthesis.placement import natural_points
+from dptraj_opendp.synthesis.signal import weak_signal
 
 Placement = Literal["centre", "natural"]
 
 BATCH: Final = 2**18
 MAX_SIZE: Final = 10**12
-MAX_DEFAULT_SIZE: Final = 10**9
+MAX_WEAK_SIZE: Final = 10**7
 MAX_LENGTH: Final = 4096
 
 
@@ -56,8 +57,10 @@ def path_batches(
         model = fitted_model(synopsis, max_length or MAX_LENGTH, rng)
     if size is None:
         size = round(model.size)
-        if size > MAX_DEFAULT_SIZE:
-            raise InvalidArgument(f"the noisy size is {size:,} trajectories: ask for a size")
+        if size > (MAX_WEAK_SIZE if weak_signal(synopsis) else MAX_SIZE):
+            raise InvalidArgument(
+                f"the estimate of {size:,} trajectories is mostly noise: ask for a size"
+            )
     for done in range(0, max(size, 1), BATCH):
         progress.report("generate", done, size)
         yield model.draw(min(BATCH, size - done), rng)
