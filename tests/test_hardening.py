@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pytest
 from opendp.measures import max_divergence
 
@@ -17,6 +18,7 @@ from dptraj_opendp import (
     release,
     trajectories_space,
 )
+from dptraj_opendp.engines.spark import _whole_units
 
 BOX = (0, 0, 4, 4)
 
@@ -40,6 +42,14 @@ def test_people_whose_id_is_nan_are_not_pooled_into_one_user(dtype):
 def test_points_whose_id_is_nan_are_not_pooled_into_one_trajectory(dtype):
     frame = one_point_each([math.nan, 2.0, math.nan], [1.0, 2.0, 3.0], dtype)
     assert Columns().group(frame).x.tolist() == [2.0]
+
+
+def test_an_id_from_spark_that_is_not_valid_text_is_an_id_like_any_other():
+    ids = pa.array([b"a", b"\xfe", b"\xff", b"\xff"]).view(pa.string())
+    batch = pa.record_batch({"trajectory_id": ids, "lon": [1.0] * 4, "lat": [1.0] * 4})
+    group = Columns(time="lon").group
+    shards = _whole_units("trajectory_id", 1, [batch])
+    assert [group(shard).lengths.tolist() for shard in shards] == [[1, 1], [2]]
 
 
 def test_a_single_precision_budget_is_split_in_double_precision():
