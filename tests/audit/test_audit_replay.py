@@ -72,7 +72,7 @@ def test_a_query_may_depend_on_a_noisy_answer():
         (lambda data: noisy(0, max(data)), "query 1 is"),
         (lambda data: len([noisy(0) for _ in data]) > 0, "quer"),
         (lambda data: noisy(sum(data)), "cost ε = 5"),
-        (lambda data: noisy(1 / (5 - max(data))), "ZeroDivisionError"),
+        (lambda data: noisy(1 / (5 - max(data))), "raises: division by zero"),
     ],
     ids=["exact size", "scale from the data", "a query for each record", "sensitivity", "error"],
 )
