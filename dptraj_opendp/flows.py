@@ -45,7 +45,9 @@ def typical_length(shapes: Answer) -> float:
     query = shapes.query
     assert isinstance(query, TripShapes)
     order = np.argsort(query.lengths)
-    reached = np.cumsum(np.maximum(shapes.values - 2.5 * shapes.deviation, 0.0)[order])
+    # Most counts of long paths are empty, so one of those needs more evidence to be believed.
+    noise = (2 + np.log(query.lengths)) * shapes.deviation
+    reached = np.cumsum(np.where(shapes.values > noise, shapes.values, 0.0)[order])
     if reached[-1] == 0:
         return 1 + math.sqrt(query.grid.size) / 3
     return float(query.lengths[order][np.searchsorted(reached, reached[-1] / 2)])

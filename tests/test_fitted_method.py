@@ -14,6 +14,7 @@ from dptraj_opendp import codes, io
 from dptraj_opendp.arithmetic import SCALE, STOP
 from dptraj_opendp.evaluation.metrics import Summary, compare
 from dptraj_opendp.evaluation.tables import join
+from dptraj_opendp.flows import typical_length
 from dptraj_opendp.queries import ContextFrequencies, PrefixCounts, TripShapes, ZonePairs
 from dptraj_opendp.queries.contexts import context_keys
 from dptraj_opendp.rasterize import rasterize
@@ -126,6 +127,14 @@ def test_a_small_data_set_is_called_weak(city):
     """The noisy size would have to be 10,000 too high, with a chance under 1e-50."""
     paths = rasterize(city.take(np.arange(20)), dt.Grid(dt.SIMULATED_BOX, 32, 32))
     assert "weak signal" in weak_signal(released(paths, 1.0, "fitted"))
+
+
+def test_a_spike_of_noise_is_not_taken_for_long_trips():
+    shapes = TripShapes(dt.Grid(GRID.box, 20, 20))
+    counts = np.where(shapes.lengths == 3, 400, 0)
+    counts[-1] = 500
+    assert typical_length(Answer(shapes, np.where(counts == 400, 0, counts), 100.0)) < 10
+    assert typical_length(Answer(shapes, counts, 100.0)) == 3
 
 
 def test_pool_weights_stand_for_the_model():

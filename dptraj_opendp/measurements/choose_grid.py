@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Final
 
+import attrs
 import numpy as np
 from opendp.mod import Domain, Measure, Measurement, Metric
 
@@ -41,12 +42,17 @@ def make_synopsis_on_chosen_grid(
     unit_of("make_synopsis_on_chosen_grid", *space, "trajectory")
 
     def driver(accountant: Accountant) -> Synopsis:
-        def starts(cells: float, share: float) -> Answer:
+        def starts(what: str, cells: float, share: float) -> Answer:
             probe = square_cells(box, cells)
-            return accountant.ask(PrefixCounts(probe, 1), share, make_discretize(*space, probe))
+            answer = accountant.ask(PrefixCounts(probe, 1), share, make_discretize(*space, probe))
+            accountant.entries[-1] = attrs.evolve(
+                accountant.entries[-1], query=f"grid choice: {what}"
+            )
+            return answer
 
-        size = max(float(starts(1, COUNT_SHARE).values[0]), 0.0)
-        spread = starts(min(size / accountant.deviation(SPREAD_SHARE) / 4, 1024), SPREAD_SHARE)
+        size = max(float(starts("trip count", 1, COUNT_SHARE).values[0]), 0.0)
+        probed = min(size / accountant.deviation(SPREAD_SHARE) / 4, 1024)
+        spread = starts("map of starts", probed, SPREAD_SHARE)
         cells = _affordable_cells(size / accountant.deviation(1.0), spread)
         grid = _within_limit(box, cells, method.order or 1)
 
