@@ -152,7 +152,7 @@ def test_pool_weights_stand_for_the_model():
 def test_reweighting_follows_sharp_answers_and_ignores_vague_ones(deviation, expected):
     answer = Answer(PrefixCounts(GRID, 1), [300, 700, 0, 0, 0, 0], deviation)
     paths = dt.CellPaths.from_lists(GRID, [[0], [1, 2]])
-    assert reweight(paths, np.array([500.0, 500.0]), [answer], 1.0) == pytest.approx(
+    assert reweight(paths, np.array([500.0, 500.0]), [answer], 1.0, 50) == pytest.approx(
         expected, abs=2
     )
 

@@ -22,6 +22,8 @@ from dptraj_opendp.synthesis.pool import RouteModel
 from dptraj_opendp.synthesis.walks import shuffled_copies
 
 ROUNDS: Final = 4
+EARLY_STEPS: Final = 50
+LAST_STEPS: Final = 120
 MIN_DRAWS: Final = 5_000
 EARLY_DRAWS: Final = 60_000
 MAX_DRAWS: Final = 250_000
@@ -68,9 +70,11 @@ def fitted_model(synopsis: Synopsis, max_length: int, rng: np.random.Generator) 
     size = flows.size
     for done in range(1, ROUNDS + 1):
         progress.report("fit", done - 1, ROUNDS)
-        draws = most if done == ROUNDS else min(most, EARLY_DRAWS)
+        draws, steps = (
+            (most, LAST_STEPS) if done == ROUNDS else (min(most, EARLY_DRAWS), EARLY_STEPS)
+        )
         candidates, shares = model.pool(draws, max_length, rng)
-        weights = reweight(candidates, shares * size, answers, grain=size / draws)
+        weights = reweight(candidates, shares * size, answers, size / draws, steps)
         if done < ROUNDS:
             # The first model holds wherever the pool or the signal is too thin to overrule it.
             doubt = (size / draws + min(answer.deviation for answer in answers)) / 2

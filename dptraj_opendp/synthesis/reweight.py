@@ -21,8 +21,6 @@ from dptraj_opendp.synthesis.lbfgs import minimize
 
 Sparse: TypeAlias = "csr_matrix[np.float64]"
 
-ITERATIONS: Final = 50
-
 # KL alone expects a true count within sqrt(m) of the prior's m. Real counts stray further, with a
 # variance near `m * (STRAY + STRAY_GROWTH * m)`, so the answers are trusted that much more.
 STRAY: Final = 5.0
@@ -42,10 +40,12 @@ REGION_TRUST: Final = 3.0
 _MAX_EXPONENT: Final = 20.0
 
 
-def reweight(paths: CellPaths, prior: Floats, answers: Sequence[Answer], grain: float) -> Floats:
+def reweight(
+    paths: CellPaths, prior: Floats, answers: Sequence[Answer], grain: float, steps: int
+) -> Floats:
     """The weights nearest to `prior`, in trajectories, that explain the answers within noise.
 
-    `grain` is how many trajectories one draw of the pool stands for.
+    `grain` is how many trajectories one draw of the pool stands for, and `steps` limits the search.
     """
     matrices, targets, variances = zip(
         *(block for answer in answers for block in _blocks(paths, answer)), strict=True
@@ -70,7 +70,7 @@ def reweight(paths: CellPaths, prior: Floats, answers: Sequence[Answer], grain: 
         value += (tilt * (variance * tilt / 2 - target)).sum()
         return value, (transposed @ weights - target + variance * tilt) * scale
 
-    best = minimize(dual, len(live), ITERATIONS)
+    best = minimize(dual, len(live), steps)
     weights: Floats = prior * np.exp(np.clip(matrix @ (best * scale), -100, _MAX_EXPONENT))
     return weights
 
