@@ -1,4 +1,4 @@
-"""Every check of the project. Plain `nox` runs them all with the current Python."""
+"""Every check of the project. Plain `nox` runs all but `outside_bounds`, with the current Python."""
 
 from __future__ import annotations
 
@@ -52,8 +52,15 @@ def pinned_polars(session: nox.Session) -> None:
 @nox.session
 def audit(session: nox.Session) -> None:
     """The real mechanism passes its audits, and every broken one is caught."""
-    session.install(".", "pytest", "hypothesis")
-    session.run("pytest", "stats_tests", *session.posargs)
+    session.install(".", "pytest", "pytest-xdist", "hypothesis")
+    session.run("pytest", "-n", "2", "stats_tests", *session.posargs)
+
+
+@nox.session(default=False)
+def outside_bounds(session: nox.Session) -> None:
+    """The auditor's bounds agree with jax-privacy's. On request only: it installs JAX."""
+    session.install(".", "pytest", "jax-privacy==2.0.0")
+    session.run("pytest", "stats_tests/test_outside_agreement.py", *session.posargs)
 
 
 @nox.session
