@@ -7,15 +7,17 @@ the convex dual `sum(p * exp(A @ λ)) - λ @ y + sum(v * λ**2) / 2`.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Final, TypeAlias
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Final, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_matrix, hstack
 
-from dptraj_opendp.grid import Floats
+from dptraj_opendp.grid import Floats, Ints
 from dptraj_opendp.paths import CellPaths, offsets_of
-from dptraj_opendp.queries import ContextFrequencies, ZonePairs
+from dptraj_opendp.queries import ContextFrequencies, Query, ZonePairs
 from dptraj_opendp.synopsis import Answer
 from dptraj_opendp.synthesis.lbfgs import minimize
 
@@ -37,6 +39,10 @@ POOL_GRAIN: Final = 0.1
 REGION_SIDES: Final = (3, 9, 2**20)
 REGION_TRUST: Final = 3.0
 
+PARTS: Final = 2
+"""Threads that share the candidates. It is fixed, so that sums round alike on every machine."""
+
+_THREADED_ABOVE: Final = 50_000
 _MAX_EXPONENT: Final = 20.0
 
 
@@ -47,51 +53,88 @@ def reweight(
 
     `grain` is how many trajectories one draw of the pool stands for, and `steps` limits the search.
     """
-    matrices, targets, variances = zip(
-        *(block for answer in answers for block in _blocks(paths, answer)), strict=True
-    )
-    matrix = hstack(matrices, format="csr")
-    target, variance = np.concatenate(targets), np.concatenate(variances)
-    expected = matrix.T @ prior
-    live = np.flatnonzero(expected > 0)
-    matrix, target, expected = matrix[:, live], target[live], expected[live]
-    variance = variance[live] / (STRAY + STRAY_GROWTH * expected)
-    variance += POOL_ERROR * np.maximum(expected, target) + POOL_GRAIN * grain
-    curvature = 2 * (matrix.power(2).T @ prior) + variance + 0.3 * np.maximum(target, 0)
-    scale, transposed = 1 / np.sqrt(curvature), matrix.T
+    regions = [_regions(answer.query) for answer in answers]
+    target, variance = _targets(answers, regions)
 
-    def dual(scaled: Floats) -> tuple[float, Floats]:
-        tilt = scaled * scale
-        exponent = matrix @ tilt
-        # Past the cap the exponential goes on as a straight line: convex still, and finite.
-        capped = np.minimum(exponent, _MAX_EXPONENT)
-        weights = prior * np.exp(capped)
-        value = (weights * (1 + exponent - capped)).sum()
-        value += (tilt * (variance * tilt / 2 - target)).sum()
-        return value, (transposed @ weights - target + variance * tilt) * scale
+    def build(rows: Ints) -> _Part:
+        return _Part(_matrix(paths.take(rows), answers, regions), prior[rows])
 
-    best = minimize(dual, len(live), steps)
-    weights: Floats = prior * np.exp(np.clip(matrix @ (best * scale), -100, _MAX_EXPONENT))
+    with ThreadPoolExecutor(PARTS) as threads:
+        parts = list(threads.map(build, np.array_split(np.arange(len(paths)), PARTS)))
+        expected = np.sum([np.asarray(part.matrix.T @ part.prior) for part in parts], axis=0)
+        live = np.flatnonzero(expected > 0)
+        parts = list(threads.map(lambda part: _Part(part.matrix[:, live], part.prior), parts))
+        target, expected = target[live], expected[live]
+        variance = variance[live] / (STRAY + STRAY_GROWTH * expected)
+        variance += POOL_ERROR * np.maximum(expected, target) + POOL_GRAIN * grain
+        curvature = sum(threads.map(_Part.curvature, parts), variance + 0.3 * np.maximum(target, 0))
+        scale = 1 / np.sqrt(curvature)
+        each = threads.map if len(paths.cells) > _THREADED_ABOVE else map
+
+        def dual(scaled: Floats) -> tuple[float, Floats]:
+            tilt = scaled * scale
+            value, gradient = (
+                (tilt * (variance * tilt / 2 - target)).sum(),
+                variance * tilt - target,
+            )
+            for mass, counts in each(partial(_Part.tilted, tilt=tilt), parts):
+                value += mass
+                gradient += counts
+            return value, gradient * scale
+
+        tilt = minimize(dual, len(live), steps) * scale
+    exponent = np.concatenate([part.matrix @ tilt for part in parts])
+    weights: Floats = prior * np.exp(np.clip(exponent, -100, _MAX_EXPONENT))
     return weights
 
 
-def _blocks(paths: CellPaths, answer: Answer) -> Iterator[tuple[Sparse, Floats, Floats]]:
-    """Columns of A with their answers and variances: the query's own, then sums of its visits."""
-    query = answer.query
-    path, column, weight = query.contributions(paths)
-    rows = offsets_of(np.bincount(path, minlength=len(paths)))
-    matrix = csr_matrix((weight / query.unit, column, rows), shape=(len(paths), query.size))
-    variance = np.full(query.size, answer.deviation**2)
-    yield matrix, answer.values, variance / (ZONE_TRUST if isinstance(query, ZonePairs) else 1)
-    if isinstance(query, ContextFrequencies):
-        regions = _regions(query)
-        if regions.nnz:
-            sums = np.asarray(regions.T @ answer.values)
-            yield matrix @ regions, sums, regions.T @ variance / REGION_TRUST
+class _Part(NamedTuple):
+    """Some candidates' rows of A, and their prior weights."""
+
+    matrix: Sparse
+    prior: Floats
+
+    def curvature(self) -> Floats:
+        """Roughly what these rows add to the diagonal of the dual's Hessian."""
+        return np.asarray(2 * (self.matrix.power(2).T @ self.prior))
+
+    def tilted(self, tilt: Floats) -> tuple[float, Floats]:
+        """What these rows add to the dual and to its gradient."""
+        exponent = np.asarray(self.matrix @ tilt)
+        # Past the cap the exponential goes on as a straight line: convex still, and finite.
+        capped = np.minimum(exponent, _MAX_EXPONENT)
+        weights = self.prior * np.exp(capped)
+        return (weights * (1 + exponent - capped)).sum(), np.asarray(self.matrix.T @ weights)
 
 
-def _regions(query: ContextFrequencies) -> Sparse:
+def _matrix(paths: CellPaths, answers: Sequence[Answer], regions: Sequence[Sparse]) -> Sparse:
+    """A: for each query its own columns, then those of its regions."""
+    blocks = []
+    for answer, sums in zip(answers, regions, strict=True):
+        path, column, weight = answer.query.contributions(paths)
+        rows = offsets_of(np.bincount(path, minlength=len(paths)))
+        shape = len(paths), answer.query.size
+        own = csr_matrix((weight / answer.query.unit, column, rows), shape=shape)
+        blocks += [own, own @ sums]
+    matrix: Sparse = hstack(blocks, format="csr")
+    return matrix
+
+
+def _targets(answers: Sequence[Answer], regions: Sequence[Sparse]) -> tuple[Floats, Floats]:
+    """y and v, in the order of `_matrix`."""
+    values, variances = [], []
+    for answer, sums in zip(answers, regions, strict=True):
+        noise = np.full(answer.query.size, answer.deviation**2)
+        trust = ZONE_TRUST if isinstance(answer.query, ZonePairs) else 1
+        values += [answer.values, np.asarray(sums.T @ answer.values)]
+        variances += [noise / trust, sums.T @ noise / REGION_TRUST]
+    return np.concatenate(values), np.concatenate(variances)
+
+
+def _regions(query: Query) -> Sparse:
     """Which counts of plain visits (rows) lie in which square of the grid (columns)."""
+    if not isinstance(query, ContextFrequencies):
+        return csr_matrix((query.size, 0), dtype=np.float64)
     grid = query.grid
     columns = query.columns[: grid.size]
     quiet = np.flatnonzero((columns == columns[:, -1:]).all(axis=1))
