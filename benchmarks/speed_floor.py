@@ -14,8 +14,8 @@ if __name__ == "__main__":
     if sys.argv[1].endswith(".parquet"):
         pl.read_parquet(sys.argv[1])
     else:
-        numbers = pl.col("POLYLINE").str.replace_many(["[", "]"], [""]).str.split(",")
-        parsed = numbers.cast(pl.List(pl.Float64), strict=False)
+        numbers = pl.col("POLYLINE").str.split(",").explode().str.strip_chars("[]")
+        parsed = numbers.cast(pl.Float64, strict=False)
         pl.scan_csv(sys.argv[1]).select(parsed).collect(engine="streaming")
     enable_features("contrib")
     laplace = make_laplace(vector_domain(atom_domain(T="i64")), l1_distance(T="i64"), 2.5)

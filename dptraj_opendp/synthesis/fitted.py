@@ -23,7 +23,7 @@ from dptraj_opendp.synthesis.walks import shuffled_copies
 
 ROUNDS: Final = 4
 EARLY_STEPS: Final = 50
-LAST_STEPS: Final = 120
+LAST_STEPS: Final = 100
 MIN_DRAWS: Final = 5_000
 EARLY_DRAWS: Final = 60_000
 MAX_DRAWS: Final = 250_000
