@@ -1,4 +1,4 @@
-"""Every check of the project. Plain `nox` runs all but `outside_bounds`, with the current Python."""
+"""The project's checks. Plain `nox` runs all but `outside_bounds`, with the current Python."""
 
 from __future__ import annotations
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from opendp.measures import approximate, max_divergence, zero_concentrated_divergence
-from opendp.mod import Measurement
+from opendp.mod import Measurement, OpenDPException
 
-from dptraj_opendp import io
+from dptraj_opendp import errors, io
 from dptraj_opendp._opendp import invoke
 from dptraj_opendp.domains import trajectories_space
 from dptraj_opendp.errors import InvalidArgument, PrivacyUnitWarning, WeakSignalWarning
@@ -137,7 +138,15 @@ def unit_notice(user_column: str | None, by_user: bool, option: str) -> str | No
 
 def release(measurement: Measurement, data: object) -> Synopsis:
     """Run a measurement that releases a `Synopsis`. Each call spends its whole budget."""
-    synopsis = invoke(measurement, data)
+    try:
+        synopsis = invoke(measurement, data)
+    except OpenDPException as error:
+        # OpenDP turns an error in a callback, such as a full disk, into the text of its traceback.
+        if ours := re.search(r"^dptraj_opendp\.errors\.(\w+): (.*)", str(error), re.MULTILINE):
+            raise getattr(errors, ours[1])(ours[2]) from error
+        if re.search(r"^[\w.]*MemoryError\b", str(error), re.MULTILINE):
+            raise MemoryError from error
+        raise
     if not isinstance(synopsis, Synopsis):
         raise InvalidArgument(
             f"the measurement released {type(synopsis).__name__}, not a Synopsis: use invoke"

@@ -5,9 +5,6 @@ A test that must catch a bug misses it with at most that probability. So a failu
 never run a test again to make it pass.
 """
 
-import os
-
 from opendp.mod import enable_features
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # As `dptraj audit` does.
 enable_features("contrib", "honest-but-curious")

@@ -60,3 +60,17 @@ def test_spilled_shards_are_copies_and_leave_no_file_to_find(tmp_path, monkeypat
     assert (loaded.x.tolist(), loaded.y.tolist()) == ([1], [2])
     del shards
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("error", [dt.DPTrajError("cannot spill: free some space"), MemoryError()])
+def test_running_out_of_room_inside_the_mechanism_is_a_plain_error(error, monkeypatch):
+    shards = sharded(dt.Trajectories.from_lists([[(1, 1)]]), 1, 2**20)
+
+    def fail(*_):
+        raise error
+
+    monkeypatch.setattr("dptraj_opendp.engines.spill.Spill.put", fail)
+    mechanism = dt.make_dptraj(*dt.trajectories_space(), dp.max_divergence(), (0, 0, 2, 2), 1.0)
+    with pytest.raises(type(error)) as raised:
+        dt.release(mechanism, shards)
+    assert str(raised.value) == str(error)

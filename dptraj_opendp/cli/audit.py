@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING
 
 import click
@@ -52,9 +51,6 @@ def audit(
 
     It uses made-up data and takes about two minutes. The status is 1 if it finds a violation.
     """
-    # Hundreds of tiny fits follow, which BLAS's own threads only slow down.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
     from dptraj_opendp.atomic import replacing
     from dptraj_opendp.audit import audit_dptraj
     from dptraj_opendp.audit.formats import to_json, to_junit

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib.util
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -88,7 +89,9 @@ def _session(master: str, folder: str) -> Iterator[Any]:
     except DPTrajError:
         raise
     except Exception as error:
-        cause = next((line for line in str(error).splitlines() if line.strip()), repr(error))
+        lines = str(error).strip().splitlines() or [repr(error)]
+        named = (line for line in lines if re.search(r"\w(Error|Exception): \S", line))
+        cause = next(named, lines[0])
         raise DPTrajError(
             f"Spark failed ({cause[:300]}): check --master, Java, and that every executor has "
             "dptraj-opendp installed and can read the input"
