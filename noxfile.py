@@ -18,10 +18,9 @@ import nox
 nox.options.error_on_external_run = True
 
 SHARED = Path(".nox", "shared").absolute()
-SPARK_TESTS = "tests/engines/spark"
+SPARK_TESTS = "tests/spark"
 POLARS_TESTS = [
-    f"tests/{name}"
-    for name in ("io", "data", "releases", "transformations", "test_api.py", "test_examples.py")
+    f"tests/{name}" for name in ("io", "core", "releases", "test_api.py", "test_examples.py")
 ]
 
 Run = Callable[..., object]
@@ -44,7 +43,7 @@ _installed: list[bool] = []
 @nox.session(python=False, default=False)
 def quick(session: nox.Session) -> None:
     """A first check: the proofs, and the tests from the command down to the mechanism."""
-    folders = ("proofs", "tests/cli", "tests/measurements", "tests/test_interface.py")
+    folders = ("proofs", "tests/cli", "tests/planning", "tests/test_interface.py")
     shared(session)("pytest", "-q", "-n", "auto", *folders)
 
 

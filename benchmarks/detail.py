@@ -12,8 +12,8 @@ from real_sets import SETS, DataSet, whole
 from runs import print_header, print_row, released, spread, spreads, synthetic
 
 from dptraj_opendp import Trajectories
-from dptraj_opendp.data.paths import spans
-from dptraj_opendp.data.rasterize import rasterize
+from dptraj_opendp.core.data.rasterize import rasterize
+from dptraj_opendp.core.data.trajectories import spans
 from dptraj_opendp.evaluation.maps import Atlas, map_errors
 from dptraj_opendp.evaluation.metrics import MAP_SCORES, SCORES, Summary, compare
 

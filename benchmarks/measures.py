@@ -12,11 +12,11 @@ from real_sets import SETS
 from runs import draw, print_header, print_row, spreads
 
 from dptraj_opendp import io, release
-from dptraj_opendp.data.rasterize import rasterize
+from dptraj_opendp.core.data.rasterize import rasterize
+from dptraj_opendp.core.transformations.users import bound_per_user
 from dptraj_opendp.evaluation.metrics import SCORES, Summary, compare, join
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.synopsis.methods import as_method
-from dptraj_opendp.transformations.bound_per_user import bound_per_user
 
 CITY: Final = SETS["san_francisco"]
 

@@ -10,9 +10,9 @@ from real_sets import SETS, whole
 from runs import released, synthetic
 
 from dptraj_opendp import Box, Grid, Trajectories
-from dptraj_opendp._runtime.atomic import replacing
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.data.tracks import TICKS, tracks_in
+from dptraj_opendp._atomic import replacing
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.data.tracks import TICKS, tracks_in
 from dptraj_opendp.synthesis.lines import Lines
 from dptraj_opendp.synthesis.streets.canvas import Canvas
 

@@ -11,8 +11,8 @@ import click
 import numpy as np
 
 from dptraj_opendp import Box, CellPaths, Grid, Trajectories, io
-from dptraj_opendp.data.paths import offsets_of
-from dptraj_opendp.data.rasterize import rasterize
+from dptraj_opendp.core.data.rasterize import rasterize
+from dptraj_opendp.core.data.trajectories import offsets_of
 from dptraj_opendp.evaluation.metrics import join
 
 

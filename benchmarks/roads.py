@@ -27,9 +27,9 @@ from runs import print_header, print_row, released, spread, synthetic
 from speed import side_by_side
 
 from dptraj_opendp import Box, Grid, Trajectories
-from dptraj_opendp._runtime.atomic import replacing
-from dptraj_opendp.data.paths import offsets_of
-from dptraj_opendp.data.tracks import tracks_in
+from dptraj_opendp._atomic import replacing
+from dptraj_opendp.core.data.tracks import tracks_in
+from dptraj_opendp.core.data.trajectories import offsets_of
 from dptraj_opendp.evaluation.maps import Atlas, MapCounts, map_errors
 from dptraj_opendp.evaluation.metrics import MAP_SCORES
 from dptraj_opendp.road_files.reading import read_roads

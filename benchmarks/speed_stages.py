@@ -7,13 +7,13 @@ import json
 import time
 from collections import defaultdict
 
-from dptraj_opendp._runtime import progress
 from dptraj_opendp.cli import main
+from dptraj_opendp.core import runtime
 
 if __name__ == "__main__":
     marks = [("start", time.perf_counter())]
     try:
-        with progress.listening(lambda stage, *_: marks.append((stage, time.perf_counter()))):
+        with runtime.listening(lambda stage, *_: marks.append((stage, time.perf_counter()))):
             main()
     finally:
         seconds: dict[str, float] = defaultdict(float)

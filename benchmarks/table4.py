@@ -16,15 +16,17 @@ from opendp.mod import enable_features
 from real_sets import SETS, paths_on, read
 from runs import draw, noisy_synopsis, print_header, print_row, spread, spreads
 
-from dptraj_opendp import CellPaths, Paper, Synopsis, Trajectories, paths_space, release
-from dptraj_opendp.data import codes
-from dptraj_opendp.data.arithmetic import STOP, extend_context
-from dptraj_opendp.data.grid import Box, Floats, Ints
+from dptraj_opendp import CellPaths, Paper, Synopsis, Trajectories, invoke, paths_space
+from dptraj_opendp.core.data import codes
+from dptraj_opendp.core.data.arithmetic import STOP
+from dptraj_opendp.core.data.grid import Box, Floats, Ints
+from dptraj_opendp.core.ledger import Ledger, Planner, RunBudget, Transcript
+from dptraj_opendp.core.measurements.executor import make_executor
+from dptraj_opendp.core.queries import NgramFrequencies, PrefixCounts
 from dptraj_opendp.evaluation import geometry
 from dptraj_opendp.evaluation.distances import jensen_shannon
 from dptraj_opendp.evaluation.metrics import SCORES, Summary, by_bucket, compare
-from dptraj_opendp.measurements.budget import Accountant, filtered
-from dptraj_opendp.queries import Contributions, NgramFrequencies, PrefixCounts
+from dptraj_opendp.planning.allocation import Allocation, Asking
 from dptraj_opendp.synthesis.paper import symbol_table
 
 PUBLISHED: Final = {
@@ -38,30 +40,34 @@ GEOLIFE: Final = SETS["geolife"]
 METHOD: Final = Paper(order=GEOLIFE.order)
 
 
-class LongPathFrequencies(NgramFrequencies):
-    """The n-gram table without the paths of exactly `order` cells, which the tree already ends."""
-
-    def contributions(self, paths: CellPaths) -> Contributions:
-        every = super().contributions(paths)
-        return Contributions(*(part[paths.lengths[every.path] > self.order] for part in every))
-
-
 def variant_synopsis(paths: CellPaths, epsilon: float, overspend: bool) -> Synopsis:
-    """With `LongPathFrequencies`. `overspend` gives each level the budget of the one above."""
+    """The n-gram table leaves out the paths of exactly `order` cells, which the tree already ends.
+
+    `overspend` gives each level the budget of the one above.
+    """
     grid, levels = paths.grid, METHOD.level_shares
-    shares = [*([levels[0], *levels[:-1]] if overspend else levels), 1 - METHOD.tree_share]
+    shares = [levels[0], *levels[:-1]] if overspend else levels
 
-    def driver(accountant: Accountant) -> Synopsis:
+    def tree(budget: RunBudget) -> Asking[None]:
         parents = np.zeros(0, dtype=np.int64)
-        for level, share in enumerate(shares[:-1], start=1):
+        for level, share in enumerate(shares, start=1):
             query = PrefixCounts(grid, level, parents)
-            answer = accountant.ask(query, share / sum(shares))
+            answer = yield from Allocation(budget).ask(query, share / sum(shares))
             parents = query.as_parents(query.nodes[answer.counts >= 1])
-        accountant.ask(LongPathFrequencies(grid, METHOD.order), shares[-1] / sum(shares))
-        return Synopsis(grid, METHOD, tuple(accountant.answers), accountant.ledger())
 
-    budget = epsilon * sum(shares)
-    return release(filtered(paths_space(grid), max_divergence(), budget, 1, driver), paths)
+    def table(budget: RunBudget) -> Asking[None]:
+        yield from Allocation(budget).ask(NgramFrequencies(grid, METHOD.order), 1.0)
+
+    def run(planner: Planner, share: float, data: CellPaths) -> Transcript:
+        step = make_executor(*paths_space(grid), max_divergence(), planner, epsilon * share, 1)
+        transcript: Transcript = invoke(step, data)
+        return transcript
+
+    long_paths = paths.take(np.flatnonzero(paths.lengths > METHOD.order))
+    first, second = run(tree, sum(shares), paths), run(table, 1 - METHOD.tree_share, long_paths)
+    entries = first.ledger.entries + second.ledger.entries
+    ledger = Ledger(entries=entries, total=first.ledger.total + second.ledger.total, measure="pure")
+    return Synopsis(grid, METHOD, first.answers + second.answers, ledger)
 
 
 def rounded_down(weights: Floats, size: int) -> Ints:
@@ -94,7 +100,7 @@ def draw_by_splitting(synopsis: Synopsis, size: int | None = None) -> CellPaths:
         path, copies = groups.pop()
         run, *rest = path[-order:]
         for here, there in zip(path[-order:], rest, strict=False):
-            run = extend_context(run, grid.neighbours[here].tolist().index(there))
+            run = 8 * run + grid.neighbours[here].tolist().index(there)
         weights = rows[min(len(path) - 1, order)].get(run)
         if weights is not None and len(path) < grid.size:
             for move, part in enumerate(rounded_down(weights, copies)[:STOP].tolist()):

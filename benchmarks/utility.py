@@ -12,7 +12,7 @@ from real_sets import SETS, DataSet, paths_on
 from runs import draw, noisy_synopsis, print_header, print_row, spreads
 
 from dptraj_opendp import CellPaths, DPTrajError, Fitted, Grid, Paper, Trajectories
-from dptraj_opendp.data.rasterize import rasterize
+from dptraj_opendp.core.data.rasterize import rasterize
 from dptraj_opendp.evaluation import Metrics
 from dptraj_opendp.evaluation.metrics import SCORES, Summary, compare
 from dptraj_opendp.synopsis.methods import LevelSplit, Method

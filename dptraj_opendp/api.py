@@ -10,15 +10,15 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import polars as pl
 
 from dptraj_opendp import io
-from dptraj_opendp._runtime.atomic import StrPath
-from dptraj_opendp.data.clock import Period
-from dptraj_opendp.data.grid import Box
-from dptraj_opendp.data.roads import TravelMode
-from dptraj_opendp.errors import WeakSignalWarning
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp.core.data.clock import Period
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.errors import WeakSignalWarning
 from dptraj_opendp.releases.flow import run
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.releases.sources import InMemory
+from dptraj_opendp.road_network import TravelMode
 from dptraj_opendp.sampling import Routing
 from dptraj_opendp.synopsis.methods import Method, as_method
 from dptraj_opendp.synopsis.value import Synopsis

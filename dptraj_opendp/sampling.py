@@ -12,13 +12,13 @@ from typing import Any, Literal
 import attrs
 import polars as pl
 
-from dptraj_opendp._runtime.atomic import StrPath
-from dptraj_opendp.data.clock import Period
-from dptraj_opendp.data.grid import Box
-from dptraj_opendp.data.roads import Roads, RoadUse, TravelMode
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp.core.data.clock import Period
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.writers.volumes import check_volumes, write_volumes
 from dptraj_opendp.road_files.reading import read_roads
+from dptraj_opendp.road_network import Roads, RoadUse, TravelMode
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis import generate
 from dptraj_opendp.synthesis.settings import Placement

@@ -7,8 +7,8 @@ from typing import Any, Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Box, Grid, Ints, Mask
-from dptraj_opendp.errors import whole_number
+from dptraj_opendp.core.data.grid import Box, Grid, Ints, Mask
+from dptraj_opendp.core.errors import whole_number
 
 SIMULATED_BOX: Final = Box(-30.12, 30.0, -30.0, 30.1)
 """Open ocean, so that nobody takes the city for a real one."""

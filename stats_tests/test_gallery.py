@@ -8,14 +8,14 @@ import attrs
 import pytest
 from gallery import GALLERY
 
-from dptraj_opendp import queries
 from dptraj_opendp.audit.attacks import suite
 from dptraj_opendp.audit.attacks.canary_game import canary_game
 from dptraj_opendp.audit.attacks.subject import Subject
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.cli import main
 from dptraj_opendp.cli.audit import run_quietly
-from dptraj_opendp.measurements import synopsis
+from dptraj_opendp.core import queries
+from dptraj_opendp.planning import methods
 from dptraj_opendp.synopsis.methods import Fitted, Paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -71,11 +71,11 @@ def test_the_zcdp_game_catches_trips_past_the_cap(monkeypatch):
 
 
 @attrs.frozen(slots=False)
-class LastCells(queries.Query):
+class LastCells(queries.PathQuery):
     """A kind that the audit has never heard of."""
 
     kind = "last_cells"
-    unit = 1
+    sensitivity = 1
 
     weight: int = 1
 
@@ -83,7 +83,7 @@ class LastCells(queries.Query):
     def size(self):
         return self.grid.size
 
-    def contributions(self, paths):
+    def of_paths(self, paths):
         last = paths.offsets[1:] - 1
         # Only a trip of seven cells is too heavy, and no neighbour that is replayed has seven.
         weight = 1 + (self.weight - 1) * (paths.lengths == 7)
@@ -98,15 +98,14 @@ class LastCells(queries.Query):
 def test_a_new_kind_of_query_is_covered_or_fails_as_uncovered(weight, failed, monkeypatch):
     """Exact."""
     monkeypatch.setitem(queries.KINDS, LastCells.kind, LastCells)
-    ask = synopsis.ask_fitted
+    ask = methods.ask_fitted
 
-    def ask_more(accountant, grid, *args):
-        accountant.budget /= 2
-        ask(accountant, grid, *args)
-        accountant.ask(LastCells(grid, weight), 1.0)
+    def ask_more(allocation, grid, *args):
+        yield from ask(allocation.part(0.5), grid, *args)
+        yield from allocation.ask(LastCells(grid, weight), 0.5)
 
     if weight is not None:
-        monkeypatch.setattr(synopsis, "ask_fitted", ask_more)
+        monkeypatch.setattr(methods, "ask_fitted", ask_more)
     attacks = default_attacks()
     names = "paper: replay, detail and times", "fitted: replay, ε, trips", "coverage"
     checks = [check for name in names for check in attacks[name].run() if not check.passed]

@@ -6,7 +6,7 @@ import pytest
 
 from dptraj_opendp import invoke
 from dptraj_opendp.audit.attacks.noise_fit import Sample, fit_checks
-from dptraj_opendp.measurements.noise import PIECE, make_noise
+from dptraj_opendp.core.measurements.noise import PIECE, make_noise
 
 
 @pytest.mark.parametrize("pure", [True, False], ids=["laplace", "gaussian"])

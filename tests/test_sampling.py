@@ -13,7 +13,7 @@ from command import dptraj
 
 import dptraj_opendp as dt
 from dptraj_opendp import SIMULATED_BOX, api, io
-from dptraj_opendp._runtime import parallel, progress
+from dptraj_opendp.core import runtime
 from dptraj_opendp.releases import flow
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
@@ -79,7 +79,7 @@ def test_the_seed_alone_decides_on_any_number_of_cores(synopsis, streets, monkey
     monkeypatch.setattr(router, "MAX_POINTS", 2000)
     tables = []
     for cores in (1, 3):
-        monkeypatch.setattr(parallel, "cores", lambda cores=cores: cores)
+        monkeypatch.setattr(runtime, "cores", lambda cores=cores: cores)
         tables.append(dt.sample(synopsis, 300, seed=1, roads=streets[["geometry"]]))
     assert tables[0].equals(tables[1])
 
@@ -110,7 +110,7 @@ def test_stored_synopses_take_roads(file):
 
 def test_no_trips_make_an_empty_table_and_routing_shows_progress(synopsis, streets):
     stages = set()
-    with progress.listening(lambda stage, *_: stages.add(stage)):
+    with runtime.listening(lambda stage, *_: stages.add(stage)):
         assert dt.sample(synopsis, 0, roads=streets, point_interval=10).shape == (0, 5)
     assert {"roads", "costs", "route"} <= stages
 

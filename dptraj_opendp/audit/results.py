@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.paths import CellPaths, Trajectories
-from dptraj_opendp.errors import InvalidArgument, positive_number
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
+from dptraj_opendp.core.errors import InvalidArgument, positive_number
 
 Kind = Literal["sensitivity", "replay", "game", "noise", "ledger", "release", "coverage"]
 Quantity = Literal["epsilon", "rho", "distance", "surprise"]

@@ -17,7 +17,7 @@ from dptraj_opendp.cli.evaluate import evaluate
 from dptraj_opendp.cli.inspect import inspect
 from dptraj_opendp.cli.sample import sample
 from dptraj_opendp.cli.synthesize import synthesize
-from dptraj_opendp.errors import DPTrajError
+from dptraj_opendp.core.errors import DPTrajError
 
 
 @click.group(

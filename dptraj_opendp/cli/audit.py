@@ -14,7 +14,7 @@ from dptraj_opendp.cli import common
 from dptraj_opendp.cli.input_options import input_options
 from dptraj_opendp.cli.sections import Sectioned, choice, number, section, text
 from dptraj_opendp.cli.synthesize import synthesize
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 
 if TYPE_CHECKING:
     from dptraj_opendp.audit import Check, Report
@@ -67,7 +67,7 @@ def audit(
     dptraj audit --release trips.synopsis             does its ledger add up?
     dptraj audit --release trips.synopsis trips.csv   is its noise as declared? NOT private
     """
-    from dptraj_opendp._runtime.atomic import replacing
+    from dptraj_opendp._atomic import replacing
     from dptraj_opendp.audit.reports.formats import to_json, to_junit
     from dptraj_opendp.audit.reports.page import to_html
     from dptraj_opendp.io import input_files

@@ -7,17 +7,17 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 
 if TYPE_CHECKING:
-    from dptraj_opendp.data.grid import Box
+    from dptraj_opendp.core.data.grid import Box
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 
 
 def parse_box(text: str, planar: bool) -> Box:
     """Read `W,S,E,N`."""
-    from dptraj_opendp.data.grid import Box
+    from dptraj_opendp.core.data.grid import Box
 
     try:
         west, south, east, north = map(float, text.replace("−", "-").split(","))
@@ -54,7 +54,7 @@ def parse_duration(text: str, option: str) -> float:
 
 def check_side_file(path: str, others: Iterable[str | Path]) -> None:
     """Refuse to write `path` if that is impossible, or if it is one of the `others`."""
-    from dptraj_opendp._runtime.atomic import check_writable
+    from dptraj_opendp._atomic import check_writable
 
     check_writable(path)
     target = Path(path).resolve()
@@ -69,6 +69,6 @@ def enable_opendp() -> None:
     """Opt in to OpenDP's plugins. Only the command does this; the library leaves it to its user."""
     from opendp.mod import enable_features
 
-    from dptraj_opendp._opendp import FEATURES
+    from dptraj_opendp.core.plugins import FEATURES
 
     enable_features(*FEATURES)

@@ -10,7 +10,7 @@ import click
 
 from dptraj_opendp.cli.evaluate import evaluate
 from dptraj_opendp.cli.synthesize import synthesize
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 
 if TYPE_CHECKING:
     import polars as pl
@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 @click.option("--epsilon", type=float, default=1.0, show_default=True, help="The privacy budget.")
 def demo(output: str, trips: int, epsilon: float) -> None:
     """Run the whole job on a simulated city. No real data is involved."""
-    from dptraj_opendp._runtime.atomic import replacing
-    from dptraj_opendp.measurements.budget import check_budget
+    from dptraj_opendp._atomic import replacing
+    from dptraj_opendp.core.measurements.executor import check_budget
     from dptraj_opendp.simulate import SIMULATED_BOX, simulate_city
     from dptraj_opendp.synopsis.value import load_synopsis
 

@@ -7,7 +7,7 @@ import sys
 import click
 
 from dptraj_opendp.cli import common
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 
 
 @click.command()

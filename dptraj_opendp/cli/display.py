@@ -37,7 +37,7 @@ def progress_bar() -> Iterator[None]:
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    from dptraj_opendp._runtime import progress
+    from dptraj_opendp.core import runtime
 
     columns = TextColumn("{task.description:16}"), BarColumn(), TimeElapsedColumn()
     with Progress(
@@ -50,7 +50,7 @@ def progress_bar() -> Iterator[None]:
             completed = min(done / total, 0.999) if total else 0
             bar.update(task, description=_STAGES.get(stage, stage), completed=completed)
 
-        with progress.listening(update):
+        with runtime.listening(update):
             yield
 
 

@@ -11,7 +11,7 @@ from dptraj_opendp.cli import common
 from dptraj_opendp.cli.display import progress_bar, warn
 from dptraj_opendp.cli.input_options import input_options, show_report
 from dptraj_opendp.cli.sections import Sectioned
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 
 if TYPE_CHECKING:
     from dptraj_opendp.io import ReadOptions
@@ -47,7 +47,7 @@ def evaluate(
     REAL is one or more files, globs or folders, and the reading options apply to it alone.
     """
     from dptraj_opendp import io
-    from dptraj_opendp.data.grid import Grid
+    from dptraj_opendp.core.data.grid import Grid
     from dptraj_opendp.evaluation import page, report
     from dptraj_opendp.evaluation.maps import Atlas
     from dptraj_opendp.evaluation.metrics import MAP_SCORES, SCORES
@@ -105,7 +105,7 @@ def evaluate(
 
 
 def _write(path: str, text: str) -> None:
-    from dptraj_opendp._runtime.atomic import replacing
+    from dptraj_opendp._atomic import replacing
 
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")

@@ -11,13 +11,13 @@ import click
 from dptraj_opendp.cli.common import box_for, check_side_file
 from dptraj_opendp.cli.input_options import columns_used, counted, input_options, remarks
 from dptraj_opendp.cli.sections import Sectioned
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from dptraj_opendp.data.grid import Box
-    from dptraj_opendp.data.paths import Trajectories
+    from dptraj_opendp.core.data.grid import Box
+    from dptraj_opendp.core.data.trajectories import Trajectories
     from dptraj_opendp.io import ReadOptions, Report
 
 

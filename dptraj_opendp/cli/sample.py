@@ -15,7 +15,7 @@ from dptraj_opendp.cli.sections import Sectioned, choice, number, section, text
 if TYPE_CHECKING:
     import polars as pl
 
-    from dptraj_opendp.data.grid import Box
+    from dptraj_opendp.core.data.grid import Box
     from dptraj_opendp.sampling import Routing
     from dptraj_opendp.synopsis.value import Synopsis
 

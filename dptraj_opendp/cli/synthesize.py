@@ -11,7 +11,7 @@ from dptraj_opendp.cli.input_options import input_options
 from dptraj_opendp.cli.rescue import keeping
 from dptraj_opendp.cli.sample import OUTPUT_OPTIONS, ROAD_OPTIONS, checked, prepared, write_sample
 from dptraj_opendp.cli.sections import Sectioned, choice, flag, number, section, text
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 
 if TYPE_CHECKING:
     from dptraj_opendp.io import ReadOptions
@@ -140,8 +140,7 @@ def _plan(
 def _source(
     inputs: tuple[str, ...], options: ReadOptions, engine: str, master: str | None
 ) -> Source:
-    from dptraj_opendp.releases.sources import Files
-    from dptraj_opendp.releases.spark import OnSpark
+    from dptraj_opendp.releases.sources import Files, OnSpark
 
     if master is not None and engine != "spark":
         raise InvalidArgument("--master needs --engine spark")

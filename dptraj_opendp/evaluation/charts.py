@@ -13,8 +13,8 @@ from typing import Final
 import numpy as np
 from numpy.typing import NDArray
 
-from dptraj_opendp.data.grid import Box, Floats
-from dptraj_opendp.data.paths import Trajectories
+from dptraj_opendp.core.data.grid import Box, Floats
+from dptraj_opendp.core.data.trajectories import Trajectories
 
 RAMP: Final = ((255, 255, 255), (254, 224, 144), (244, 140, 70), (190, 45, 70), (60, 15, 80))
 """The heat map's colours from nothing to the busiest cell. They darken steadily."""

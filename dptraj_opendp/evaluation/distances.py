@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.data.paths import run_starts
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.trajectories import run_starts
 
 
 class Tally(NamedTuple):

@@ -10,9 +10,9 @@ from typing import Final
 
 import numpy as np
 
-from dptraj_opendp.data.arithmetic import gram_code
-from dptraj_opendp.data.grid import MOVES, Box, Floats, Grid, Ints
-from dptraj_opendp.data.paths import CellPaths, run_starts
+from dptraj_opendp.core.data.arithmetic import gram_code
+from dptraj_opendp.core.data.grid import MOVES, Box, Floats, Grid, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths, run_starts
 
 KILOMETRES_PER_DEGREE: Final = 111.195
 

@@ -12,10 +12,10 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Box, Floats, Ints
-from dptraj_opendp.data.paths import Trajectories
-from dptraj_opendp.data.rasterize import MAX_PATH_CELLS
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.data.grid import Box, Floats, Ints
+from dptraj_opendp.core.data.rasterize import MAX_PATH_CELLS
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.evaluation.distances import Tally, divergence
 from dptraj_opendp.evaluation.pixels import Pixels, project
 

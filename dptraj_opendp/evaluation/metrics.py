@@ -10,9 +10,9 @@ from typing import Final, NamedTuple
 import attrs
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.data.paths import CellPaths, offsets_of
-from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.evaluation import geometry
 from dptraj_opendp.evaluation.distances import (
     Tally,

@@ -8,7 +8,7 @@ from typing import Final
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Box, Floats
+from dptraj_opendp.core.data.grid import Box, Floats
 from dptraj_opendp.evaluation import charts, streets
 from dptraj_opendp.evaluation.maps import ENDS_PIXEL, TRAFFIC_PIXEL
 from dptraj_opendp.evaluation.metrics import BUCKETS, MAP_SCORES, SCORES, Metrics, Score, by_bucket

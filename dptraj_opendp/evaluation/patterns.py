@@ -14,11 +14,11 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from dptraj_opendp.data.arithmetic import STOP, extend_context
-from dptraj_opendp.data.codes import positions
-from dptraj_opendp.data.grid import Ints
-from dptraj_opendp.data.paths import CellPaths
-from dptraj_opendp.engines.local import LocalShards
+from dptraj_opendp.core.data.arithmetic import STOP, extend_context
+from dptraj_opendp.core.data.codes import positions
+from dptraj_opendp.core.data.grid import Ints
+from dptraj_opendp.core.data.trajectories import CellPaths
+from dptraj_opendp.core.shards import LocalShards
 from dptraj_opendp.evaluation.distances import Tally
 
 PATTERN_LENGTHS: Final = range(2, 9)

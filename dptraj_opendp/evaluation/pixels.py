@@ -10,8 +10,8 @@ from typing import Final
 import attrs
 import numpy as np
 
-from dptraj_opendp.data.grid import Box, Floats, Ints, Mask
-from dptraj_opendp.data.paths import offsets_of, spans
+from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
+from dptraj_opendp.core.data.trajectories import offsets_of, spans
 from dptraj_opendp.evaluation.geometry import box_size
 
 SHIFT: Final = (math.sqrt(2) - 1, (math.sqrt(5) - 1) / 2)

@@ -8,7 +8,7 @@ from typing import Final
 
 import attrs
 
-from dptraj_opendp.data.grid import Box, Grid
+from dptraj_opendp.core.data.grid import Box, Grid
 from dptraj_opendp.evaluation.metrics import Metrics
 from dptraj_opendp.evaluation.pixels import reduction
 

@@ -7,7 +7,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Box, Floats, Ints
+from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.evaluation import charts, maps
 from dptraj_opendp.evaluation.distances import Tally
 from dptraj_opendp.evaluation.maps import MapCounts

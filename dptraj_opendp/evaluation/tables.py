@@ -11,9 +11,9 @@ import attrs
 import numpy as np
 
 from dptraj_opendp import io
-from dptraj_opendp.data.grid import Box, Grid, Ints, as_grid
-from dptraj_opendp.data.paths import CellPaths, Trajectories, offsets_of, spans
-from dptraj_opendp.data.rasterize import rasterize_in_parts
+from dptraj_opendp.core.data.grid import Box, Grid, Ints, as_grid
+from dptraj_opendp.core.data.rasterize import rasterize_in_parts
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
 from dptraj_opendp.evaluation.maps import Atlas, MapCounts, map_errors
 from dptraj_opendp.evaluation.metrics import Metrics, Summary, compare
 from dptraj_opendp.io.census import NO_TIMES

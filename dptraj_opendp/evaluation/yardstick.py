@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Grid
-from dptraj_opendp.data.paths import Trajectories
+from dptraj_opendp.core.data.grid import Grid
+from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.evaluation.distances import Tally, divergence
 from dptraj_opendp.evaluation.maps import Atlas
 from dptraj_opendp.evaluation.metrics import Metrics

@@ -10,10 +10,10 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Box, Floats, Mask
-from dptraj_opendp.data.paths import Trajectories
-from dptraj_opendp.data.points import Runs, group_runs, no_fix, on_earth
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.grid import Box, Floats, Mask
+from dptraj_opendp.core.data.points import Runs, group_runs, no_fix, on_earth
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.pieces import EMPTY
 from dptraj_opendp.io.report import Report, quoted
 from dptraj_opendp.io.sharding import Hashes, Repeats

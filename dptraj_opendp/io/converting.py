@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from dptraj_opendp._runtime.atomic import StrPath
-from dptraj_opendp.data.grid import Box
-from dptraj_opendp.data.paths import Trajectories
-from dptraj_opendp.engines.spill import DEFAULT_MEMORY
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.shards import DEFAULT_MEMORY
 from dptraj_opendp.io.files.finding import Inputs
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.reading import Assembly

@@ -10,11 +10,11 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp._runtime.parallel import threaded_map
-from dptraj_opendp.data.paths import offsets_of
-from dptraj_opendp.data.points import Runs
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.points import Runs
+from dptraj_opendp.core.data.trajectories import offsets_of
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.core.runtime import threaded_map
 from dptraj_opendp.io.guess.calendar import DAY
 from dptraj_opendp.io.pieces import FILE, Piece, Scope
 from dptraj_opendp.io.report import Notes
@@ -42,7 +42,7 @@ class Labeller:
     def label(self, tasks: Iterable[Task]) -> Iterator[Runs]:
         """The runs of each task, in order."""
         points = 0
-        progress.report("read", points)
+        runtime.report("read", points)
         for group, piece in chain.from_iterable(threaded_map(self._run, together(tasks))):
             runs = piece.runs
             self.timed |= "time" in runs.values
@@ -51,7 +51,7 @@ class Labeller:
                 self.schemas.setdefault(group[0].context.schema, group[0].name)
                 yield attrs.evolve(runs, keys=self._keys(group, piece))
             points += len(runs.values["x"])
-            progress.report("read", points)
+            runtime.report("read", points)
 
     def _run(self, group: list[Task]) -> list[tuple[list[Task], Piece]]:
         """Parse the tasks together, or else one by one, to find the file that is at fault."""

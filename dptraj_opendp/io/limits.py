@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Final
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 
 MAX_RECORD: Final = 32 * 2**20
 """Bytes in one line, table row, JSON feature or XML tag."""

@@ -8,8 +8,8 @@ from typing import Final
 
 import attrs
 
-from dptraj_opendp._runtime.atomic import StrPath
-from dptraj_opendp.errors import InvalidArgument, whole_number
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp.core.errors import InvalidArgument, whole_number
 from dptraj_opendp.io.schema.value import (
     CHOICES,
     DateOrder,

@@ -13,9 +13,9 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.data.points import Runs
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.points import Runs
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.guess.calendar import Calendar
 from dptraj_opendp.io.report import Notes
 from dptraj_opendp.io.schema.value import Schema

@@ -7,13 +7,12 @@ from collections.abc import Iterable, Iterator
 import attrs
 import polars as pl
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp._runtime.parallel import threaded_map
-from dptraj_opendp.data.grid import Box
-from dptraj_opendp.data.paths import Trajectories
-from dptraj_opendp.engines.local import LocalShards
-from dptraj_opendp.engines.spill import DEFAULT_MEMORY
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.runtime import threaded_map
+from dptraj_opendp.core.shards import DEFAULT_MEMORY, LocalShards
 from dptraj_opendp.io.census import Census
 from dptraj_opendp.io.files.finding import Inputs
 from dptraj_opendp.io.labelling import Labeller
@@ -108,7 +107,7 @@ class Assembly:
         count = len(loaders)
         finished = threaded_map(lambda load: self.census.finish(load()), drain(loaders))
         for done, shard in enumerate(finished, 1):
-            progress.report("group", done, count)
+            runtime.report("group", done, count)
             yield shard
 
     def reading(self) -> Reading:

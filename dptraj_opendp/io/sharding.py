@@ -17,11 +17,11 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp._runtime.parallel import threaded_map
-from dptraj_opendp.data.paths import offsets_of
-from dptraj_opendp.data.points import Runs
-from dptraj_opendp.engines.spill import Spill
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.points import Runs
+from dptraj_opendp.core.data.trajectories import offsets_of
+from dptraj_opendp.core.runtime import threaded_map
+from dptraj_opendp.core.shards import Spill
 from dptraj_opendp.io.pieces import no_ids
 
 Hashes: TypeAlias = NDArray[np.uint64]
@@ -189,7 +189,7 @@ class Sharder:
         self._spill, total = Spill(self._memory), len(blocks)
         for done, more in enumerate(threaded_map(partial(self._deal, hands), drain(blocks)), 1):
             dealt.append(more)
-            progress.report("sort", done, total)
+            runtime.report("sort", done, total)
         shards: dict[int, list[Loader]] = {}
         for block in (*dealt, *later):
             for number, loader in block.items():

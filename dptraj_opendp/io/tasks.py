@@ -10,7 +10,7 @@ from typing import Final, NamedTuple
 
 import attrs
 
-from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.io.files.blame import blamed_on, dropped_if_broken
 from dptraj_opendp.io.files.finding import Inputs, find_files
 from dptraj_opendp.io.files.sources import Opener, Source

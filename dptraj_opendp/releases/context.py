@@ -15,21 +15,23 @@ from opendp import context
 from opendp.measures import approximate, max_divergence, zero_concentrated_divergence
 from opendp.mod import Measure, Transformation
 
-from dptraj_opendp._opendp import stability
-from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.measurements.pipeline import make_dptraj, then_dptraj
-from dptraj_opendp.measurements.synopsis import make_synopsis, then_synopsis
-from dptraj_opendp.transformations.bound_per_user import make_bound_per_user
-from dptraj_opendp.transformations.discretize import make_discretize
-from dptraj_opendp.transformations.ngram_frequencies import make_ngram_frequencies
-from dptraj_opendp.transformations.prefix_counts import make_prefix_counts
-from dptraj_opendp.transformations.split_trips import make_split_trips
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.plugins import stability
+from dptraj_opendp.core.transformations.counts import (
+    make_bounded_sum,
+    make_ngram_frequencies,
+    make_prefix_counts,
+)
+from dptraj_opendp.core.transformations.discretize import make_discretize
+from dptraj_opendp.core.transformations.users import make_bound_per_user, make_split_trips
+from dptraj_opendp.releases.mechanism import make_dptraj, make_synopsis, then_dptraj, then_synopsis
 
 
 def register() -> None:
     """Add this package's constructors to the queries of `dp.Context`. Safe to call twice."""
     for constructor in (
         make_bound_per_user,
+        make_bounded_sum,
         make_discretize,
         make_dptraj,
         make_ngram_frequencies,

@@ -5,8 +5,8 @@ from __future__ import annotations
 import attrs
 from opendp.mod import Measurement
 
-from dptraj_opendp._opendp import invoke, own_errors
-from dptraj_opendp.errors import InvalidArgument, PrivacyUnitWarning
+from dptraj_opendp.core.errors import InvalidArgument, PrivacyUnitWarning
+from dptraj_opendp.core.plugins import invoke, own_errors
 from dptraj_opendp.io.reading import check_users
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan

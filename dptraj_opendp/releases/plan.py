@@ -6,11 +6,11 @@ import attrs
 from opendp.measures import approximate, max_divergence, zero_concentrated_divergence
 from opendp.mod import Measure, Measurement
 
-from dptraj_opendp.data.clock import Period
-from dptraj_opendp.data.grid import Box, as_box
-from dptraj_opendp.domains import trajectories_space
-from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.measurements.pipeline import make_dptraj
+from dptraj_opendp.core.data.clock import Period
+from dptraj_opendp.core.data.grid import Box, as_box
+from dptraj_opendp.core.domains import trajectories_space
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.releases.mechanism import make_dptraj
 from dptraj_opendp.synopsis.methods import Fitted, Method
 
 

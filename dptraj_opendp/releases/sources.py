@@ -1,22 +1,35 @@
-"""Where a release's data comes from: files, or a table in memory."""
+"""Where a release's data comes from: files, a table in memory, or files on Spark."""
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NamedTuple, Protocol
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import attrs
 
 from dptraj_opendp import io
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.shards import LocalShards, Shards
+from dptraj_opendp.io.guess.typed_points import check_typed_points, column_roles
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.spark.parquet import Layout, NeedsReaders, group_table, open_table
+from dptraj_opendp.spark.session import session, stage
+from dptraj_opendp.spark.shards import polars_schema
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 
 class Opened(NamedTuple):
     """The input of a plan's measurement, and where its users came from, if it has any."""
 
-    data: Any
+    data: Shards[Trajectories]
     user_column: str | None
 
 
@@ -66,6 +79,69 @@ class InMemory:
         )
         owner.read(reading.report)
         yield _opened(reading, self.options, plan)
+
+
+@attrs.frozen
+class OnSpark:
+    """Files as shards on Spark, whose `master` may also be a Spark Connect server, as `sc://...`.
+
+    Spark reads a Parquet table of points by itself. Anything else is parsed here, as it is
+    without Spark, and handed over through a private folder, which needs a local master.
+    """
+
+    files: Files
+    master: str
+
+    @property
+    def options(self) -> io.ReadOptions:
+        """How the files are read."""
+        return self.files.options
+
+    @contextmanager
+    def open(self, plan: Plan, owner: Owner) -> Iterator[Opened]:
+        with (
+            tempfile.TemporaryDirectory(prefix="dptraj-") as folder,
+            session(self.master, folder) as spark,
+        ):
+            yield self.read(spark, plan, owner, Path(folder))
+
+    def read(self, spark: SparkSession, plan: Plan, owner: Owner, folder: Path) -> Opened:
+        """The shards in a running session. `folder` is private, and lasts as long as they do."""
+        try:
+            return self._read_parquet(spark, plan, owner)
+        except NeedsReaders as reason:
+            if not self.master.startswith("local"):
+                raise InvalidArgument(
+                    f"a cluster reads one Parquet file or folder of typed points, and {reason}: "
+                    "convert the input with `dptraj inspect INPUT --convert clean.parquet`"
+                ) from None
+        with self.files.open(plan, owner) as opened:
+            assert isinstance(opened.data, LocalShards)
+            return opened._replace(data=stage(spark, opened.data, folder / "shards"))
+
+    def _read_parquet(self, spark: SparkSession, plan: Plan, owner: Owner) -> Opened:
+        """Options, names and types alone decide whether this raises `NeedsReaders`."""
+        options, path = self.options, self.files.inputs[0]
+        check_typed_points(self.files.inputs, options)
+        here = self.master.startswith("local") and "://" not in path
+        frame = open_table(spark, path, partial(io.input_files, [path]) if here else None)
+        names, settings = (
+            column_roles(polars_schema(frame.schema), options),
+            options.schema or options,
+        )
+        roles = ", ".join(f"{role} = {name}" for role, name in names.items())
+        owner.say(f"Spark reads {path} as one table: {roles}.")
+        if settings.swap_axes:
+            names |= {"lon": names["lat"], "lat": names["lon"]}
+        layout = Layout(
+            names=names,
+            planar=settings.planar or plan.box.planar,
+            separate_files=settings.same_ids == "separate",
+        )
+        shards = group_table(spark, frame, layout, by_user=plan.by_user)
+        # Where each user has one trajectory by their id, protecting it is protecting them.
+        one_each = names.get("user") == names["trajectory"] and not layout.separate_files
+        return Opened(shards, None if one_each and not plan.by_user else names.get("user"))
 
 
 def _opened(reading: io.Reading, options: io.ReadOptions, plan: Plan) -> Opened:

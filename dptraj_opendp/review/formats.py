@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from dptraj_opendp.review.losses import MEASURES, NOISES, Loss
+from dptraj_opendp.budget.composition import MEASURES, NOISES, Loss
 from dptraj_opendp.review.sheet import Sheet, printable, spelled
 from dptraj_opendp.review.statement import query_table, registry_record
 from dptraj_opendp.review.together import Review
@@ -35,6 +35,7 @@ def _sheet_lines(sheet: Sheet) -> Iterator[str]:
             ("measure", f"{MEASURES[loss.measure]}, with {NOISES[loss.measure]} noise"),
             ("loss", loss.amount),
             ("version", "unknown (format 1)" if version is None else f"dptraj-opendp {version}"),
+            ("trusted code", sheet.trusted_code),
             ("schema", sheet.schema),
             *((name.replace("_", " "), spelled(value)) for name, value in sheet.parameters.items()),
             ("SHA-256", sheet.sha256),
@@ -70,6 +71,7 @@ def to_json(review: Review) -> str:
                 **_loss_fields(sheet.loss),
                 "unit_confirmed": sheet.unit_confirmed,
                 "version": sheet.synopsis.provenance.version,
+                "trusted_code": sheet.synopsis.provenance.trusted_code,
                 "schema": sheet.synopsis.provenance.schema,
                 "parameters": sheet.parameters,
                 "queries": sheet.queries,

@@ -10,9 +10,10 @@ from typing import Any, Final
 import attrs
 import numpy as np
 
-from dptraj_opendp.errors import InvalidInput
-from dptraj_opendp.review.losses import Loss, adds_up
+from dptraj_opendp.budget.composition import Loss, adds_up
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.synopsis.cautions import large_delta
+from dptraj_opendp.synopsis.provenance import installed_digest
 from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
 
 _UNCONFIRMED: Final = (
@@ -81,10 +82,18 @@ class Sheet:
         return "unknown (format 1)" if provenance.version is None else _SCHEMAS[provenance.schema]
 
     @property
+    def trusted_code(self) -> str:
+        """The digest of the trusted code that made the file, and whether it is this copy's."""
+        digest = self.synopsis.provenance.trusted_code
+        if digest is None:
+            return "not recorded"
+        return f"{digest} ({'as' if digest == installed_digest() else 'not as'} installed here)"
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """Every field of the synopsis and its provenance that is not shown by itself."""
         synopsis = self.synopsis
-        made = _fields(synopsis.provenance, "version", "schema")
+        made = _fields(synopsis.provenance, "version", "trusted_code", "schema")
         if synopsis.provenance.version is None:
             made = dict.fromkeys(made, "unknown")
         grid = _fields(synopsis.grid)

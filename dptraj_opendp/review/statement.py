@@ -8,10 +8,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, Final
 
-from dptraj_opendp.review.losses import MEASURES, NOISES, SYMBOLS
+from dptraj_opendp.budget.composition import MEASURES, NOISES, SYMBOLS
+from dptraj_opendp.core.ledger import rounded_up
 from dptraj_opendp.review.sheet import Sheet, printable, spelled
 from dptraj_opendp.review.together import Review
-from dptraj_opendp.synopsis.ledger import rounded_up
 
 OPEN: Final = "*To be filled in by the publisher.*"
 
@@ -135,6 +135,7 @@ def _sheet_lines(sheet: Sheet) -> Iterator[str]:
         "Unit": sheet.unit,
         "Loss": f"{sheet.loss.amount} ({MEASURES[sheet.loss.measure]})",
         "Made by": f"dptraj-opendp, {_version(sheet)}",
+        "Trusted code": _code(sheet.synopsis.provenance.trusted_code or "") or "not recorded",
         "Schema": sheet.schema,
         **{_label(name): _code(spelled(value)) for name, value in sheet.parameters.items()},
     }

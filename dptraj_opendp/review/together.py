@@ -8,7 +8,7 @@ from typing import Final
 
 import attrs
 
-from dptraj_opendp.review.losses import Loss, compose
+from dptraj_opendp.budget.composition import Loss, compose
 from dptraj_opendp.review.sheet import Sheet
 
 _TELLING_COUNTS: Final = 64

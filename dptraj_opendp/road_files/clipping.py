@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from dptraj_opendp.data.grid import Box, Floats, Ints
+from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.road_files.layers import Shapes
 
 

@@ -19,8 +19,8 @@ import shapely
 from numpy.typing import NDArray
 from pyproj import CRS, Transformer
 
-from dptraj_opendp.data.grid import Box
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.road_files.tags import PACKED, TAGS
 
 MAX_FEATURES: Final = 2_000_000

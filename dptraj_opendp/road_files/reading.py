@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any, Final, get_args
 import numpy as np
 import polars as pl
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp.data.grid import Box, Floats, Ints, Mask
-from dptraj_opendp.data.paths import offsets_of, spans
-from dptraj_opendp.data.roads import Roads, TravelMode
-from dptraj_opendp.errors import DPTrajError, InvalidArgument, InvalidInput
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
+from dptraj_opendp.core.data.trajectories import offsets_of, spans
+from dptraj_opendp.core.errors import DPTrajError, InvalidArgument, InvalidInput
 from dptraj_opendp.road_files.tags import interpret
+from dptraj_opendp.road_network import Roads, TravelMode
 
 if TYPE_CHECKING:
     from dptraj_opendp.road_files.layers import Batch
@@ -87,9 +87,9 @@ def _gather(batches: Iterator[Batch], box: Box, mode: TravelMode) -> Roads:
 
     tables, points = [], []
     in_box = vertices = 0
-    progress.report("roads")
+    runtime.report("roads")
     for shapes, tags, to_degrees in batches:
-        progress.report("roads")
+        runtime.report("roads")
         lines = lines_in(shapes, to_degrees, box)
         table = interpret(tags[lines.source], mode).with_columns(size=lines.sizes)
         in_box += len(table)

@@ -6,7 +6,7 @@ from typing import Final
 
 import polars as pl
 
-from dptraj_opendp.data.roads import TravelMode
+from dptraj_opendp.road_network import TravelMode
 
 _CAR_SPEEDS: Final = {
     "motorway": 80,

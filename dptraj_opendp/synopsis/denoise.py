@@ -14,8 +14,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp._runtime.parallel import threaded_map
-from dptraj_opendp.data.grid import Floats
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.runtime import threaded_map
 
 _SPREADS: Final = (0.6, 1.2, 1.7, 2.2)
 """In logs, how far a square may stray from its prior."""

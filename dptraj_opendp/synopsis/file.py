@@ -13,18 +13,17 @@ from typing import Any, Final, NamedTuple
 import attrs
 import numpy as np
 
-from dptraj_opendp._runtime.atomic import StrPath, replacing
-from dptraj_opendp.data.codes import MAX_VALUES
-from dptraj_opendp.data.grid import Box, Grid, Ints
-from dptraj_opendp.errors import InvalidInput, positive_number, whole_number
-from dptraj_opendp.queries import KINDS, Query
-from dptraj_opendp.synopsis.answer import Answer
-from dptraj_opendp.synopsis.ledger import Ledger, LedgerEntry
+from dptraj_opendp._atomic import StrPath, replacing
+from dptraj_opendp.core.data.codes import MAX_VALUES
+from dptraj_opendp.core.data.grid import Box, Grid, Ints
+from dptraj_opendp.core.errors import InvalidInput, positive_number, whole_number
+from dptraj_opendp.core.ledger import Answer, Ledger, LedgerEntry
+from dptraj_opendp.core.queries import KINDS, Query
 from dptraj_opendp.synopsis.methods import METHODS, Method
 from dptraj_opendp.synopsis.provenance import Provenance
 
 FORMAT: Final = "dptraj-synopsis"
-VERSION: Final = 2
+VERSION: Final = 3
 HEADER: Final = "synopsis.json"
 
 MAX_HEADER_BYTES: Final = 2**20
@@ -117,7 +116,7 @@ class _Reader:
         header = json.loads(self._read(HEADER, MAX_HEADER_BYTES))
         if header["format"] != FORMAT:
             raise ValueError("unknown format")
-        if header["version"] not in (1, VERSION):
+        if header["version"] not in range(1, VERSION + 1):
             raise _too_new(f"format version {header['version']!r:.20}")
         method = header["method"].pop("name")
         if method not in METHODS:
@@ -129,7 +128,7 @@ class _Reader:
             METHODS[method](**header["method"]),
             tuple(self._answer(answer) for answer in header["answers"]),
             _ledger(header["ledger"]),
-            _provenance(header["provenance"] if header["version"] > 1 else {}),
+            Provenance.from_json(header["provenance"] if header["version"] > 1 else {}),
         )
         if all(answer.query.grid != synopsis.grid for answer in synopsis.answers):
             raise ValueError("no answer is on its grid")
@@ -172,14 +171,6 @@ def _too_new(what: str) -> InvalidInput:
 
 def _grid(stored: dict[str, Any]) -> Grid:
     return Grid(Box(**stored["box"]), stored["rows"], stored["columns"])
-
-
-def _provenance(stored: dict[str, Any]) -> Provenance:
-    version, gap, schema = (stored.get(name) for name in ("version", "split_gap", "schema"))
-    if not (version is None or version.isprintable()) or not isinstance(schema, bool | None):
-        raise ValueError("its provenance is malformed")
-    gap = None if gap is None else positive_number("split_gap", gap)
-    return Provenance(version=version, split_gap=gap, schema=schema)
 
 
 def _ledger(stored: dict[str, Any]) -> Ledger:

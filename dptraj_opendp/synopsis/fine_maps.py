@@ -7,11 +7,10 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Grid
-from dptraj_opendp.data.quadtree import leaf_sizes, pixel_codes
-from dptraj_opendp.queries import EndMap, LastCells, PrefixCounts, StartMap, TrafficMap
-from dptraj_opendp.queries.maps import FineMap
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core.data.grid import Floats, Grid, leaf_sizes, pixel_codes
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import EndMap, LastCells, PrefixCounts, StartMap, TrafficMap
+from dptraj_opendp.core.queries.maps import FineMap
 from dptraj_opendp.synopsis.denoise import (
     Reading,
     denoise,

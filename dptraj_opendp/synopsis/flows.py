@@ -12,11 +12,11 @@ from typing import Final
 import attrs
 import numpy as np
 
-from dptraj_opendp.data.arithmetic import STOP
-from dptraj_opendp.data.grid import MOVES, Floats, Grid
-from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.queries import ContextFrequencies, PrefixCounts, TripShapes
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core.data.arithmetic import STOP
+from dptraj_opendp.core.data.grid import MOVES, Floats, Grid
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import ContextFrequencies, PrefixCounts, TripShapes
 
 _HEADINGS = MOVES / np.hypot(MOVES[:, 0], MOVES[:, 1])[:, None]
 

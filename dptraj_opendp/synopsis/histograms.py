@@ -14,9 +14,9 @@ from typing import Final
 import attrs
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.queries import TripDurations, TripLengths
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import TripDurations, TripLengths
 
 # Standard deviations in natural logs: of lengths; of durations at one length; and the reverse.
 _LENGTH_SPREAD: Final = 1.0

@@ -7,8 +7,8 @@ from typing import ClassVar, Literal, get_args
 
 import attrs
 
-from dptraj_opendp.data.codes import MAX_ORDER
-from dptraj_opendp.errors import InvalidArgument, positive_number, whole_number
+from dptraj_opendp.core.data.codes import MAX_ORDER
+from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 
 LevelSplit = Literal["decremental", "uniform", "geometric"]
 

@@ -10,9 +10,9 @@ from typing import Final
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.queries import StartTimes
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import StartTimes
 
 _DOUBT: Final = 1.5
 """Times the noise's power that a wave of the whole area must pass. A fifth of noise does."""

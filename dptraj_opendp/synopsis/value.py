@@ -6,12 +6,11 @@ from typing import TypeVar
 
 import attrs
 
-from dptraj_opendp._runtime.atomic import StrPath
-from dptraj_opendp.data.grid import Grid
-from dptraj_opendp.queries.base import Query
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp.core.data.grid import Grid
+from dptraj_opendp.core.ledger import Answer, Ledger
+from dptraj_opendp.core.queries.base import Query
 from dptraj_opendp.synopsis import file
-from dptraj_opendp.synopsis.answer import Answer
-from dptraj_opendp.synopsis.ledger import Ledger
 from dptraj_opendp.synopsis.methods import Method
 from dptraj_opendp.synopsis.provenance import Provenance
 

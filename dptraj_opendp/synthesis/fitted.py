@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Final
 import attrs
 import numpy as np
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.data.paths import CellPaths
-from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.queries import ContextFrequencies, PrefixCounts, RawQuery, TripShapes
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.data.trajectories import CellPaths
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.queries import ContextFrequencies, PrefixCounts, TrackQuery, TripShapes
 from dptraj_opendp.synopsis.flows import estimate_flows, typical_length
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.pool import RouteModel
@@ -74,7 +74,7 @@ def fitted_model(
     shapes = found[0][0][1]
     flows = estimate_flows(shapes, found[1][-1][1], found[2][0][1])
     answers = [answer for answer in synopsis.answers if answer.query.grid == synopsis.grid]
-    answers = [answer for answer in answers if not isinstance(answer.query, RawQuery)]
+    answers = [answer for answer in answers if not isinstance(answer.query, TrackQuery)]
 
     length = typical_length(shapes)
     # Ten candidates for each trajectory, and room for paths far longer than usual.
@@ -83,7 +83,7 @@ def fitted_model(
     prior = model = RouteModel.from_flows(synopsis.grid, flows)
     size = flows.size
     for done in range(1, ROUNDS + 1):
-        progress.report("fit", done - 1, ROUNDS)
+        runtime.report("fit", done - 1, ROUNDS)
         draws, steps = (
             (most, LAST_STEPS) if done == ROUNDS else (min(most, EARLY_DRAWS), EARLY_STEPS)
         )

@@ -9,13 +9,13 @@ from typing import Any, Final, Literal
 import numpy as np
 import polars as pl
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp.data.clock import Period
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.data.paths import CellPaths, Trajectories, spans
-from dptraj_opendp.data.roads import Roads, RoadUse
-from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.queries import EndMap
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.clock import Period
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, spans
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.queries import EndMap
+from dptraj_opendp.road_network import Roads, RoadUse
 from dptraj_opendp.synopsis.fine_maps import FineMaps, fine_maps
 from dptraj_opendp.synopsis.methods import Paper
 from dptraj_opendp.synopsis.value import Synopsis
@@ -79,7 +79,7 @@ def _batches(
                 f"the estimate of {size:,} trajectories is mostly noise: ask for a size"
             )
     for done in range(0, max(size, 1), BATCH):
-        progress.report("generate", done, size)
+        runtime.report("generate", done, size)
         yield model.draw(min(BATCH, size - done), rng)
 
 

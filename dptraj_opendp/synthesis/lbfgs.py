@@ -12,7 +12,7 @@ from typing import Final
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats
+from dptraj_opendp.core.data.grid import Floats
 
 MEMORY: Final = 6
 """Past steps kept. Each costs two passes over the vector at every step."""

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dptraj_opendp.data.grid import Box, Floats, Ints, Mask
-from dptraj_opendp.data.paths import offsets_of, spans
-from dptraj_opendp.data.tracks import flatten, sides
+from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
+from dptraj_opendp.core.data.tracks import flatten, sides
+from dptraj_opendp.core.data.trajectories import offsets_of, spans
 
 Points = NDArray[np.complex64]
 

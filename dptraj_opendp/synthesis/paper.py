@@ -5,12 +5,12 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from dptraj_opendp.data import codes
-from dptraj_opendp.data.arithmetic import STOP, extend_context
-from dptraj_opendp.data.grid import Floats, Grid, Ints
-from dptraj_opendp.data.paths import CellPaths, offsets_of
-from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.queries import NgramFrequencies, PrefixCounts
+from dptraj_opendp.core.data import codes
+from dptraj_opendp.core.data.arithmetic import STOP, extend_context
+from dptraj_opendp.core.data.grid import Floats, Grid, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.queries import NgramFrequencies, PrefixCounts
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.walks import Walker, normalize_rows, shuffled_copies
 

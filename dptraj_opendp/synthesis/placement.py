@@ -6,8 +6,8 @@ from typing import Final
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.data.paths import CellPaths
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.data.trajectories import CellPaths
 
 _MARGIN: Final = 0.02
 """Of a cell. It keeps a point in its cell when its coordinates are rounded."""

@@ -7,9 +7,9 @@ from typing import Final
 import attrs
 import numpy as np
 
-from dptraj_opendp.data.arithmetic import STOP
-from dptraj_opendp.data.grid import Floats, Grid, Ints
-from dptraj_opendp.data.paths import CellPaths, run_starts
+from dptraj_opendp.core.data.arithmetic import STOP
+from dptraj_opendp.core.data.grid import Floats, Grid, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths, run_starts
 from dptraj_opendp.synopsis.flows import PERSISTENCE, Flows
 from dptraj_opendp.synthesis.walks import Walker, apportion, normalize_rows
 

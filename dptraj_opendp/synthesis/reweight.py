@@ -16,10 +16,10 @@ from typing import Final, NamedTuple, TypeAlias
 import numpy as np
 from scipy.sparse import csr_matrix, hstack
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.data.paths import CellPaths, offsets_of
-from dptraj_opendp.queries import ContextFrequencies, Query, ZonePairs
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import ContextFrequencies, Query, ZonePairs
 from dptraj_opendp.synthesis.lbfgs import minimize
 
 Sparse: TypeAlias = "csr_matrix[np.float64]"
@@ -149,7 +149,7 @@ def _matrix(
         path, column, weight = answer.query.contributions(paths)
         rows = offsets_of(np.bincount(path, minlength=len(paths)))
         shape = len(paths), answer.query.size
-        own = csr_matrix((weight / answer.query.unit, column, rows), shape=shape)
+        own = csr_matrix((weight / answer.query.sensitivity, column, rows), shape=shape)
         blocks += [own, own @ sums]
     matrix: Sparse = hstack(blocks + [each.rows(paths) for each in evidence], format="csr")
     return matrix

@@ -5,9 +5,9 @@ from __future__ import annotations
 import datetime
 from typing import Final, Literal, get_args
 
-from dptraj_opendp.data.clock import Period, check_period
-from dptraj_opendp.errors import InvalidArgument, positive_number, whole_number
-from dptraj_opendp.queries import EndMap, StartTimes, TrafficMap
+from dptraj_opendp.core.data.clock import Period, check_period
+from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
+from dptraj_opendp.core.queries import EndMap, StartTimes, TrafficMap
 from dptraj_opendp.synopsis.value import Synopsis
 
 Placement = Literal["centre", "natural"]

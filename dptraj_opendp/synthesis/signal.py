@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Final
 
-from dptraj_opendp.queries import StartTimes
+from dptraj_opendp.core.queries import StartTimes
 from dptraj_opendp.synopsis.flows import noisy_size
 from dptraj_opendp.synopsis.value import Synopsis
 

@@ -10,11 +10,11 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.clock import Period
-from dptraj_opendp.data.grid import Box, Floats, Grid, Ints
-from dptraj_opendp.data.paths import Trajectories, offsets_of, spans
-from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.queries import StartTimes, TripDurations
+from dptraj_opendp.core.data.clock import Period
+from dptraj_opendp.core.data.grid import Box, Floats, Grid, Ints
+from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of, spans
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.queries import StartTimes, TripDurations
 from dptraj_opendp.synopsis.histograms import Spread, estimate_durations
 from dptraj_opendp.synopsis.rhythm import estimate_rhythm
 from dptraj_opendp.synopsis.value import Synopsis

@@ -5,9 +5,9 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from dptraj_opendp.data.arithmetic import STOP
-from dptraj_opendp.data.grid import Floats, Grid, Ints
-from dptraj_opendp.data.paths import CellPaths, offsets_of, spans
+from dptraj_opendp.core.data.arithmetic import STOP
+from dptraj_opendp.core.data.grid import Floats, Grid, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of, spans
 
 
 def apportion(weights: Floats, size: int, rng: np.random.Generator) -> Ints:

@@ -12,13 +12,20 @@ from typing import Final, NamedTuple
 import z3  # type: ignore[import-untyped, unused-ignore]
 from z3 import Abs, And, Implies, Ints, Or, Reals
 
-from dptraj_opendp.data import arithmetic as shipped
-from dptraj_opendp.data.arithmetic import MAX_TRAJECTORIES, SCALE, STOP
-from dptraj_opendp.data.codes import MAX_ORDER, MAX_VALUES
-from dptraj_opendp.data.grid import MAX_CELLS, MOVES
-from dptraj_opendp.data.tracks import TICKS
-from dptraj_opendp.queries import KINDS
-from dptraj_opendp.queries.contexts import _LENGTH_SHIFT, MAX_IMPORTANCE
+from dptraj_opendp.core.data import arithmetic as shipped
+from dptraj_opendp.core.data.arithmetic import (
+    COARSE_ROOT,
+    LIMB,
+    MAX_TRAJECTORIES,
+    MAX_WEIGHT,
+    SCALE,
+    STOP,
+)
+from dptraj_opendp.core.data.codes import MAX_ORDER, MAX_VALUES
+from dptraj_opendp.core.data.grid import MAX_CELLS, MOVES
+from dptraj_opendp.core.data.tracks import TICKS
+from dptraj_opendp.core.queries import KINDS
+from dptraj_opendp.core.queries.contexts import _LENGTH_SHIFT, MAX_IMPORTANCE
 from proofs.checks.terms import Formula, Term, run
 
 MAX_SHARD: Final = 2**31
@@ -118,10 +125,10 @@ def root_is_rounded_up() -> Lemma:
     """From any root that is off by less than one, `round_root_up` gives the ceiling."""
     square, root = Ints("square root")
     up = run(shipped.round_root_up, square, root).value
-    near = [root >= 1, (root - 1) * (root - 1) < square, square < (root + 1) * (root + 1)]
-    return Lemma(
-        near, And(up >= 1, up * up >= square, (up - 1) * (up - 1) < square), up * up > square
-    )
+    near = [square >= 0, _below(root, LIMB + 1), square < (root + 1) * (root + 1)]
+    near.append(Or(root == 0, (root - 1) * (root - 1) < square))
+    least = Or(up == 0, (up - 1) * (up - 1) < square)
+    return Lemma(near, And(up >= 0, up * up >= square, least), up * up > square)
 
 
 @lemma
@@ -136,16 +143,94 @@ def euclidean_weights_keep_to_scale() -> Lemma:
 
 
 @lemma
-def counts_fit_int64() -> Lemma:
-    """Induction on paths: n paths leave a count at most n units, and the next sum fits."""
-    paths, count, added = Ints("paths count added")
-    unit = max(kind.unit for kind in KINDS.values())
-    after = Term(count) + Term(added)
+def weights_fit_int64() -> Lemma:
+    """A sum of up to `LIMB` magnitudes fits, and so does the key of a unit and a column."""
+    entries, magnitude, unit, size, column = Ints("entries magnitude unit size column")
+    given = [entries >= 0, _below(magnitude, MAX_WEIGHT + 1), _below(unit, MAX_SHARD)]
+    given += [_below(size, MAX_VALUES + 1), _below(column, size)]
+    total, key = Term(entries) * Term(magnitude), Term(unit) * Term(size) + Term(column)
+    return Lemma(given, And(Implies(entries <= LIMB, total.fits), key.fits), total.fits)
+
+
+@lemma
+def squares_split_exactly() -> Lemma:
+    """Induction on entries: the sums of both parts of their squares fit, and lose nothing."""
+    magnitude, entries, high, low = Ints("magnitude entries high low")
+    highs = Term(high) + run(shipped.high_square, magnitude)
+    lows = Term(low) + run(shipped.low_square, magnitude)
+    before, after = run(shipped.exact_square, high, low), run(shipped.exact_square, highs, lows)
+    given = [magnitude >= 0, _below(entries, MAX_VALUES)]
+    given += [_below(high, entries * LIMB + 1), _below(low, entries * LIMB + 1)]
+    small = [And(part.fits, _below(part.value, (entries + 1) * LIMB + 1)) for part in (highs, lows)]
+    claim = And(after.value == before.value + magnitude * magnitude, *small)
     return Lemma(
-        [paths >= 0, _below(count, paths * unit + 1), _below(added, unit + 1)],
-        Implies(paths < MAX_TRAJECTORIES, And(after.fits, after.value <= (paths + 1) * unit)),
-        Implies(paths < 2 * MAX_TRAJECTORIES, after.fits),
+        given, Implies(magnitude <= MAX_WEIGHT, claim), Implies(magnitude <= 2 * LIMB, claim)
     )
+
+
+@lemma
+def coarse_square_is_above() -> Lemma:
+    """The coarse square bounds the exact one, and tells whether that fits or passes any bound."""
+    high, low = Ints("high low")
+    exact, coarse = run(shipped.exact_square, high, low), run(shipped.coarse_square, high, low)
+    given = [_below(part, MAX_VALUES * LIMB + 1) for part in (high, low)]
+    above = And(coarse.fits, coarse.value < 2**62, exact.value < coarse.value * COARSE_ROOT**2)
+    small = And(exact.fits, exact.value < 2**62)
+    either = z3.If(coarse.value <= 2 * LIMB, small, exact.value > MAX_WEIGHT**2)
+    return Lemma(given, And(above, either), Implies(coarse.value <= 2 * LIMB + 2, small))
+
+
+def _shrunk() -> tuple[list[Formula], Formula, Formula, Formula, Term]:
+    """Any magnitude, bound and length that `_clipped` may meet, and what the magnitude becomes."""
+    magnitude, bound, length = Ints("magnitude bound length")
+    given = [_below(magnitude, MAX_WEIGHT + 1), bound >= 1, bound <= MAX_WEIGHT]
+    given += [length >= bound, length < 2**63]
+    return given, magnitude, bound, length, run(shipped.shrink, magnitude, bound, length)
+
+
+@lemma
+def shrinking_keeps_to_l1() -> Lemma:
+    """Induction on entries: the new sum stays within the old one's share of the bound."""
+    (given, magnitude, bound, length, shrunk), (old, new) = _shrunk(), Ints("old new")
+    given += [old >= 0, old + magnitude <= length, new * length <= old * bound]
+    after = new + shrunk.value
+    within = And(after * length <= (old + magnitude) * bound, after <= bound)
+    return Lemma(given, And(shrunk.defined, shrunk.fits, shrunk.value >= 0, within), after < bound)
+
+
+@lemma
+def shrinking_keeps_to_l2() -> Lemma:
+    """Induction on entries: the new sum of squares stays within the old one's share of B²."""
+    given, magnitude, bound, length, shrunk = _shrunk()
+    # The shipped division rounds down, and the step then holds for any real that does.
+    rounded_down = And(shrunk.value >= 0, shrunk.value * length <= magnitude * bound)
+    entry, m, b, n, before, so_far = Reals("entry m b n before so_far")
+    step = [entry >= 0, m >= 0, b >= 1, n >= b, entry * n <= m * b]
+    step += [before >= 0, before + m * m <= n * n, so_far * n * n <= before * b * b]
+    after = so_far + entry * entry
+    within = And(after * n * n <= (before + m * m) * b * b, after <= b * b)
+    return Lemma(
+        given, And(rounded_down, Implies(And(*step), within)), Implies(And(*step), after < b * b)
+    )
+
+
+@lemma
+def short_vectors_are_untouched() -> Lemma:
+    """If a vector's length is taken to be the bound, each entry stays as it is."""
+    given, magnitude, bound, length, shrunk = _shrunk()
+    same = shrunk.value == magnitude
+    return Lemma(given, Implies(length == bound, same), Implies(length <= bound + 1, same))
+
+
+@lemma
+def counts_fit_int64() -> Lemma:
+    """A count of n units is at most n bounds in size, which fits within the stated limits."""
+    units, bound, count = Ints("units bound count")
+    largest = max(kind.sensitivity for kind in KINDS.values())
+    given = [units >= 0, _below(bound, MAX_WEIGHT + 1), Abs(count) <= units * bound]
+    limits = Or(units <= 2**32, And(units <= MAX_TRAJECTORIES, bound <= largest))
+    fits = Term(count).fits
+    return Lemma(given, Implies(limits, fits), Implies(units <= MAX_TRAJECTORIES, fits))
 
 
 @lemma
@@ -219,7 +304,7 @@ def codes_keep_order() -> Lemma:
     """Extending sorted runs gives sorted codes, which the binary search in `positions` needs."""
     a, b, x, y = Ints("a b x y")
 
-    def rises(code: Callable[..., Term], symbols: int) -> Formula:
+    def rises(code: Callable[..., object], symbols: int) -> Formula:
         earlier = And(_below(x, symbols), _below(y, symbols), Or(a < b, And(a == b, x < y)))
         return Implies(earlier, run(code, a, x).value < run(code, b, y).value)
 

@@ -85,6 +85,8 @@ def _combine(operation: Callable[[Formula, Formula], Formula], a: Term, b: Opera
     return Term(operation(a.value, b.value), a, b)
 
 
-def run(function: Callable[..., Term], *arguments: Formula) -> Term:
+def run(function: Callable[..., object], *arguments: Formula) -> Term:
     """Call shipped code on z3's integers, on terms or on ints."""
-    return function(*(Term(a) if z3.is_expr(a) else as_term(a) for a in arguments))
+    result = function(*(Term(a) if z3.is_expr(a) else as_term(a) for a in arguments))
+    assert isinstance(result, Term)
+    return result

@@ -7,12 +7,10 @@ import tokenize
 import pytest
 
 from proofs.checks.lemmas import LEMMAS
-from proofs.checks.source import PACKAGE, ROOT, package_texts
-from proofs.checks.stamps import FOLDER, INDEX, listed, read_proofs
+from proofs.checks.restamp import FOLDER, INDEX, PACKAGE, ROOT, read_proofs, subjects
 
 PROOFS = read_proofs()
 PAGES = {INDEX: (FOLDER / INDEX).read_text("utf-8"), **PROOFS}
-MODULES = package_texts()
 
 
 @functools.cache
@@ -36,7 +34,7 @@ def exists(citation):
         file = (ROOT / PACKAGE).joinpath(*parts[:end]).with_suffix(".py")
         if file.is_file():
             return names_in(file).issuperset(parts[end:])
-    return citation in MODULES or all_names().issuperset(parts)
+    return all_names().issuperset(parts)
 
 
 def missing_from(text):
@@ -53,8 +51,8 @@ def test_all_that_the_page_cites_exists(page):
 
 
 def test_a_citation_of_nothing_is_noticed():
-    text = "`test_of_nothing`, `data.codes.rasterize`, `data.codes.positions` and [a page](none.md)"
-    assert missing_from(text) == ["test_of_nothing", "data.codes.rasterize", "none.md"]
+    text = "`test_of_nothing`, `core.shards.rasterize`, `core.shards.total`, [a](none.md)"
+    assert missing_from(text) == ["test_of_nothing", "core.shards.rasterize", "none.md"]
 
 
 def test_the_index_lists_every_proof_and_every_lemma():
@@ -66,7 +64,7 @@ def test_every_lemma_serves_a_proof():
     assert [name for name in LEMMAS if f"`{name}`" not in "".join(PROOFS.values())] == []
 
 
-@pytest.mark.parametrize("file", [file for file in PROOFS if listed("Proves", PROOFS[file])])
+@pytest.mark.parametrize("file", [file for file in PROOFS if subjects(PROOFS[file])])
 def test_a_proof_has_its_parts(file):
     headings = re.findall(r"^## (.*)", PROOFS[file], re.MULTILINE)
     assert headings == ["Preconditions", "Postcondition", "Argument", "Stamps"]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import z3
 
-from dptraj_opendp.data import arithmetic
+from dptraj_opendp.core.data import arithmetic
 from proofs.checks.lemmas import LEMMAS, counterexample
 from proofs.checks.terms import Term, as_term, run
 

@@ -1,318 +1,200 @@
-"""No proof is stale or missing, and the digests notice what they should and nothing else."""
+"""Every trusted file has a fresh proof, nothing else has one, and nothing patches trusted code."""
 
 import ast
 import importlib
+import re
+import subprocess
+import sys
 
 import pytest
 
-from proofs.checks.source import PACKAGE, Source, module_of, package_texts
-from proofs.checks.stamps import RESTAMP, Coverage, read_proofs
-
-PROOFS = read_proofs()
-PRIVATE = (
-    "_opendp.",
-    "api.",
-    "audit.",
-    "engines.",
-    "io.",
-    "measurements.budget.",
-    "data.shards.",
-    "releases.",
-    ":opendp",
+import dptraj_opendp
+from dptraj_opendp.synopsis.provenance import TRUSTED_FOLDERS
+from proofs.checks.patches import changed_by_importing, patches
+from proofs.checks.restamp import (
+    PACKAGE,
+    ROOT,
+    read_proofs,
+    read_sources,
+    restamped,
+    stale,
+    stamp,
+    subjects,
 )
 
-SAMPLE = {
-    "limits": "LIMIT = 8\nOTHER = 9\ndef helper(x):\n    return x // LIMIT",
-    "step": """
-from dptraj_opendp import limits
-from math import floor
-def make_step(x: int, *, width=1) -> str:
-    "Some words."
-    return f"{floor(limits.helper(x))!r:>{width}} ε {x:g}" f"{[y for y in (x, -0.0) if y]}"
-class Kind:
-    size: int = 1
-""",
+PROOFS, SOURCES = read_proofs(), read_sources()
+TRUSTED = [file for file in SOURCES if file.partition("/")[0] in TRUSTED_FOLDERS]
+WITH_CODE = sorted(file for file in TRUSTED if stamp(SOURCES[file]) != stamp(""))
+
+MAY_PATCH = {
+    # They swap the noise and the sizes of shards while an audit runs, and put them back.
+    "audit/tool/tape.py",
+    "audit/attacks/replays/stand_ins.py",
+    # It adds two methods to OpenDP's `Query`, and replaces nothing.
+    "releases/context.py",
 }
-PROOF = "**Proves** `step.make_step`.\n\nSome words.\n"
 
 
-@pytest.fixture(scope="module")
-def coverage():
-    return Coverage(Source(package_texts()), PROOFS)
+def module(file):
+    return f"{PACKAGE}/{file}".removesuffix(".py").removesuffix("/__init__").replace("/", ".")
 
 
-@pytest.mark.parametrize("file", PROOFS)
-def test_the_proof_is_about_todays_code(file, coverage):
-    changes = ", ".join(coverage.changes(file))
-    assert not changes, f"reread {file} against {changes}; then run `{RESTAMP} {file}`"
+@pytest.mark.parametrize("name", PROOFS)
+def test_the_proof_is_about_todays_code(name):
+    changes = ", ".join(stale(PROOFS[name], SOURCES))
+    assert not changes, f"reread {name} against {changes}; then `python -m proofs.checks.restamp`"
 
 
-def test_every_constructor_has_a_proof(coverage):
-    assert coverage.unproved() == [], "name each under **Proves** in a proof of its own"
+def test_each_trusted_file_has_one_proof_and_no_other_file_has_any():
+    assert sorted(file for proof in PROOFS.values() for file in subjects(proof)) == WITH_CODE
 
 
-def test_no_module_writes_into_another(coverage):
-    assert coverage.stray_patches() == {}, "avoid it, or argue for it under **Patches** in a proof"
+def test_the_reading_order_is_the_whole_trusted_list():
+    page = (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+    order = page.partition("## Trusted code")[2].partition("\n## ")[0]
+    assert sorted(re.findall(rf"\]\({PACKAGE}/([^)]+\.py)\)", order)) == WITH_CODE
 
 
-def test_the_package_exports_what_was_proved(coverage):
-    assert coverage.misdirected() == []
+@pytest.mark.parametrize("file", TRUSTED)
+def test_a_trusted_file_imports_only_its_own_folder_and_the_core(file):
+    """The import contract says this too, but passes over the package's root and type hints."""
+    allowed = rf"{PACKAGE}\.(core|{file.partition('/')[0]})\b|(?!{PACKAGE}|\.)"
+    for node in ast.walk(ast.parse(SOURCES[file])):
+        if isinstance(node, ast.ImportFrom):
+            assert re.match(allowed, "." * node.level + (node.module or ""))
+        elif isinstance(node, ast.Import):
+            assert all(re.match(allowed, alias.name) for alias in node.names)
 
 
-def replaced_while_importing(coverage):
-    """The stamped functions and methods, without decorators, that are not the code in the file."""
-    for module in coverage.source.modules:
-        importlib.import_module(f"{PACKAGE}.{module}".rstrip("."))
-    for name in sorted({name for file in PROOFS for name in coverage.stamps(file)}):
-        module = importlib.import_module(f"{PACKAGE}.{module_of(name)}".rstrip("."))
-        top = coverage.source.definitions[name][0]
-        is_class = isinstance(top, ast.ClassDef)
-        owner, nodes = (getattr(module, top.name), top.body) if is_class else (module, [top])
-        for node in nodes:
-            if isinstance(node, ast.FunctionDef) and not node.decorator_list:
-                code = getattr(getattr(owner, node.name, None), "__code__", None)
-                if not code or (code.co_filename, code.co_name) != (module.__file__, node.name):
-                    yield f"{name}.{node.name}" if is_class else name
+def test_only_trusted_code_builds_a_step_with_a_map_of_its_own():
+    """The auditor builds some in order to attack them."""
+    builders = r"\b(make_user_\w+|(?<![.\w])(?<!def )(transformation|measurement))\("
+    found = [file for file, text in SOURCES.items() if re.search(builders, text)]
+    assert "core/plugins.py" in found
+    assert [file for file in found if file not in TRUSTED and not file.startswith("audit/")] == []
 
 
-def test_what_runs_is_what_was_stamped(coverage, monkeypatch):
-    """It sees a patch on import however that is spelled, where the other checks read source."""
-    assert list(replaced_while_importing(coverage)) == []
-    monkeypatch.setattr(f"{PACKAGE}.measurements.noise.draw", lambda sampler, counts: counts)
-    monkeypatch.setattr(f"{PACKAGE}.measurements.budget.Accountant.ask", print)
-    found = list(replaced_while_importing(coverage))
-    assert found == ["measurements.budget.Accountant.ask", "measurements.noise.draw"]
+def test_the_package_exports_the_constructors_that_were_proved():
+    makers = [name for name in dptraj_opendp.__all__ if name.startswith(("make_", "then_"))]
+    homes = {name: getattr(dptraj_opendp, name).__module__ for name in makers}
+    outside = {name[5:] for name, home in homes.items() if home not in map(module, TRUSTED)}
+    assert outside == {"dptraj", "synopsis"}  # These two only hand a planner to the core.
 
 
-def test_no_proof_rests_on_the_audits(coverage):
-    covered = {name for file in PROOFS for name in coverage.stamps(file)}
-    assert sorted(name for name in covered if name.startswith("audit.")) == []
+def test_no_module_writes_into_another():
+    assert {file for file, text in SOURCES.items() if patches(text)} == MAY_PATCH
 
 
-def test_post_processing_refers_to_nothing_that_holds_private_data(coverage):
-    reached = coverage.source.closure(coverage.postprocessing)
-    used = reached.union(*map(coverage.source.references, reached))
-    assert "synthesis.generate.sample" in reached
-    assert sorted(name for name in used if name.startswith(PRIVATE)) == []
-
-
-def edited(old, new):
-    """The sample after an edit, held against a proof that was stamped before it."""
-    assert any(old in text for text in SAMPLE.values())
-    proof = Coverage(Source(SAMPLE), {"step.md": PROOF}).restamped("step.md")
-    texts = {module: text.replace(old, new) for module, text in SAMPLE.items()}
-    return Coverage(Source(texts), {"step.md": proof})
-
-
-def test_a_digest_is_the_same_on_every_python():
-    assert Source(SAMPLE).digest("step.make_step") == "ceb5019914f3"
-    assert Source(SAMPLE).digest("step.Kind") == "e66b420ad45b"
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "changed"),
-    [
-        ("Some words.", "Other words.", []),
-        ("x // LIMIT", "(\n x//LIMIT  # Rounded down.\n)", []),
-        ("x: int,", "x: float,", []),
-        ("OTHER = 9", "OTHER = 10", []),
-        ("width=1", "width=2", ["step.make_step"]),
-        ("x // LIMIT", "-(-x // LIMIT)", ["limits.helper"]),
-        ("LIMIT = 8", "LIMIT = 8.0", ["limits.LIMIT"]),
-        ("// LIMIT", "// OTHER", ["limits.LIMIT", "limits.OTHER", "limits.helper"]),
-        ("import floor", "import ceil as floor", ["step.make_step"]),
-        ("OTHER = 9", "LIMIT += 1", ["limits.LIMIT", "limits.helper"]),
-    ],
-)
-def test_an_edit_makes_a_proof_stale_if_it_could_change_behaviour(old, new, changed):
-    coverage = edited(old, new)
-    assert coverage.changes("step.md") == changed
-    assert (
-        Coverage(coverage.source, {"step.md": coverage.restamped("step.md")}).changes("step.md")
-        == []
+def test_importing_the_whole_package_changes_nothing_trusted():
+    everything = [module(file) for file in SOURCES if file != "__main__.py"]
+    program = (
+        "import importlib; from proofs.checks.patches import changed_by_importing as changed; "
+        f"print(changed({[*map(module, TRUSTED)]}, "
+        f"lambda: [importlib.import_module(name) for name in {everything}]))"
     )
+    run = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, check=True)
+    assert run.stdout.strip() == b"[]"
 
 
 @pytest.mark.parametrize(
-    ("code", "name"),
+    ("owner", "name"),
     [
-        ("def make_more(): ...", "make_more"),
-        ("class More:\n    def make_it(self): ...", "More"),
-        ("from dptraj_opendp._opendp import transformation as t\ndef more(): t()", "more"),
-        ("from opendp.measurements import make_laplace\ndef more(): make_laplace()", "more"),
-        ("import opendp.prelude as dp\ndef more(): dp.m.make_laplace()", "more"),
-        ("from dptraj_opendp.queries import TripShapes\nclass More(TripShapes): ...", "More"),
+        ("core.measurements.noise", "draw"),
+        ("core.measurements.noise", "len"),
+        ("core.measurements.executor.Execution", "answer"),
+        ("core.queries.maps.EndMap", "count"),
     ],
 )
-def test_a_new_constructor_is_unproved_whatever_it_is_called(code, name):
-    texts = {
-        "_opendp": "def transformation(): ...",
-        "queries": "from dptraj_opendp.queries.base import TripShapes",
-        "queries.base": "class Query: ...\nclass TripShapes(Query): ...",
-    }
-    coverage = Coverage(Source({**texts, "new": code}), {"new.md": "**Proves** `new.*`.\n\n"})
-    assert f"new.{name}" in coverage.unproved()
+def test_a_patch_at_run_time_is_noticed(owner, name, monkeypatch):
+    def patch():
+        monkeypatch.setattr(f"{PACKAGE}.{owner}.{name}", print, raising=False)
+
+    assert changed_by_importing(map(module, TRUSTED), patch) == [f"{PACKAGE}.{owner}.{name}"]
 
 
-def test_a_proof_of_something_that_does_not_exist_is_refused():
-    with pytest.raises(ValueError, match="does not exist"):
-        edited("make_step", "make_other")
+def test_a_change_inside_a_function_or_a_table_is_noticed(monkeypatch):
+    noise = importlib.import_module(f"{PACKAGE}.core.measurements.noise")
+    queries = importlib.import_module(f"{PACKAGE}.core.queries")
+
+    def patch():
+        monkeypatch.setattr(noise.draw, "__code__", (lambda sampler, counts: counts).__code__)
+        monkeypatch.setitem(queries.KINDS, "mine", object)
+
+    found = changed_by_importing([noise.__name__, queries.__name__], patch)
+    assert [name.rpartition(".")[2] for name in found] == ["draw", "KINDS"]
 
 
-NOISY = {
-    "": "from dptraj_opendp.core.noise import release",
-    "core": "from dptraj_opendp.core.scales import scale",
-    "core.scales": "def scale(): return 1\ndef none(): return 0",
-    "core.noise": """
-from typing import TYPE_CHECKING
-import numpy as np
-from lib import low, high
-from dptraj_opendp import core
-KINDS = {}
-class Filter:
-    def ask(self): ...
-def draw(values): return np.add(values, core.scale()), low, high, len(values)
-def release(values): return draw(values), Filter, KINDS
-""",
-    "other": """
-import sys
-import numpy as np
-from dptraj_opendp.core import noise
-from dptraj_opendp.core.noise import KINDS, Filter, draw
-def fake(values): return values
-def release(values): return values
-""",
-    "tape": "from dptraj_opendp.core import noise\ndef play(): noise.draw = None",
-}
-NOISY_PROOF = "**Proves** `core.noise.release`.\n\n**Patches** `tape.play`.\n\n"
-
-
-def objections(module, change):
-    """All that the checks hold against NOISY once `change` is appended, or (old, new) replaced."""
-    proof = Coverage(Source(NOISY), {"p.md": NOISY_PROOF}).restamped("p.md")
-    text = NOISY[module]
-    text = text.replace(*change) if isinstance(change, tuple) else f"{text}\n{change}"
-    assert text != NOISY[module]
-    coverage = Coverage(Source({**NOISY, module: text}), {"p.md": proof})
-    return [*coverage.changes("p.md"), *coverage.stray_patches(), *coverage.misdirected()]
+IMPORTS = "import sys\nimport numpy as np\nfrom p import noise, draw, Filter, KINDS\n"
 
 
 @pytest.mark.parametrize(
-    "change",
+    "code",
     [
-        "from x import draw",
-        "from x import other as draw",
-        "import draw",
-        "from dptraj_opendp.other import fake as draw",
-        "def draw(values): return values",
-        "class draw: ...",
-        "draw = list",
-        "draw: object = list",
-        "a, (b, *draw) = x",
-        "a = (draw := list)",
-        "def unrelated(a=(draw := list)): ...",
-        "for draw in [list]: ...",
-        "with x as draw: ...",
-        "match list:\n    case draw: ...",
-        "if x:\n    from x import draw",
-        "try:\n    from x import draw\nexcept ImportError: ...",
-        "if TYPE_CHECKING: ...\nelse:\n    from x import draw",
-        "TYPE_CHECKING = True\nif TYPE_CHECKING:\n    from x import draw",
-        "del draw",
-        "del np",
-        "def unrelated():\n    global draw\n    draw = list",
-        "def unrelated():\n    global np\n    import x as np",
-        "class Unrelated:\n    global draw\n    draw = list",
-        "draw.__code__ = x",
-        "Filter.ask = x",
-        "_ = setattr(Filter, 'ask', x)",
-        "_ = KINDS.update(x)",
-        "def unrelated(): Filter.ask = x",
-        "def unrelated(): globals()['draw'] = list",
-        "np.add = x",
-        "import x as np",
-        "from x import len",
-        "def len(values): return 0",
-        ("import numpy as np", "import x as np"),
-        ("import numpy as np", "import x as np\ndef unrelated():\n    import numpy as np"),
-        ("import low, high", "import low as high, high as low"),
+        "noise.draw = fake",
+        "del noise.draw",
+        "import p.noise\np.noise.draw = fake",
+        "setattr(noise, 'draw', fake)",
+        "vars(noise).update(draw=fake)",
+        "noise.__dict__.update(draw=fake)",
+        "anything.__globals__['draw'] = fake",
+        "KINDS.clear()",
+        "KINDS['mine'] = fake",
+        "exec('noise.draw = fake')",
+        "alias = Filter\nalias.ask = fake",
+        "np.add = fake",
+        "sys.modules['numpy'] = fake",
+        "def later():\n    from p import core\n    core.scale = fake",
+        "def later():\n    found = sys.modules[x]\n    found.draw = fake",
+        "def later(): __import__(x).draw = fake",
+        "from unittest import mock\ndef later(): mock.patch('x.draw').start()",
     ],
 )
-def test_every_way_to_rebind_a_name_in_its_own_module_is_noticed(change):
-    assert objections("core.noise", change)
+def test_a_way_to_write_into_another_module_is_noticed(code):
+    assert patches(IMPORTS + code)
 
 
 @pytest.mark.parametrize(
-    ("module", "change"),
+    "code",
     [
-        ("core", ("import scale", "import none as scale")),
-        ("core", ("dptraj_opendp.core.scales", "x")),
-        ("core", "from x import scale"),
-        ("core", "scale = int"),
-        ("core", "try:\n    from x import scale\nexcept ImportError: ..."),
-        ("", ("core.noise", "other")),
-        ("", "from x import release"),
-        ("other", "noise.draw = fake"),
-        ("other", "noise.np = fake"),
-        ("other", "del noise.draw"),
-        ("other", "import dptraj_opendp.core.noise\ndptraj_opendp.core.noise.draw = fake"),
-        ("other", "_ = setattr(noise, 'draw', fake)"),
-        ("other", "_ = vars(noise).update(draw=fake)"),
-        ("other", "_ = noise.__dict__.update(draw=fake)"),
-        ("other", "_ = draw.__globals__.update(draw=fake)"),
-        ("other", "_ = KINDS.clear()"),
-        ("other", "_ = exec('noise.draw = fake')"),
-        ("other", "class Unrelated:\n    noise.draw = fake"),
-        ("other", "alias = Filter\nalias.ask = fake"),
-        ("other", "np.add = fake"),
-        ("other", "import builtins\nbuiltins.len = fake"),
-        ("other", "sys.modules['numpy'] = fake"),
-        ("other", "def later(): Filter.ask = fake"),
-        ("other", "def later():\n    alias = noise\n    alias.draw = fake"),
-        ("other", "def later():\n    from dptraj_opendp import core\n    core.scale = fake"),
-        ("other", "def later():\n    found = sys.modules[x]\n    found.draw = fake"),
-        ("other", "def later(): __import__(x).draw = fake"),
-        ("other", "from unittest import mock\ndef later(): mock.patch('x.draw').start()"),
-        ("tape", "_ = play()"),
-        ("other", "from dptraj_opendp.tape import play\nplay()"),
+        "def reads(): return noise.draw(np.add(1, 2)), KINDS['a'], sys.modules.get(x)",
+        "table = np.zeros(2)\ntable[0] = 1\ntable.sort()",
     ],
 )
-def test_every_way_to_rebind_it_from_another_module_is_noticed(module, change):
-    assert objections(module, change)
+def test_reading_is_no_patch(code):
+    assert patches(IMPORTS + code) == []
+
+
+SAMPLE = """
+from math import floor
+def step(x: int, *, width=1) -> str:
+    "Some words."
+    return f"{floor(x)!r:>{width}} ε {x:g}" f"{[y for y in (x, -0.0) if y]}"
+"""
+PROOF = restamped(f"**Proves** [it](../{PACKAGE}/a.py).\n\nSome words.\n", {"a.py": SAMPLE})
 
 
 @pytest.mark.parametrize(
-    ("module", "change"),
+    ("old", "new", "matters"),
     [
-        ("core.noise", "from x import unrelated"),
-        ("core.noise", "def unrelated(draw):\n    import x as np\n    draw.size = np"),
-        ("core.noise", "def values(): return [draw for draw in KINDS]"),
-        ("core.noise", "A, B = 1, 2"),
-        ("core.noise", "if TYPE_CHECKING:\n    from x import Hint"),
-        ("core.noise", ("import low, high", "import high, unrelated, low")),
-        ("core", "from dptraj_opendp.core.scales import none"),
-        ("other", "def reads(): return noise.draw(np.add(1, 2)), KINDS['a'], sys.modules.get(x)"),
-        ("other", "TABLE = np.zeros(2)\nTABLE[0] = 1"),
+        ("Some words.", "Other words.", False),
+        ("def step(x: int, ", "# A comment.\ndef step(\n    x: int,\n    ", False),
+        ("width=1", "width=2", True),
+        ("-0.0", "0.0", True),
+        ("from math", "from elsewhere", True),
+        ("\ndef", "\nfloor = int\ndef", True),
     ],
 )
-def test_a_change_that_cannot_matter_is_no_objection(module, change):
-    assert objections(module, change) == []
+def test_a_stamp_changes_with_the_code_and_not_with_its_words(old, new, matters):
+    assert old in SAMPLE
+    assert stale(PROOF, {"a.py": SAMPLE.replace(old, new)}) == ["a.py"] * matters
 
 
-@pytest.mark.parametrize("change", ["from x import *", "if x:\n    from . import draw"])
-def test_an_import_whose_names_cannot_be_read_off_is_refused(change):
-    with pytest.raises(ValueError, match="absolute and explicit"):
-        objections("core.noise", change)
+def test_a_stamp_is_the_same_on_every_python():
+    assert stamp(SAMPLE) == "80b76d9db191"
 
 
 def test_shadowing_the_real_draw_makes_the_proof_of_the_noise_stale():
-    texts = package_texts()
-    texts["measurements.noise"] += "from x import draw"
-    assert "measurements.noise.draw" in Coverage(Source(texts), PROOFS).changes("noise.md")
-
-
-def test_a_proof_of_a_folder_covers_what_is_added_to_it_and_not_what_it_trusts():
-    page = "**Proves** `core.**`.\n\n**Trusts** `core.scales.*`.\n\n"
-    page = Coverage(Source(NOISY), {"p.md": page}).restamped("p.md")
-    texts = {**NOISY, "core.deep.new": "def more(): ...", "core.scales": "def scale(): ..."}
-    assert Coverage(Source(texts), {"p.md": page}).changes("p.md") == ["core.deep.new.more"]
+    file = "core/measurements/noise.py"
+    assert stale(PROOFS["noise.md"], SOURCES | {file: SOURCES[file] + "from x import draw"}) == [
+        file
+    ]

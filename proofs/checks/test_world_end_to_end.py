@@ -11,7 +11,7 @@ import opendp.prelude as dp
 import pytest
 
 from dptraj_opendp import Paper, Trajectories, make_dptraj, release, trajectories_space
-from dptraj_opendp.measurements import noise
+from dptraj_opendp.core.measurements import noise
 from proofs.checks.worlds import multisets
 
 BUDGET = 400.0

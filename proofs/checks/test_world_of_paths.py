@@ -4,21 +4,23 @@ import numpy as np
 import pytest
 
 from dptraj_opendp import CellPaths, Grid, invoke, paths_space
-from dptraj_opendp.data import codes
-from dptraj_opendp.data.arithmetic import SCALE
-from dptraj_opendp.engines.local import LocalShards
-from dptraj_opendp.queries import (
+from dptraj_opendp.core.data import codes
+from dptraj_opendp.core.data.arithmetic import SCALE
+from dptraj_opendp.core.queries import (
     KINDS,
     ContextFrequencies,
     LastCells,
-    RawQuery,
+    TrackQuery,
     TripShapes,
     ZonePairs,
 )
-from dptraj_opendp.queries.contexts import MAX_IMPORTANCE, context_keys
-from dptraj_opendp.transformations.counts import make_counts
-from dptraj_opendp.transformations.ngram_frequencies import make_ngram_frequencies
-from dptraj_opendp.transformations.prefix_counts import make_prefix_counts
+from dptraj_opendp.core.queries.contexts import MAX_IMPORTANCE, context_keys
+from dptraj_opendp.core.shards import LocalShards
+from dptraj_opendp.core.transformations.counts import (
+    make_counts,
+    make_ngram_frequencies,
+    make_prefix_counts,
+)
 from proofs.checks.worlds import Step, faults, multisets, sequences, walks
 
 SQUARE, LINE = Grid((0, 0, 2, 2), 2, 2), Grid((0, 0, 2, 1), 1, 2)
@@ -75,7 +77,7 @@ CASES += [(name, "1x2", norm) for name in STEPS for norm in NORMS[name]]
 
 
 def test_every_kind_of_query_has_a_world():
-    of_paths = {name for name, kind in KINDS.items() if not issubclass(kind, RawQuery)}
+    of_paths = {name for name, kind in KINDS.items() if not issubclass(kind, TrackQuery)}
     assert {name.split()[0] for name in STEPS} == of_paths
 
 

@@ -1,15 +1,17 @@
 """Every kind of query of raw trajectories, on every small data set of awkward ones."""
 
+import itertools
 import math
 
 import numpy as np
 import pytest
 
-from dptraj_opendp import Grid, Trajectories, invoke, queries, trajectories_space
-from dptraj_opendp.data.tracks import TICKS
-from dptraj_opendp.engines.local import LocalShards
-from dptraj_opendp.transformations.counts import make_counts
-from proofs.checks.worlds import Step, faults, sequences
+from dptraj_opendp import Grid, Trajectories, invoke, make_bounded_sum, trajectories_space
+from dptraj_opendp.core import queries
+from dptraj_opendp.core.data.tracks import TICKS
+from dptraj_opendp.core.shards import LocalShards
+from dptraj_opendp.core.transformations.counts import make_counts
+from proofs.checks.worlds import Step, faults, multisets, sequences
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -32,7 +34,7 @@ QUERIES = {
 
 
 def test_every_kind_of_raw_query_has_a_world():
-    raw = {name for name, kind in queries.KINDS.items() if issubclass(kind, queries.RawQuery)}
+    raw = {name for name, kind in queries.KINDS.items() if issubclass(kind, queries.TrackQuery)}
     assert {query.kind for query in QUERIES.values()} == raw
 
 
@@ -49,3 +51,26 @@ def test_a_shard_for_each_trajectory_counts_the_same(kind):
     step = make_counts(*trajectories_space(), QUERIES[kind])
     shards = LocalShards([Trajectories.from_lists([trip]) for trip in TRIPS], whole_users=True)
     assert invoke(step, shards) == invoke(step, Trajectories.from_lists(TRIPS))
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+@pytest.mark.parametrize("unit", ["trajectory", "user"])
+def test_any_entries_keep_to_the_map(unit, norm):
+    """A point adds the weight that its y picks to the column x. A user has a trip for each."""
+    weights = np.array([-(2**63), -4, 3, 5, 2**31, 2**63 - 1])
+    entries = list(itertools.product([0, 1], range(len(weights))))
+    units = multisets([*entries, (-1, 3), (2, 3)], 2, least=1)
+
+    def function(trips):
+        trip = np.repeat(np.arange(len(trips)), trips.lengths)
+        return trip, trips.x.astype(int), weights[trips.y.astype(int)]
+
+    step = make_bounded_sum(*trajectories_space(unit), function, 2, 5, norm)
+
+    def run(data):
+        owned = [(code, [point]) for code, points in enumerate(data) for point in points]
+        users = Trajectories.from_lists([trip for _, trip in owned], [code for code, _ in owned])
+        return np.array(invoke(step, users if unit == "user" else Trajectories.from_lists(data)))
+
+    world = [(), *((each,) for each in units), *itertools.product(units, units[::17])]
+    assert faults(Step(run, step.map, norm), world) == []

@@ -22,10 +22,10 @@ from dptraj_opendp import (
     spark_space,
     trajectories_space,
 )
-from dptraj_opendp.data import rasterize
-from dptraj_opendp.engines.spark import _arrived
-from dptraj_opendp.transformations import from_polars
-from dptraj_opendp.transformations.first_cells import make_first_cells
+from dptraj_opendp.core.data import rasterize
+from dptraj_opendp.core.transformations import from_polars
+from dptraj_opendp.core.transformations.discretize import make_first_cells
+from dptraj_opendp.spark.shards import _arrived
 from proofs.checks.worlds import Step, faults, multisets, sequences
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from dptraj_opendp.data.grid import Floats, Grid
+from dptraj_opendp.core.data.grid import Floats, Grid
 
 T = TypeVar("T")
 

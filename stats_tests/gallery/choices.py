@@ -6,11 +6,12 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp import io, queries
-from dptraj_opendp._opendp import invoke
-from dptraj_opendp.data.grid import Box
-from dptraj_opendp.measurements import choose_grid, fitted, synopsis
-from dptraj_opendp.queries import NgramFrequencies, PrefixCounts
+from dptraj_opendp import io
+from dptraj_opendp.core import queries
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.plugins import invoke
+from dptraj_opendp.core.queries import NgramFrequencies, PrefixCounts
+from dptraj_opendp.planning import grid, methods
 from dptraj_opendp.sampling import Routing
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis import generate
@@ -47,20 +48,20 @@ def exact_root_count(patch):
 def pruning_on_true_counts(patch):
     peeked = threading.local()
 
-    def add_noise(accountant, query, counts, noisy):
+    def add_noise(query, counts, noisy):
         peeked.counts = counts
         return noisy(counts)
 
-    def ask_paper(accountant, grid, method):
+    def ask_paper(allocation, grid, method):
         parents = ()
         for level, share in enumerate(method.level_shares, start=1):
             query = PrefixCounts(grid, level, parents)
-            accountant.ask(query, share)
+            yield from allocation.ask(query, share)
             parents = query.as_parents(query.nodes[peeked.counts >= 1])
-        accountant.ask(NgramFrequencies(grid, method.order), 1 - method.tree_share)
+        yield from allocation.ask(NgramFrequencies(grid, method.order), 1 - method.tree_share)
 
     tamper_with_noise(patch, add_noise)
-    patch.setattr(synopsis, "ask_paper", ask_paper)
+    patch.setattr(methods, "ask_paper", ask_paper)
 
 
 @broken("box taken from the data", "paper: replay, ε, trips")
@@ -79,7 +80,7 @@ def box_from_the_data(patch):
 def contexts_from_true_counts(patch):
     exact = peek_at_counts(patch)
 
-    @around(patch, fitted, "estimate_flows")
+    @around(patch, methods, "estimate_flows")
     def _(estimate, shapes, starts, steps):
         return estimate(shapes, starts, attrs.evolve(steps, counts=exact[-1]))
 
@@ -88,7 +89,7 @@ def contexts_from_true_counts(patch):
 def grid_for_the_true_size(patch):
     exact = peek_at_counts(patch)
 
-    @around(patch, choose_grid, "_affordable_cells")
+    @around(patch, grid, "_affordable_cells")
     def _(cells, signal, spread):
         return cells(float(exact[-1].sum()), spread)
 
@@ -100,7 +101,7 @@ def grid_for_the_true_size(patch):
 def true_size_when_negative(patch):
     exact = peek_at_counts(patch)
 
-    @around(patch, choose_grid, "_affordable_cells")
+    @around(patch, grid, "_affordable_cells")
     def _(cells, signal, spread):
         return cells(signal or 10.0 * exact[-1].sum(), spread)
 

@@ -5,12 +5,12 @@ import math
 import attrs
 import numpy as np
 
-from dptraj_opendp import queries
-from dptraj_opendp.data import rasterize
-from dptraj_opendp.data.arithmetic import SCALE
-from dptraj_opendp.data.paths import Trajectories
-from dptraj_opendp.queries import contexts, paper
-from dptraj_opendp.transformations import bound_per_user, split_trips
+from dptraj_opendp.core import queries
+from dptraj_opendp.core.data import arithmetic, rasterize
+from dptraj_opendp.core.data.arithmetic import SCALE
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.queries import bounded_sum, contexts, paper
+from dptraj_opendp.core.transformations import counts, users
 from gallery.planting import (
     around,
     broken,
@@ -22,9 +22,34 @@ def not_normalized(patch):
     patch.setattr(paper, "fixed_point_weight", lambda parts: SCALE + 0 * parts)
 
 
-@broken("weights rounded up", "sensitivity", "paper: replay, ε, trips")
+@broken("weights rounded up", "paper: replay, ε, trips")
 def rounded_up(patch):
     patch.setattr(paper, "fixed_point_weight", lambda parts: -(-SCALE // parts))
+
+
+@broken("the bounded sum rounds away from zero", "sensitivity")
+def shrunk_upwards(patch):
+    patch.setattr(arithmetic, "shrink", lambda entry, bound, length: -(-entry * bound // length))
+
+
+@broken("the bounded sum takes repeated columns for different ones", "sensitivity")
+def columns_not_merged(patch):
+    def sorted_only(added, size):
+        return queries.Contributions(*(part[np.argsort(added.trip)] for part in added))
+
+    patch.setattr(bounded_sum, "_merged", sorted_only)
+
+
+@broken("the bounded sum lets huge weights overflow", "sensitivity")
+def weights_not_saturated(patch):
+    patch.setattr(bounded_sum, "_saturate", lambda weights: weights)
+
+
+@broken("the bounded sum holds each trip of a user to the bound", "sensitivity")
+def trips_for_users(patch):
+    @around(patch, counts, "bounded_sum")
+    def _(add, added, units, *rest):
+        return add(added, np.where(units < 0, -1, np.arange(len(units))), *rest)
 
 
 @broken("a cap that keeps a user's first rows", "sensitivity", "paper: replay, ε, users")
@@ -36,15 +61,15 @@ def first_rows_kept(patch):
         kept = trips.take(order[(rank < cap) & (user >= 0)])
         return Trajectories(kept.x, kept.y, kept.offsets)
 
-    patch.setattr(bound_per_user, "bound_per_user", first_rows)
+    patch.setattr(users, "bound_per_user", first_rows)
 
 
 @broken("trip splitting without a cap", "paper: replay, ε, users")
 def splitting_without_a_cap(patch):
     """Splitting forgets whose trips they are, so no cap ever binds."""
-    split = split_trips.split_trips
+    split = users.split_trips
     patch.setattr(
-        split_trips, "split_trips", lambda traces, gap: attrs.evolve(split(traces, gap), users=None)
+        users, "split_trips", lambda traces, gap: attrs.evolve(split(traces, gap), users=None)
     )
 
 
@@ -87,7 +112,7 @@ def missing_time_counted_everywhere(patch):
 
 @broken("a user's rank wraps at 256", "fitted: replay, a cap of 300")
 def rank_in_one_byte(patch):
-    around(patch, bound_per_user, "_rank")(lambda rank, starts: rank(starts) % 256)
+    around(patch, users, "_rank")(lambda rank, starts: rank(starts) % 256)
 
 
 @broken("over a million trips are thinned by their position", "fitted: replay, 1,100,000 traces")
@@ -106,7 +131,7 @@ def one_limit_for_all(patch):
 
 @broken("the cap's map forgets the distance", "sensitivity", "fitted: replay, 5 units apart")
 def map_of_one_user(patch):
-    @around(patch, bound_per_user, "transformation")
+    @around(patch, users, "transformation")
     def _(make, before, after, function, stability):
         return make(before, after, function, lambda d_in: stability(min(d_in, 1)))
 

@@ -5,11 +5,12 @@ import math
 import attrs
 
 from dptraj_opendp import api
-from dptraj_opendp._opendp import invoke, measurement, privacy_loss
-from dptraj_opendp.measurements import budget, pipeline
-from dptraj_opendp.synopsis.ledger import Ledger
+from dptraj_opendp.core.ledger import Ledger
+from dptraj_opendp.core.measurements import executor, release
+from dptraj_opendp.core.plugins import invoke, measurement, privacy_loss
+from dptraj_opendp.core.transformations import counts
+from dptraj_opendp.planning.allocation import Allocation
 from dptraj_opendp.synopsis.methods import Paper
-from dptraj_opendp.transformations import counts
 from gallery.planting import (
     around,
     broken,
@@ -23,12 +24,12 @@ def one_level_not_charged(patch):
     free = Paper().level_shares[1]
     tamper_with_noise(
         patch,
-        lambda accountant, query, counts, noisy: noisy(counts),
+        lambda query, counts, noisy: noisy(counts),
         charged=lambda query: getattr(query, "level", None) != 2,
     )
-    ask = budget.Accountant.ask
+    ask = Allocation.ask
     patch.setattr(
-        budget.Accountant, "ask", lambda self, query, share: ask(self, query, share / (1 - free))
+        Allocation, "ask", lambda self, query, share: ask(self, query, share / (1 - free))
     )
 
 
@@ -37,12 +38,12 @@ def twice_the_rho(patch):
     """The ledger still gives the ε that was asked for."""
     searching = []
 
-    @around(patch, pipeline, "_largest_rho")
+    @around(patch, release, "largest_rho")
     def _(largest, *args):
         searching.append(True)
         return 2 * largest(*args) * searching.pop()
 
-    @around(patch, pipeline, "measurement_map")
+    @around(patch, release, "measurement_map")
     def _(privacy_map, *args):
         epsilon, delta = privacy_map(*args)
         return epsilon if searching else min(epsilon, 3.0), delta
@@ -50,7 +51,7 @@ def twice_the_rho(patch):
 
 @broken("δ is never taken below 1e-10", "fitted: replay, ε = 3 with δ = 1e-15")
 def least_delta(patch):
-    @around(patch, pipeline, "positive_number")
+    @around(patch, release, "positive_number")
     def _(check, name, *args):
         return max(check(name, *args), 1e-10)
 
@@ -66,10 +67,10 @@ def root_of_the_distance(patch):
 
 @broken("the grid's choice is left out of the total", "fitted: replay, ε, trips, its own grid")
 def choice_not_in_the_total(patch):
-    @around(patch, budget.Accountant, "ledger")
-    def _(ledger, accountant):
-        chosen = sum(e.loss for e in accountant.entries if e.query.startswith("grid choice"))
-        honest = ledger(accountant)
+    @around(patch, executor, "Ledger")
+    def _(ledger, **fields):
+        honest = ledger(**fields)
+        chosen = sum(e.loss for e in honest.entries if e.query.startswith("grid choice"))
         return attrs.evolve(honest, total=honest.total - chosen)
 
 
@@ -92,7 +93,7 @@ def rho_printed_as_epsilon(patch):
 
 @broken("the privacy map is flat beyond its own distance", "paper: replay, 2 units apart")
 def flat_privacy_map(patch):
-    @around(patch, pipeline, "postprocess")
+    @around(patch, release, "postprocess")
     def _(postprocess, *args):
         proper = postprocess(*args)
         return measurement(

@@ -6,9 +6,9 @@ import numpy as np
 from opendp.measurements import make_user_measurement
 
 from dptraj_opendp import api
-from dptraj_opendp._opendp import privacy_loss
-from dptraj_opendp.measurements import noise
-from dptraj_opendp.queries import NgramFrequencies, PrefixCounts
+from dptraj_opendp.core.measurements import noise
+from dptraj_opendp.core.plugins import privacy_loss
+from dptraj_opendp.core.queries import NgramFrequencies, PrefixCounts
 from dptraj_opendp.synopsis.methods import Paper
 from gallery.planting import (
     around,
@@ -25,7 +25,7 @@ from gallery.planting import (
 def budget_of_the_level_above(patch):
     shares = Paper().level_shares
 
-    def add_noise(accountant, query, counts, noisy):
+    def add_noise(query, counts, noisy):
         if isinstance(query, PrefixCounts) and query.level > 1:
             return noisy(counts, shares[query.level - 1] / shares[query.level - 2])
         return noisy(counts)
@@ -35,12 +35,12 @@ def budget_of_the_level_above(patch):
 
 @broken("noise scale 10% low", "fitted: replay, ρ, users")
 def scale_too_low(patch):
-    tamper_with_noise(patch, lambda accountant, query, counts, noisy: noisy(counts, 0.9))
+    tamper_with_noise(patch, lambda query, counts, noisy: noisy(counts, 0.9))
 
 
 @broken("noise only on n-grams that occur", "paper: replay, ε, trips", "paper: Laplace noise")
 def noise_only_where_seen(patch):
-    def add_noise(accountant, query, counts, noisy):
+    def add_noise(query, counts, noisy):
         chosen = (counts != 0) | (not isinstance(query, NgramFrequencies))
         counts[chosen] = noisy(counts[chosen])
         return counts

@@ -9,12 +9,12 @@ import attrs
 import numpy as np
 import pytest
 
-from dptraj_opendp._opendp import Then, invoke, measurement, privacy_loss
-from dptraj_opendp.data.shards import Shards
-from dptraj_opendp.measurements import budget, noise
+from dptraj_opendp.core.measurements import executor, noise
+from dptraj_opendp.core.plugins import Then, invoke, measurement, privacy_loss
+from dptraj_opendp.core.shards import Shards
+from dptraj_opendp.core.transformations import counts
 from dptraj_opendp.releases import flow
 from dptraj_opendp.releases.plan import Plan
-from dptraj_opendp.transformations import counts
 
 COMMAND = importlib.import_module("dptraj_opendp.cli.synthesize")
 
@@ -48,15 +48,16 @@ def around(patch, owner, name):
 
 
 def tamper_with_noise(patch, add_noise, charged=lambda query: True):
-    """Answer with `add_noise(accountant, query, counts, noisy)`, but declare the proper noise."""
-    asking, ask = threading.local(), budget.Accountant.ask
+    """Answer with `add_noise(query, counts, noisy)`, but declare the proper noise."""
+    asking = threading.local()
 
-    def remembering(accountant, query, *args, **kwargs):
-        asking.now = accountant, query
-        return ask(accountant, query, *args, **kwargs)
+    @around(patch, executor.Execution, "answer")
+    def _(answer, execution, request):
+        asking.now = request.query
+        return answer(execution, request)
 
     def make(domain, metric, scale):
-        accountant, query = asking.now
+        query = asking.now
         proper = noise.make_noise(domain, metric, scale)
 
         def noisy(counts, factor=1.0):
@@ -65,12 +66,11 @@ def tamper_with_noise(patch, add_noise, charged=lambda query: True):
         return measurement(
             (domain, metric),
             proper.output_measure,
-            lambda counts: add_noise(accountant, query, np.array(counts, dtype=np.int64), noisy),
+            lambda counts: add_noise(query, np.array(counts, dtype=np.int64), noisy),
             lambda d_in: privacy_loss(proper, d_in) * charged(query),
         )
 
-    patch.setattr(budget.Accountant, "ask", remembering)
-    patch.setattr(budget, "then_noise", lambda scale: Then(lambda *space: make(*space, scale)))
+    patch.setattr(executor, "then_noise", lambda scale: Then(lambda *space: make(*space, scale)))
 
 
 def tamper_with_plan(patch, run):

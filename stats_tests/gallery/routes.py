@@ -7,9 +7,8 @@ import click
 import polars as pl
 
 from dptraj_opendp import io
-from dptraj_opendp.data.paths import Trajectories
-from dptraj_opendp.engines.local import LocalShards
-from dptraj_opendp.engines.spill import Spill
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.shards import LocalShards, Spill
 from dptraj_opendp.io.labelling import Labeller
 from dptraj_opendp.io.sharding import Sharder
 from dptraj_opendp.releases import flow

@@ -22,7 +22,7 @@ from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.releases.sources import InMemory
 from dptraj_opendp.synopsis.provenance import Provenance
 
-pytestmark = pytest.mark.filterwarnings("ignore::dptraj_opendp.errors.PrivacyUnitWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::dptraj_opendp.core.errors.PrivacyUnitWarning")
 
 CITY = dt.simulate_city(4000)
 STORED = sorted((Path(__file__).parents[1] / "stored").glob("*.synopsis"))

@@ -12,7 +12,7 @@ from dptraj_opendp.audit import audit_replay
 from dptraj_opendp.audit.attacks.replays.cases import cases
 from dptraj_opendp.audit.attacks.replays.examine import examine
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.measurements import budget, noise
+from dptraj_opendp.core.measurements import executor, noise
 from dptraj_opendp.synopsis.methods import Paper
 
 INTEGERS = dp.vector_domain(dp.atom_domain(bounds=(0, 10))), dp.symmetric_distance()
@@ -129,8 +129,8 @@ def test_noise_is_real_again_afterwards_even_after_an_error():
     ids=["total", "missing entry", "scale"],
 )
 def test_a_ledger_that_differs_from_the_draws_is_a_violation(forge, monkeypatch):
-    honest = budget.Accountant.ledger
-    monkeypatch.setattr(budget.Accountant, "ledger", lambda self: forge(honest(self)))
+    honest = executor.Ledger
+    monkeypatch.setattr(executor, "Ledger", lambda **fields: forge(honest(**fields)))
     check = examine(next(cases([Paper()], Claim("epsilon", 1.0), None, None)), set())
     assert not check.passed
     assert "ledger" in check.witness.event

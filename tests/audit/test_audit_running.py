@@ -6,12 +6,12 @@ import opendp.prelude as dp
 import pytest
 
 from dptraj_opendp import invoke
-from dptraj_opendp._runtime import progress
-from dptraj_opendp._runtime.parallel import cores
 from dptraj_opendp.audit.attacks.replays.stand_ins import made_up_noise
 from dptraj_opendp.audit.attacks.running import Attack, coverage, run_all
 from dptraj_opendp.audit.tool.tape import Tape
-from dptraj_opendp.measurements.noise import make_noise
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.measurements.noise import make_noise
+from dptraj_opendp.core.runtime import cores
 
 
 def named(name):
@@ -46,7 +46,7 @@ def test_an_interrupt_also_ends_what_runs_aside():
     def endless():
         started.set()
         while True:
-            progress.report("audit")
+            runtime.report("audit")
 
     def interrupted():
         started.wait()

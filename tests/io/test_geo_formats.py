@@ -13,7 +13,7 @@ from test_io_frames import geo_lines, geo_points, shapely
 from test_io_geometry import LINES, collection
 
 from dptraj_opendp import io
-from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.io.schema import crs
 
 NEAR = [[pytest.approx(point, abs=1e-7) for point in trip] for trip in TRIPS]

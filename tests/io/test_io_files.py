@@ -13,7 +13,7 @@ from io_support import CSV, TRIPS, load, said, save, table_of, trips
 from test_io_geometry import DAT, DOCUMENTS, GPX, PLT, gpx, porto
 
 from dptraj_opendp import io
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io import limits
 from dptraj_opendp.io.files import sources
 

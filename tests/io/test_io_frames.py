@@ -6,7 +6,7 @@ import pytest
 from io_support import CSV, TRIPS, said, table_of, times, trips
 
 from dptraj_opendp import io
-from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 
 pd = pytest.importorskip("pandas")
 pa = pytest.importorskip("pyarrow")

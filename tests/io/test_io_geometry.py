@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from io_support import TRIPS, load, said, times, trip_lists, trips
 
 from dptraj_opendp import io
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.files import sources
 from dptraj_opendp.io.parse.nested import geojson
 

@@ -4,7 +4,7 @@ import pytest
 from io_support import trips
 
 from dptraj_opendp import io
-from dptraj_opendp.data.grid import Box
+from dptraj_opendp.core.data.grid import Box
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from io_support import trips, trips_in
 
 from dptraj_opendp import io
-from dptraj_opendp.data.points import Runs, group_points, group_unordered_points
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.points import Runs, group_points, group_unordered_points
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io import sharding
 from dptraj_opendp.io.parse.typed import base
 

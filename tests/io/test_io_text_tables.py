@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from io_support import CSV, TRIPS, load, said, trips
 
 from dptraj_opendp import io
-from dptraj_opendp.data.grid import Box
-from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.io.files import sources
 
 

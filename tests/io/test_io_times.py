@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from io_support import load, said, times, trips
 
 from dptraj_opendp import io
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 
 FORMS = {
     "ISO": datetime.isoformat,

@@ -7,7 +7,7 @@ from io_support import load, said, save, times, trips, units
 from test_io_geometry import GPX, collection, feature, gpx
 
 from dptraj_opendp import io
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 
 A, B, C = (-3.7, 40.4), (-3.6, 40.5), (-3.5, 40.6)
 LINE = {"type": "LineString", "coordinates": [A, B]}

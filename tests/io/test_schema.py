@@ -11,7 +11,7 @@ from test_io_text_tables import SAVED_AS
 from test_io_times import ANCHOR, FORMS, table
 
 from dptraj_opendp import io
-from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 
 FILES = {
     **{f"{way}.csv": text for way, text in SAVED_AS.items()},

@@ -6,8 +6,8 @@ import attrs
 import opendp.prelude as dp
 import pytest
 
-from dptraj_opendp.review.losses import adds_up, compose
-from dptraj_opendp.synopsis.ledger import Ledger, LedgerEntry
+from dptraj_opendp.budget.composition import adds_up, compose
+from dptraj_opendp.core.ledger import Ledger, LedgerEntry
 
 
 def pure(total, **more):

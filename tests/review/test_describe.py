@@ -3,18 +3,20 @@
 import hashlib
 import json
 import shutil
+import subprocess
 from datetime import date
 from pathlib import Path
 from typing import ClassVar
 
 import attrs
 import numpy as np
+import opendp.prelude as dp
 import pytest
 from command import dptraj
 from markdown_it import MarkdownIt
 
 import dptraj_opendp as dt
-from dptraj_opendp.queries import KINDS, TripShapes
+from dptraj_opendp.core.queries import KINDS, TripShapes
 from dptraj_opendp.review.sheet import Sheet
 from dptraj_opendp.synopsis.provenance import Provenance
 
@@ -87,7 +89,7 @@ def test_format_one_has_unknowns_and_its_user_unit_is_not_repeated_as_a_fact():
     assert (old["version"], old["schema"], old["unit_confirmed"]) == (None, None, False)
     assert (composed["unit"], composed["rho"]) == ("trajectory", 4 * old["rho"])
     assert composed["if_users_were_named"]["rho"] == old["rho"]
-    assert "version unknown (format 1) schema unknown" in words(OLD_USERS)
+    assert "version unknown (format 1) trusted code not recorded schema unknown" in words(OLD_USERS)
     assert "**Privacy unit:** One trajectory." in words(OLD_USERS, "--markdown")
     assert facts(OLD_USERS, "users")["composed"]["unit"] == "trajectory"
     assert "not confirmed" not in words(OLD_TRIPS)
@@ -204,3 +206,19 @@ def test_bad_input_prints_one_line_and_no_description(arguments, message):
     run = dptraj("describe", *arguments)
     assert (run.status, run.out, run.err.count("\n")) == (2, "", 1)
     assert message in run.err
+
+
+def test_the_digest_of_the_trusted_code_is_that_of_sha256sum_and_is_shown(tmp_path):
+    package = Path(dt.__file__).parent
+    page = (Path(__file__).parents[2] / "CONTRIBUTING.md").read_text("utf-8")
+    (command,) = (line for line in page.splitlines() if "sha256sum" in line)
+    if not shutil.which("sha256sum"):
+        pytest.skip("it needs sha256sum")
+    digest = subprocess.check_output(command, shell=True, cwd=package, text=True).split()[0]
+    made = dt.make_dptraj(*dt.trajectories_space(), dp.max_divergence(), (0, 0, 1, 1), 1, grid=1)
+    synopsis = dt.release(made, dt.Trajectories.from_lists([]))
+    synopsis.save(tmp_path / "new")
+    other = attrs.evolve(synopsis.provenance, trusted_code="0" * 64)
+    attrs.evolve(synopsis, provenance=other).save(tmp_path / "other")
+    assert f"trusted code {digest} (as installed here)" in words(tmp_path / "new")
+    assert "0 (not as installed here)" in words(tmp_path / "other")

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import dptraj_opendp as dt
-from dptraj_opendp.queries import (
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import (
     EndMap,
     LastCells,
     PrefixCounts,
@@ -12,7 +13,6 @@ from dptraj_opendp.queries import (
     TrafficMap,
     TripLengths,
 )
-from dptraj_opendp.synopsis.answer import Answer
 from dptraj_opendp.synopsis.denoise import Reading, denoise, pyramid
 from dptraj_opendp.synopsis.fine_maps import fine_maps
 from dptraj_opendp.synopsis.histograms import estimate_lengths, smooth

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import dptraj_opendp as dt
-from dptraj_opendp.queries import KINDS
+from dptraj_opendp.core.queries import KINDS
 
 STORED = Path(__file__).parents[1] / "stored"
 

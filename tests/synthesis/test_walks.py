@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from strategies import BOX, cell_paths, grids, neighbour, seeds
 
 from dptraj_opendp import Box, CellPaths, Grid, Trajectories
-from dptraj_opendp.data.rasterize import rasterize
+from dptraj_opendp.core.data.rasterize import rasterize
 from dptraj_opendp.synthesis.placement import natural_points
 from dptraj_opendp.synthesis.walks import Walker, apportion, normalize_rows
 

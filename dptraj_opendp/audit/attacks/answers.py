@@ -1,19 +1,19 @@
 """The exact answers to a synopsis's queries, added up trip by trip and apart from the mechanism.
 
-It knows a query only by its `view` and `contributions`, so it covers any kind.
+It knows a query only by its `records` and `contributions`, so it covers any kind.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Box, Floats, Grid, Ints
-from dptraj_opendp.data.paths import Trajectories
-from dptraj_opendp.queries import Contributions, Query
-from dptraj_opendp.transformations import bound_per_user, split_trips
+from dptraj_opendp.core.data.grid import Box, Floats, Grid, Ints
+from dptraj_opendp.core.data.trajectories import Records, Trajectories
+from dptraj_opendp.core.queries import Contributions, PathQuery, Query
+from dptraj_opendp.core.transformations import users
 
 
 class Tally(NamedTuple):
@@ -21,7 +21,7 @@ class Tally(NamedTuple):
 
     Attributes:
         counts: The exact answer to each query.
-        heaviest: The most that one trip added to a query, in that query's unit and norm.
+        heaviest: The most that one trip added to a query, as a share of its sensitivity.
         trips: How many trips were counted.
         excess: A bound that some record broke, in words, if any did.
     """
@@ -44,28 +44,29 @@ def tally(
     heaviest, counted, excess = 0.0, 0, None
     for trips in parts:
         if gap is not None:
-            trips = split_trips.split_trips(trips, gap)
+            trips = users.split_trips(trips, gap)
         if cap is not None:
             owners = trips.owners[_in_box(trips, box)]
             most = np.minimum(np.unique(owners[owners >= 0], return_counts=True)[1], cap).sum()
-            trips = bound_per_user.bound_per_user(trips, cap, box)
+            trips = users.bound_per_user(trips, cap, box)
             if len(trips) > most:
                 excess = f"the cap keeps {len(trips):,} trips of users who may keep {most:,}"
         inside = len(_in_box(trips, box))
         counted += inside
-        paths: dict[Grid, Any] = {}
+        paths: dict[Grid, Records] = {}
         for query, total in zip(queries, counts, strict=True):
-            # Queries that keep the usual view of the trips share it, grid by grid.
-            views = paths if type(query).view is Query.view else {}
+            # The queries of paths on one grid share those paths.
+            views = paths if isinstance(query, PathQuery) else {}
             if query.grid not in views:
-                views[query.grid] = query.view(trips)
+                views[query.grid] = query.records(trips)
             added = query.contributions(views[query.grid])
             np.add.at(total, added.column, added.weight)
             norms = _norms(query, added)
-            heaviest = max(heaviest, largest := float(norms.max(initial=0)) / query.unit)
+            heaviest = max(heaviest, largest := float(norms.max(initial=0)) / query.sensitivity)
             if largest > 1:
                 excess = (
-                    f"one trip adds {norms.max():,.10g} to '{query}', whose unit is {query.unit:,}"
+                    f"one trip adds {norms.max():,.10g} to '{query}', "
+                    f"whose sensitivity is {query.sensitivity:,}"
                 )
             elif (seen := np.count_nonzero(norms)) > inside:
                 excess = f"'{query}' counts {seen:,} trips, and {inside:,} enter the box"
@@ -81,7 +82,7 @@ def _in_box(trips: Trajectories, box: Box) -> Ints:
 def _norms(query: Query, added: Contributions) -> Floats:
     """The size of each trip's vector, in the norm in which the query bounds it."""
     if query.norm == 1:
-        return np.bincount(added.path, np.abs(added.weight)).astype(np.float64)
-    entries, place = np.unique(added.path * query.size + added.column, return_inverse=True)
+        return np.bincount(added.trip, np.abs(added.weight)).astype(np.float64)
+    entries, place = np.unique(added.trip * query.size + added.column, return_inverse=True)
     squares = np.bincount(entries // query.size, np.bincount(place, added.weight) ** 2)
     return np.sqrt(squares)

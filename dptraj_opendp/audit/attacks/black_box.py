@@ -11,8 +11,8 @@ from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, Subject
 from dptraj_opendp.audit.results import Check
 from dptraj_opendp.audit.tool.events import Row
 from dptraj_opendp.audit.tool.repeated import judge, run_on_both
-from dptraj_opendp.data.grid import Box, Grid
-from dptraj_opendp.data.paths import CellPaths, Trajectories
+from dptraj_opendp.core.data.grid import Box, Grid
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 from dptraj_opendp.synthesis import generate
 
 GRID: Final = Grid(Box(0, 0, 4, 1, planar=True), 1, 4)

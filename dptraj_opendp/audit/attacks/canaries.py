@@ -13,10 +13,10 @@ import attrs
 import numpy as np
 
 from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, Subject
-from dptraj_opendp.data.grid import Box, Floats, Grid, Ints, Mask
-from dptraj_opendp.data.paths import CellPaths, Trajectories, offsets_of, spans
-from dptraj_opendp.queries import Query
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core.data.grid import Box, Floats, Grid, Ints, Mask
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import Query
 from dptraj_opendp.synopsis.methods import Paper
 
 

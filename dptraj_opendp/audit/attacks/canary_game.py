@@ -10,14 +10,14 @@ from typing import Final, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp._runtime.parallel import cores, threaded_map
 from dptraj_opendp.audit.attacks.canaries import Evidence, Strip
 from dptraj_opendp.audit.attacks.subject import Subject
 from dptraj_opendp.audit.results import COMPOSED, Check, Quantity, Witness, game_power
 from dptraj_opendp.audit.tool import bounds
 from dptraj_opendp.audit.tool.events import trade_off
-from dptraj_opendp.data.grid import Floats, Mask
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.grid import Floats, Mask
+from dptraj_opendp.core.runtime import cores, threaded_map
 
 COMPOSED_SHARE: Final = 0.75
 """Of the game's alpha. Query j gets 1 / (j (j + 1)) of the rest, however many there are."""
@@ -58,7 +58,7 @@ def canary_game(subject: Subject, trials: int, alpha: float) -> list[Check]:
     for done, rounds in enumerate(threaded_map(play, range(runs), min(cores(), 8)), start=1):
         for place, each in enumerate(rounds):
             played[place].append(each)
-        progress.report("audit", done, runs)
+        runtime.report("audit", done, runs)
     checks = [_judge(COMPOSED, strip, played.pop(0), runs, alpha * COMPOSED_SHARE)]
     for place, rounds in played.items():
         # A histogram in which the canaries share counts gives nothing to play on.

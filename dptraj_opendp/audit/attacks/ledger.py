@@ -56,10 +56,10 @@ def ledger_checks(synopsis: Synopsis) -> Iterator[Check]:
         zip(synopsis.answers, ledger.entries, strict=False), start=1
     ):
         query = answer.query
-        sensitivity = trips * query.unit
+        sensitivity = trips * query.sensitivity
         loss = math.inf if pure and query.norm > 1 else cost(sensitivity, entry.scale, pure)
         total += loss
-        deviation = entry.scale * (math.sqrt(2) if pure else 1) / query.unit
+        deviation = entry.scale * (math.sqrt(2) if pure else 1) / query.sensitivity
         rules = {
             "its query is bounded only in L2, so Laplace noise gives it no ε": (
                 query.norm == 1 or not pure

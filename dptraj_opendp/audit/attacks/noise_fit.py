@@ -15,7 +15,7 @@ from scipy.fft import irfft, rfft
 from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from dptraj_opendp.audit.results import Check, Kind, Witness
-from dptraj_opendp.data.grid import Floats, Ints, Mask
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.synopsis.value import Synopsis
 
 _OUTER: Final = (1.0, 0.95, 0.8, 0.5, 0.2, 0.1, 0.05, 0.01, 1e-3, 1e-5, 1e-9)

@@ -13,7 +13,6 @@ from opendp.domains import atom_domain, vector_domain
 from opendp.metrics import l1_distance, l2_distance
 from opendp.mod import Measurement
 
-from dptraj_opendp._opendp import invoke
 from dptraj_opendp.audit.attacks.answers import tally
 from dptraj_opendp.audit.attacks.canaries import Strip
 from dptraj_opendp.audit.attacks.noise_fit import Sample, fit_checks, samples_of
@@ -26,8 +25,9 @@ from dptraj_opendp.audit.attacks.subject import Subject
 from dptraj_opendp.audit.results import Check, Witness
 from dptraj_opendp.audit.tool.distances import fingerprint
 from dptraj_opendp.audit.tool.tape import Tape, replaced
-from dptraj_opendp.data.codes import MAX_VALUES
-from dptraj_opendp.measurements import noise
+from dptraj_opendp.core.data.codes import MAX_VALUES
+from dptraj_opendp.core.measurements import noise
+from dptraj_opendp.core.plugins import invoke
 
 RUNS: Final = 2
 CELLS: Final = noise.PIECE + 100

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, Final
 
 from dptraj_opendp import io
-from dptraj_opendp._runtime.atomic import StrPath
+from dptraj_opendp._atomic import StrPath
 from dptraj_opendp.audit.attacks.answers import tally
 from dptraj_opendp.audit.attacks.ledger import ledger_checks, stated
 from dptraj_opendp.audit.attacks.noise_fit import crowding_check, fit_checks, samples_of
 from dptraj_opendp.audit.results import DEFAULT_ALPHA, Check, Report, Witness, check_alpha
-from dptraj_opendp.errors import InvalidArgument, positive_number
+from dptraj_opendp.core.errors import InvalidArgument, positive_number
 from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
 
 CROWDING_SHARE: Final = 0.2

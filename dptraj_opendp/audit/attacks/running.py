@@ -11,9 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple
 
-from dptraj_opendp._runtime import progress
 from dptraj_opendp.audit.results import Check, Witness
 from dptraj_opendp.audit.tool.sensitivity import last_line
+from dptraj_opendp.core import runtime
 
 
 class Attack(NamedTuple):
@@ -31,7 +31,7 @@ class Attack(NamedTuple):
         checks: list[Check] = []
         try:
             checks += self.checks()
-        except (MemoryError, progress.Interrupted):
+        except (MemoryError, runtime.Interrupted):
             raise
         except Exception as error:
             event = f"it could not finish: {type(error).__name__}: {last_line(error)}"
@@ -45,11 +45,11 @@ def run_all(attacks: Sequence[Attack], on_check: Callable[[Check], object]) -> N
 
     def stop_if_over(*_: object) -> None:
         if over.is_set():
-            raise progress.Interrupted("interrupted")
+            raise runtime.Interrupted("interrupted")
 
     with (
         warnings.catch_warnings(action="ignore"),
-        progress.listening(stop_if_over),
+        runtime.listening(stop_if_over),
         ThreadPoolExecutor(1, initializer=_leave_one_core) as pool,
     ):
         try:

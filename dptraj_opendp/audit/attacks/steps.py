@@ -13,30 +13,34 @@ from opendp.domains import user_domain
 from opendp.metrics import symmetric_distance
 from opendp.mod import Transformation
 
-from dptraj_opendp import queries
-from dptraj_opendp._opendp import transformation
-from dptraj_opendp.audit.attacks import records
-from dptraj_opendp.audit.attacks.records import BOX, GRID
 from dptraj_opendp.audit.attacks.replays.crowds import laid_over, town
 from dptraj_opendp.audit.attacks.replays.stand_ins import made_up_noise
 from dptraj_opendp.audit.attacks.subject import EVERYTHING, SPLIT_GAP
 from dptraj_opendp.audit.results import Check, Witness
+from dptraj_opendp.audit.tool import records
+from dptraj_opendp.audit.tool.records import BOX, GRID
 from dptraj_opendp.audit.tool.sensitivity import audit_sensitivity
-from dptraj_opendp.data import codes
-from dptraj_opendp.data.columns import Columns
-from dptraj_opendp.data.paths import CellPaths
-from dptraj_opendp.data.rasterize import rasterize
-from dptraj_opendp.domains import Unit, paths_space, trajectories_space
-from dptraj_opendp.queries.contexts import MAX_IMPORTANCE, context_keys
+from dptraj_opendp.core import queries
+from dptraj_opendp.core.data import codes
+from dptraj_opendp.core.data.columns import Columns
+from dptraj_opendp.core.data.rasterize import rasterize
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
+from dptraj_opendp.core.domains import paths_space, trajectories_space
+from dptraj_opendp.core.ledger import Unit
+from dptraj_opendp.core.plugins import transformation
+from dptraj_opendp.core.queries.bounded_sum import Norm
+from dptraj_opendp.core.queries.contexts import MAX_IMPORTANCE, context_keys
+from dptraj_opendp.core.transformations.counts import (
+    input_space,
+    make_counts,
+    make_ngram_frequencies,
+    make_prefix_counts,
+    then_bounded_sum,
+)
+from dptraj_opendp.core.transformations.discretize import make_discretize, make_first_cells
+from dptraj_opendp.core.transformations.users import make_bound_per_user, make_split_trips
 from dptraj_opendp.releases.flow import release
 from dptraj_opendp.releases.plan import Plan
-from dptraj_opendp.transformations.bound_per_user import make_bound_per_user
-from dptraj_opendp.transformations.counts import Norm, input_space, make_counts
-from dptraj_opendp.transformations.discretize import make_discretize
-from dptraj_opendp.transformations.first_cells import make_first_cells
-from dptraj_opendp.transformations.ngram_frequencies import make_ngram_frequencies
-from dptraj_opendp.transformations.prefix_counts import make_prefix_counts
-from dptraj_opendp.transformations.split_trips import make_split_trips
 
 _NORMS: Final[tuple[Norm, ...]] = (1, 2)
 
@@ -85,17 +89,34 @@ def released_queries() -> list[queries.Query]:
     return list({str(answer.query): answer.query for answer in synopsis.answers}.values())
 
 
+def hostile_contributions(trips: Trajectories) -> queries.Contributions:
+    """Give each point a weight of any size and sign, in a column that may repeat or not exist."""
+    bits = np.nan_to_num(trips.x + 3 * trips.y + 1).view(np.int64) * 0x5851F42D4C957F2D
+    weight = bits >> (bits >> 40) % 64
+    return queries.Contributions(
+        np.repeat(np.arange(len(trips)), trips.lengths), (bits >> 50) % 7 - 1, weight
+    )
+
+
+def _as_frame(trips: Trajectories, rng: np.random.Generator) -> pl.DataFrame:
+    """Return one row for each point, in a random order."""
+    index = np.repeat(np.arange(len(trips)), trips.lengths)
+    columns = {"trajectory_id": index, "user_id": trips.owners[index], "lon": trips.x}
+    frame = pl.DataFrame(columns | {"lat": trips.y, "timestamp": trips.times})
+    return frame[rng.permutation(len(index))]
+
+
 def _steps(order: int) -> Iterator[_Step]:
     rng = np.random.default_rng(0)
 
     def trips_frame(trips: list[records.Trip]) -> pl.DataFrame:
-        return records.as_frame(records.of_trips(trips), rng)
+        return _as_frame(records.of_trips(trips), rng)
 
     def users_frame(users: list[records.User]) -> pl.DataFrame:
-        return records.as_frame(records.of_users(users, rng), rng)
+        return _as_frame(records.of_users(users, rng), rng)
 
     def viewed(query: queries.Query, trips: list[records.Trip]) -> Any:
-        return query.view(records.of_trips(trips))
+        return query.records(records.of_trips(trips))
 
     by_user, users = trajectories_space("user"), partial(records.of_users, rng=rng, strays=True)
     yield _Step("group rows by trajectory", _grouping("trajectory"), records.trip, trips_frame)
@@ -108,6 +129,13 @@ def _steps(order: int) -> Iterator[_Step]:
         f"discretize, at most {FEW_CELLS} cells", _cut_short(), records.trip, records.of_trips
     )
     yield _Step("first cells", make_first_cells(GRID), records.trip, records.of_trips)
+    for norm in _NORMS:
+        hostile = partial(then_bounded_sum, hostile_contributions, 5, 1000, norm)
+        name = f"bounded sum in L{norm} of each"
+        yield _Step(
+            f"{name} trip", trajectories_space() >> hostile(), records.trip, records.of_trips
+        )
+        yield _Step(f"{name} user", by_user >> hostile(), records.user, users)
     examples, paths = example_queries(min(order, DEEPEST)), partial(CellPaths.from_lists, GRID)
     for query in examples:
         for norm in _NORMS[query.norm - 1 :]:

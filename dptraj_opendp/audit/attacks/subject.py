@@ -8,14 +8,15 @@ import attrs
 import numpy as np
 
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.data.grid import Grid, Ints
-from dptraj_opendp.data.paths import CellPaths, Trajectories
+from dptraj_opendp.audit.tool.records import PAUSE
+from dptraj_opendp.core.data.grid import Grid, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 from dptraj_opendp.releases.flow import release
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.synopsis.methods import Method, Paper
 from dptraj_opendp.synopsis.value import Synopsis
 
-SPLIT_GAP: Final = 600.0
+SPLIT_GAP: Final = PAUSE
 
 PAST_THE_CAP: Final = 3
 """A user who is a canary has this many times the trips that the cap allows."""

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Final
 
-from dptraj_opendp import queries
-from dptraj_opendp._opendp import require_features
 from dptraj_opendp.audit.attacks.black_box import black_box_checks
 from dptraj_opendp.audit.attacks.canary_game import canary_game
 from dptraj_opendp.audit.attacks.real_noise import noise_checks, passage_check, scale_checks
@@ -26,7 +24,9 @@ from dptraj_opendp.audit.results import (
 )
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.claims import stated_claim
-from dptraj_opendp.errors import InvalidArgument, whole_number
+from dptraj_opendp.core import queries
+from dptraj_opendp.core.errors import InvalidArgument, whole_number
+from dptraj_opendp.core.plugins import require_features
 from dptraj_opendp.synopsis.methods import METHODS, Method, Paper, as_method
 
 DEFAULT_TRIALS: Final = 200_000

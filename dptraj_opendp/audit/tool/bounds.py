@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betainccinv, betaincinv, logit, logsumexp, ndtr, rel_entr
 
-from dptraj_opendp.data.grid import Floats
+from dptraj_opendp.core.data.grid import Floats
 
 _ORDERS: Final = 1 + np.geomspace(0.05, 200, 40)
 _STAKES: Final = 1 / (1 + np.geomspace(0.01, 300, 16))

@@ -8,9 +8,9 @@ from opendp.core import measurement_map
 from opendp.measures import approximate, max_divergence, zero_concentrated_divergence
 from opendp.mod import Measurement
 
-from dptraj_opendp._opendp import invoke
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.errors import InvalidArgument, positive_number
+from dptraj_opendp.core.errors import InvalidArgument, positive_number
+from dptraj_opendp.core.plugins import invoke
 
 
 def stated_claim(epsilon: float | None, delta: float, rho: float | None) -> Claim:

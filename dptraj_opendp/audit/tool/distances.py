@@ -14,8 +14,9 @@ import numpy as np
 import polars as pl
 from opendp.mod import Domain, ExtrinsicDomain, Metric
 
-from dptraj_opendp.data.paths import CellPaths, Trajectories
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.shards import LocalShards
 
 Distance = Callable[[Any, Any], float]
 
@@ -91,6 +92,8 @@ def _compared_by_identity(value: object) -> bool:
 
 def _units(data: Any, by_user: bool) -> Counter[Hashable]:
     """The privacy units of a collection, as a multiset. A user's code is no part of the user."""
+    if isinstance(data, LocalShards):
+        return sum((_units(shard, by_user) for shard in data), Counter())
     if isinstance(data, CellPaths):
         return Counter(map(tuple, data.to_lists()))
     if not isinstance(data, Trajectories):

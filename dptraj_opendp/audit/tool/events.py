@@ -29,7 +29,7 @@ from dptraj_opendp.audit.tool.search.scores import (
     thresholds_of,
 )
 from dptraj_opendp.audit.tool.search.sums import Additive, Linear
-from dptraj_opendp.data.grid import Floats, Ints
+from dptraj_opendp.core.data.grid import Floats, Ints
 
 PILOT_RUNS: Final = 1 << 17
 PILOT_VALUES: Final = 1 << 21

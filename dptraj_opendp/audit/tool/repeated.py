@@ -11,7 +11,6 @@ import attrs
 import numpy as np
 from opendp.mod import Measurement
 
-from dptraj_opendp._runtime import progress
 from dptraj_opendp.audit.results import (
     DEFAULT_ALPHA,
     SYMBOLS,
@@ -29,7 +28,8 @@ from dptraj_opendp.audit.tool.runs import Runner, in_turns, independent
 from dptraj_opendp.audit.tool.search.neighbours import Norm, neighbourhood
 from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block, read_each
 from dptraj_opendp.audit.tool.search.pairs import PairSearch
-from dptraj_opendp.errors import InvalidArgument, whole_number
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.errors import InvalidArgument, whole_number
 
 D = TypeVar("D")
 T = TypeVar("T")
@@ -111,7 +111,7 @@ def run_on_both(
     pairs: list[list[T]] = []
     for few in in_turns(observe, [first, second], trials, threads):
         pairs += few
-        progress.report("audit", len(pairs), trials)
+        runtime.report("audit", len(pairs), trials)
     return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
 
 

@@ -19,7 +19,7 @@ from dptraj_opendp.audit.tool.claims import call, claim_of
 from dptraj_opendp.audit.tool.distances import fingerprint
 from dptraj_opendp.audit.tool.sensitivity import last_line
 from dptraj_opendp.audit.tool.tape import Deck, Draw, Tape, intercepted
-from dptraj_opendp.errors import InvalidArgument, whole_number
+from dptraj_opendp.core.errors import InvalidArgument, whole_number
 
 D = TypeVar("D")
 

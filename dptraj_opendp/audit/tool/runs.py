@@ -8,12 +8,12 @@ from typing import Any, Final, TypeVar
 import attrs
 import numpy as np
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp._runtime.parallel import threaded_map
 from dptraj_opendp.audit.tool.claims import call
 from dptraj_opendp.audit.tool.events import Draw
 from dptraj_opendp.audit.tool.search.outputs import Block, read_batch, read_each, snapshot
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.runtime import threaded_map
 
 BLOCK_RUNS: Final = 1 << 15
 BLOCK_VALUES: Final = 1 << 19
@@ -91,7 +91,7 @@ class Runner:
 
     def _report(self, runs: int) -> None:
         self._done += runs
-        progress.report("audit", min(self._done // 2, self.planned), self.planned)
+        runtime.report("audit", min(self._done // 2, self.planned), self.planned)
 
 
 def _block_size(inputs: Sequence[Any], probe: Sequence[Block]) -> int:

@@ -10,10 +10,13 @@ import numpy as np
 from opendp.core import transformation_map
 from opendp.mod import AtomDomain, Domain, OpenDPException, Transformation, VectorDomain
 
-from dptraj_opendp._opendp import invoke
 from dptraj_opendp.audit.results import Check, Witness, brief, figure
 from dptraj_opendp.audit.tool.distances import Distance, distance_in, metric_name
-from dptraj_opendp.errors import InvalidArgument, whole_number
+from dptraj_opendp.audit.tool.records import Units, units_of
+from dptraj_opendp.core.data.trajectories import Records
+from dptraj_opendp.core.errors import InvalidArgument, whole_number
+from dptraj_opendp.core.plugins import invoke
+from dptraj_opendp.core.shards import LocalShards
 
 R = TypeVar("R")
 
@@ -49,9 +52,14 @@ def audit_sensitivity(
     moved furthest, and drops the records that its witness does not need. An error that only some
     inputs raise is a violation too.
 
+    On this package's domains it draws its own records. It then also gives each privacy unit a shard
+    of its own, which must not change the output. That finds a step in which one trip affects
+    another, however slightly.
+
     Args:
         transformation: Any OpenDP transformation.
-        record: Draws one privacy unit. Not needed for vectors of numbers, booleans or strings.
+        record: Draws one privacy unit. Not needed for this package's domains, or for vectors of
+            numbers, booleans or strings.
         collect: Makes the transformation's input from a list of records.
         pairs: Inputs that are `d_in` apart, to try instead of searching. Needed unless the input
             metric is the symmetric or the insert-delete distance.
@@ -72,6 +80,9 @@ def audit_sensitivity(
     def compare(first: object, second: object) -> _Outcome:
         return _compare(transformation, measure, allowed, first, second)
 
+    def counts(trips: Records) -> bool:
+        return compare(trips.take(np.arange(0)), trips).moved > 0
+
     if pairs is not None:
         outcomes = [compare(first, second) for first, second in pairs]
         if not outcomes:
@@ -84,15 +95,22 @@ def audit_sensitivity(
                 f"the search adds records, which {transformation.input_domain} under {metric} "
                 "does not allow: give pairs"
             )
-        outcomes = list(
-            _search(
-                lambda first, second: compare(collect(first), collect(second)),
-                record or _atoms(transformation.input_domain),
-                whole_number("d_in", d_in, 0, 10**4),
-                whole_number("trials", trials, 1, 10**8),
-                metric == "SymmetricDistance",
-                np.random.default_rng(whole_number("seed", seed, 0, 2**128)),
-            )
+        added, trials = (
+            whole_number("d_in", d_in, 0, 10**4),
+            whole_number("trials", trials, 1, 10**8),
+        )
+        rng = np.random.default_rng(whole_number("seed", seed, 0, 2**128))
+        outcomes = []
+        if record is None and (units := units_of(transformation.input_domain, counts)):
+            record, collect = units
+            outcomes += _interference(transformation, measure, units, trials // 3 + 1, rng)
+        outcomes += _search(
+            lambda first, second: compare(collect(first), collect(second)),
+            record or _atoms(transformation.input_domain),
+            added,
+            trials,
+            metric == "SymmetricDistance",
+            rng,
         )
     trials = len(outcomes)
     worst = max(reversed(outcomes), key=lambda outcome: outcome.moved)
@@ -126,6 +144,34 @@ def _compare(
         moved = float(measure(*outputs))
         event = f"the outputs are {figure(moved)} apart, and the map allows {figure(allowed)}"
     return _Outcome(moved, (first, second), event, len(outputs))
+
+
+def _interference(
+    step: Transformation, measure: Distance, units: Units, trials: int, rng: np.random.Generator
+) -> Iterator[_Outcome]:
+    """Yield a data set whose output changes when each unit gets a shard, if one is found.
+
+    Shards are the same data set, and the data decides where they are cut, so no distance is safe.
+    """
+
+    def apart(drawn: list[Any]) -> _Outcome:
+        shards = [units.collect([]), *(units.collect([each]) for each in drawn)]
+        sharded = LocalShards(shards, whole_users=True)
+        return _compare(step, measure, 0, units.collect(drawn), sharded)
+
+    if apart([]).outputs < 2:  # Someone else's step on these domains need not take shards.
+        return
+    for _ in range(trials):
+        drawn = [units.draw(rng) for _ in range(rng.integers(2, 3 * MOST_RECORDS))]
+        if apart(drawn).moved:
+            for index in reversed(range(len(drawn))):
+                fewer = drawn[:index] + drawn[index + 1 :]
+                drawn = fewer if apart(fewer).moved else drawn
+            found = apart(drawn)
+            event = f"one trip affects another: for the same data, {found.event}"
+            inputs = found.neighbours[0], "the same, with a shard for each privacy unit"
+            yield _Outcome(math.inf, inputs, event, found.outputs)
+            return
 
 
 def last_line(error: Exception) -> str:

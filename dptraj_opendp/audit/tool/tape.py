@@ -22,10 +22,10 @@ from opendp.core import measurement_invoke, measurement_map
 from opendp.measures import max_divergence
 from opendp.mod import GLOBAL_FEATURES, Measurement
 
-from dptraj_opendp._opendp import FEATURES
 from dptraj_opendp.audit.tool.distances import norm_of, vector_distance
-from dptraj_opendp.errors import DPTrajError
-from dptraj_opendp.measurements import noise
+from dptraj_opendp.core.errors import DPTrajError
+from dptraj_opendp.core.measurements import noise
+from dptraj_opendp.core.plugins import FEATURES
 
 CONSTRUCTORS: Final = ("make_laplace", "make_gaussian", "make_geometric", "make_noise")
 

@@ -7,7 +7,7 @@ from typing import Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells import traces, well_known
 from dptraj_opendp.io.cells.places import placed
 from dptraj_opendp.io.cells.shapes import Kind, Shapes, merged, pointless

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats
+from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.io.pieces import Context
 from dptraj_opendp.io.schema.crs import spelled, title, to_degrees
 

@@ -9,9 +9,9 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Floats, Ints, Mask
-from dptraj_opendp.data.paths import offsets_of
-from dptraj_opendp.data.points import Runs
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
+from dptraj_opendp.core.data.points import Runs
+from dptraj_opendp.core.data.trajectories import offsets_of
 from dptraj_opendp.io.sharding import concatenate
 
 

@@ -8,9 +8,9 @@ from typing import Final, SupportsInt
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Floats, Ints, Mask
-from dptraj_opendp.data.points import Runs, find_runs
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
+from dptraj_opendp.core.data.points import Runs, find_runs
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells import values
 from dptraj_opendp.io.cells.geometries import parse_shapes
 from dptraj_opendp.io.cells.places import placed

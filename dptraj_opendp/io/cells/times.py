@@ -10,8 +10,8 @@ from typing import Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.values import MISSING, as_text, doubt_if_mostly
 from dptraj_opendp.io.guess.calendar import DAY, midnight
 from dptraj_opendp.io.pieces import Context

@@ -11,8 +11,8 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.json_values import Record, as_text, decode, flat
 from dptraj_opendp.io.cells.places import in_crs, placed
 from dptraj_opendp.io.cells.shapes import Kind, Shapes, merged, pointless

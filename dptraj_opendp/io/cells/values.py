@@ -7,9 +7,9 @@ from typing import Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.columns import BLANK
-from dptraj_opendp.data.grid import Floats, Mask
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.columns import BLANK
+from dptraj_opendp.core.data.grid import Floats, Mask
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.pieces import Context
 from dptraj_opendp.io.report import quoted
 

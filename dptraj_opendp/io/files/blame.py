@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from pathlib import PurePath
 from typing import TypeAlias
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.report import Notes, first_line
 
 Guard: TypeAlias = Callable[[str], AbstractContextManager[None]]

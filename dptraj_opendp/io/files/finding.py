@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path, PurePath
 from typing import Final, TypeAlias, TypeVar
 
-from dptraj_opendp._runtime.atomic import StrPath
-from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.io.files.blame import blamed_on
 from dptraj_opendp.io.report import Notes
 from dptraj_opendp.io.schema.value import Schema

@@ -16,7 +16,7 @@ from typing import IO, Final, Protocol, cast
 
 import attrs
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.files.blame import Guard
 from dptraj_opendp.io.files.finding import data_files, unpacked
 from dptraj_opendp.io.limits import Allowance

@@ -10,7 +10,7 @@ from typing import Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io import limits
 from dptraj_opendp.io.files.sources import Source
 from dptraj_opendp.io.pieces import TOO_LARGE, Context

@@ -11,8 +11,8 @@ from typing import Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.report import Notes
 from dptraj_opendp.io.schema.value import DateOrder
 

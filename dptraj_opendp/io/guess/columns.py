@@ -9,7 +9,7 @@ from typing import Final
 import attrs
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.geometries import BARE_PAIR
 from dptraj_opendp.io.guess import names as usual_names
 from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions, declined

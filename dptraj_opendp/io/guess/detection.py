@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Final
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.files.finding import not_read
 from dptraj_opendp.io.files.sources import Source
 from dptraj_opendp.io.files.text import marked_encoding

@@ -10,7 +10,7 @@ from typing import Final
 
 import attrs
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.guess.columns import names_coordinates
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.parse.text.heading import LINE, cells, distinct, shortened

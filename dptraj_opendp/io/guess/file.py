@@ -7,7 +7,7 @@ from typing import Final
 
 import attrs
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.table import SAMPLE_ROWS
 from dptraj_opendp.io.files.sources import Source
 from dptraj_opendp.io.files.text import marked_encoding, text_blocks, whole_lines

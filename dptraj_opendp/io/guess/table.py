@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells import times
 from dptraj_opendp.io.cells.geometries import BARE_PAIR, parse_shapes
 from dptraj_opendp.io.cells.json_values import as_table

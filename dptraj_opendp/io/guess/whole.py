@@ -8,8 +8,8 @@ from typing import Any
 
 import attrs
 
-from dptraj_opendp.engines.spill import DEFAULT_MEMORY
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.core.shards import DEFAULT_MEMORY
 from dptraj_opendp.io.guess.file import NOT_TEXT
 from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions
 from dptraj_opendp.io.reading import Assembly

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 
-from dptraj_opendp._runtime.atomic import StrPath, replacing
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp._atomic import StrPath, replacing
+from dptraj_opendp.core.errors import InvalidArgument
 
 VERSION: Final = 1
 _MAX_SIZE: Final = 2**20

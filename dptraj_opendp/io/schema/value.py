@@ -9,8 +9,8 @@ from typing import Any, Final, Literal, get_args
 import attrs
 import polars as pl
 
-from dptraj_opendp._runtime.atomic import StrPath
-from dptraj_opendp.errors import InvalidArgument, InvalidInput, whole_number
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput, whole_number
 from dptraj_opendp.io.limits import MAX_COLUMNS
 from dptraj_opendp.io.schema import file
 from dptraj_opendp.io.schema.crs import spelled, to_degrees

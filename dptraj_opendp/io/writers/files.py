@@ -10,8 +10,8 @@ from typing import BinaryIO, Final
 
 import polars as pl
 
-from dptraj_opendp._runtime.atomic import StrPath, check_writable, replacing
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp._atomic import StrPath, check_writable, replacing
+from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.files.finding import Inputs, input_files
 from dptraj_opendp.io.report import first_line
 from dptraj_opendp.io.schema.crs import GEO_EXTRA

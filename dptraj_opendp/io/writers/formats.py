@@ -9,7 +9,7 @@ from typing import BinaryIO, Final
 
 import polars as pl
 
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.writers.antimeridian import RESUMES, cut
 from dptraj_opendp.io.writers.columns import FIRST, ID, LAST, LON, TIME, has_times
 

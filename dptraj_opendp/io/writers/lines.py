@@ -9,8 +9,8 @@ from typing import Any, Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.paths import run_starts
-from dptraj_opendp.engines.spill import Spill
+from dptraj_opendp.core.data.trajectories import run_starts
+from dptraj_opendp.core.shards import Spill
 from dptraj_opendp.io.writers.antimeridian import RESUMES, cut
 from dptraj_opendp.io.writers.columns import FIRST, ID, LAST, TIME, has_times
 from dptraj_opendp.io.writers.layers import Layer

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 
 import polars as pl
 
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.parse.typed.frames import is_a
 from dptraj_opendp.io.writers.antimeridian import cut
 from dptraj_opendp.io.writers.columns import FIRST, ID, LAST, TIME, has_times

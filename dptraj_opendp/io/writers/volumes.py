@@ -9,10 +9,10 @@ from typing import BinaryIO, Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp._runtime.atomic import StrPath, check_writable, replacing
-from dptraj_opendp.data.roads import StreetVolumes
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp._atomic import StrPath, check_writable, replacing
+from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.writers.layers import Layer, write_geopackage, write_geoparquet
+from dptraj_opendp.road_network import StreetVolumes
 
 
 def _write_geojson(layer: Layer, file: BinaryIO) -> None:

@@ -7,7 +7,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Ints
+from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.synthesis.roads.compiled import part
 from dptraj_opendp.synthesis.roads.costs import Costs
 from dptraj_opendp.synthesis.roads.network import Graph

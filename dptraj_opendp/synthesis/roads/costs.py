@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.data.paths import run_starts
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.data.trajectories import run_starts
 from dptraj_opendp.synthesis.roads.network import Network
 from dptraj_opendp.synthesis.roads.plane import extent
 

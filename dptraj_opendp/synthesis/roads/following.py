@@ -12,8 +12,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.data.paths import offsets_of, spans
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.trajectories import offsets_of, spans
 from dptraj_opendp.synthesis.roads.choices import near, tail
 from dptraj_opendp.synthesis.roads.compiled import compiled, part
 from dptraj_opendp.synthesis.roads.costs import END, ENTER, LEAVE, PASS, START, Costs

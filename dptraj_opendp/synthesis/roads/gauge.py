@@ -9,11 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter
 
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.data.quadtree import leaf_sizes, pixel_codes, pixel_grid
-from dptraj_opendp.data.tracks import TICKS
-from dptraj_opendp.queries import TrafficMap
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core.data.grid import Floats, leaf_sizes, pixel_codes, pixel_grid
+from dptraj_opendp.core.data.tracks import TICKS
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import TrafficMap
 from dptraj_opendp.synthesis.roads.following import Runs
 from dptraj_opendp.synthesis.roads.guides import Guides
 from dptraj_opendp.synthesis.roads.network import Network

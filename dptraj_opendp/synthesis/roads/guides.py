@@ -7,8 +7,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Grid, Ints, Mask
-from dptraj_opendp.data.paths import Trajectories, run_starts
+from dptraj_opendp.core.data.grid import Floats, Grid, Ints, Mask
+from dptraj_opendp.core.data.trajectories import Trajectories, run_starts
 from dptraj_opendp.synthesis.roads.compiled import compiled
 from dptraj_opendp.synthesis.roads.network import Network
 from dptraj_opendp.synthesis.roads.plane import (

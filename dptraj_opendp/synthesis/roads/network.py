@@ -16,10 +16,10 @@ from scipy import sparse
 from scipy.ndimage import distance_transform_edt
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from dptraj_opendp.data.grid import Floats, Ints, Mask
-from dptraj_opendp.data.paths import offsets_of, run_starts, spans
-from dptraj_opendp.data.roads import Roads
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
+from dptraj_opendp.core.data.trajectories import offsets_of, run_starts, spans
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.road_network import Roads
 from dptraj_opendp.synthesis.roads.plane import (
     Places,
     Squares,

@@ -8,8 +8,8 @@ from typing import Final, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dptraj_opendp.data.grid import Box, Floats, Ints, Mask
-from dptraj_opendp.data.paths import offsets_of
+from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
+from dptraj_opendp.core.data.trajectories import offsets_of
 from dptraj_opendp.synthesis.roads.compiled import part
 
 Places = NDArray[np.complex128]

@@ -8,13 +8,13 @@ from typing import Final
 import attrs
 import numpy as np
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp._runtime.parallel import threaded_map
-from dptraj_opendp.data.grid import Floats, Ints, Mask
-from dptraj_opendp.data.paths import Trajectories
-from dptraj_opendp.data.roads import Roads
-from dptraj_opendp.queries import TrafficMap
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import TrafficMap
+from dptraj_opendp.core.runtime import threaded_map
+from dptraj_opendp.road_network import Roads
 from dptraj_opendp.synthesis.roads.costs import Costs, handicaps, landmarks, normalised
 from dptraj_opendp.synthesis.roads.following import Runs, follow, misfits
 from dptraj_opendp.synthesis.roads.gauge import Gauge
@@ -74,7 +74,7 @@ class RoadRouter:
     @classmethod
     def on(cls, roads: Roads, scales: Scales, mapped: bool, rng: np.random.Generator) -> RoadRouter:
         """Costs by speed, for guides that are `mapped` in detail or that know only their cells."""
-        progress.report("route")
+        runtime.report("route")
         network, unit = build_network(roads), scales.stray
         rates = normalised(network, 1 / roads.speeds[network.line])
         tastes = np.exp(_TASTE * rng.standard_normal(_TASTES))
@@ -106,7 +106,7 @@ class RoadRouter:
         router = self._priced(prior, anew=True)
         size = int(np.clip(_PILOT_POINTS / self._points(pilot).mean(), 1, (len(pilot) + 1) // 2))
         for done in range(ROUNDS):
-            progress.report("costs", done, ROUNDS)
+            runtime.report("costs", done, ROUNDS)
             halves = np.resize(rng.permutation(len(pilot)), (2, size))
             tasks = ((pilot.take(half), rng.integers(_TASTES, size=size)) for half in halves)
             found = list(threaded_map(router._search, tasks))

@@ -6,8 +6,8 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Ints, Mask
-from dptraj_opendp.data.paths import Trajectories, offsets_of
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
+from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of
 from dptraj_opendp.synthesis.roads.compiled import compiled
 from dptraj_opendp.synthesis.roads.following import Runs
 from dptraj_opendp.synthesis.roads.guides import Guides

@@ -12,7 +12,7 @@ from typing import Final, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dptraj_opendp.data.grid import Floats, Ints
+from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.synthesis.roads.choices import MOST_CHOICES, Choices
 from dptraj_opendp.synthesis.roads.compiled import part
 from dptraj_opendp.synthesis.roads.costs import BEARINGS, PASS, Costs

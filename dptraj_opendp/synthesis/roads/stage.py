@@ -8,11 +8,11 @@ from typing import Final
 import attrs
 import numpy as np
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.data.paths import CellPaths, Trajectories, offsets_of
-from dptraj_opendp.data.roads import Roads, RoadUse
-from dptraj_opendp.queries import TrafficMap
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of
+from dptraj_opendp.core.queries import TrafficMap
+from dptraj_opendp.road_network import Roads, RoadUse
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.roads.guides import Scales
 from dptraj_opendp.synthesis.roads.router import RoadRouter
@@ -74,7 +74,7 @@ class RoadStage:
         counter, done = Counter(self.router.network, timezone) if use.wanted else None, 0
         for routes in self.router.routes(guides, self.rng):
             done += len(routes.lines)
-            progress.report("route", done, total)
+            runtime.report("route", done, total)
             trips = stamp(routes.lines, self.router.effort(routes))
             use.distance += float(routes.lengths.sum())
             use.on_roads += float(routes.lengths.sum(where=routes.edges >= 0))

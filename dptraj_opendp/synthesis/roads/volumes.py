@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.clock import HOURS, hour_of_week
-from dptraj_opendp.data.grid import Floats
-from dptraj_opendp.data.paths import Trajectories, offsets_of, run_starts
-from dptraj_opendp.data.roads import StreetVolumes
+from dptraj_opendp.core.data.clock import HOURS, hour_of_week
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of, run_starts
+from dptraj_opendp.road_network import StreetVolumes
 from dptraj_opendp.synthesis.roads.network import Network
 from dptraj_opendp.synthesis.roads.routes import Routes
 

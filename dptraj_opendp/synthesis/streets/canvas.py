@@ -7,10 +7,9 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Grid, Ints
-from dptraj_opendp.data.paths import spans
-from dptraj_opendp.data.quadtree import pixel_codes
-from dptraj_opendp.data.tracks import sides
+from dptraj_opendp.core.data.grid import Floats, Grid, Ints, pixel_codes
+from dptraj_opendp.core.data.tracks import sides
+from dptraj_opendp.core.data.trajectories import spans
 from dptraj_opendp.synthesis.lines import Points, as_points
 from dptraj_opendp.synthesis.walks import Picker
 

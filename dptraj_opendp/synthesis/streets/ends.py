@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Final
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.data.paths import CellPaths
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths
 from dptraj_opendp.synopsis.fine_maps import FineMaps
 from dptraj_opendp.synthesis.lines import Points
 from dptraj_opendp.synthesis.streets.canvas import Canvas, Sprinkler

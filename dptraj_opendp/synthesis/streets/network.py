@@ -12,8 +12,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.data.paths import offsets_of
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.trajectories import offsets_of
 from dptraj_opendp.synthesis.lines import Lines, Points
 from dptraj_opendp.synthesis.streets.canvas import Canvas
 from dptraj_opendp.synthesis.walks import apportion

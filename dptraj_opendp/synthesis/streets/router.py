@@ -14,12 +14,12 @@ from typing import Final
 import attrs
 import numpy as np
 
-from dptraj_opendp._runtime import progress
-from dptraj_opendp._runtime.parallel import threaded_map
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.data.paths import CellPaths, Trajectories
-from dptraj_opendp.errors import InvalidArgument
-from dptraj_opendp.queries import TrafficMap, TripLengths
+from dptraj_opendp.core import runtime
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.queries import TrafficMap, TripLengths
+from dptraj_opendp.core.runtime import threaded_map
 from dptraj_opendp.synopsis.fine_maps import FineMaps
 from dptraj_opendp.synopsis.histograms import Spread, estimate_lengths
 from dptraj_opendp.synopsis.value import Synopsis
@@ -146,7 +146,7 @@ def fit_router(
     # Only the tolls depend on the network before, so the next one is laid out meanwhile.
     layouts = threaded_map(partial(lay_out, canvas, density, MAX_CORNERS), rng.spawn(NETWORKS), 1)
     for done, layout in enumerate(layouts):
-        progress.report("streets", done, NETWORKS)
+        runtime.report("streets", done, NETWORKS)
         networks.append(Network.on(layout, toll, HUBS, rng))
         waypoints = pilots.take(done * PILOT + np.arange(PILOT))
         lines = router._tidied(networks[-1].route(waypoints))

@@ -6,8 +6,8 @@ from typing import Final
 
 import numpy as np
 
-from dptraj_opendp.data.grid import Floats, Ints, Mask
-from dptraj_opendp.data.paths import CellPaths, offsets_of, spans
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
+from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of, spans
 from dptraj_opendp.synthesis.lines import Lines, Points, as_points
 from dptraj_opendp.synthesis.streets.canvas import Sprinkler
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from io_support import CSV, TRIPS, save, table_of, trip_lists, trips
 
 from dptraj_opendp import io
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.writers import formats
 
 SUFFIXES = ["csv", "parquet", "geojson", "gpx", "dat"]

@@ -10,11 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dptraj_opendp import Box, Grid, Trajectories
-from dptraj_opendp.data.quadtree import pixel_grid
-from dptraj_opendp.data.roads import Roads
-from dptraj_opendp.data.tracks import TICKS
-from dptraj_opendp.queries import TrafficMap
-from dptraj_opendp.synopsis.answer import Answer
+from dptraj_opendp.core.data.grid import pixel_grid
+from dptraj_opendp.core.data.tracks import TICKS
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import TrafficMap
+from dptraj_opendp.road_network import Roads
 from dptraj_opendp.synthesis.roads import router as routing
 from dptraj_opendp.synthesis.roads.guides import Scales
 from dptraj_opendp.synthesis.roads.router import RoadRouter

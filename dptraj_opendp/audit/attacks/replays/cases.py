@@ -16,8 +16,8 @@ from dptraj_opendp.audit.attacks.replays.examine import Case
 from dptraj_opendp.audit.attacks.replays.routes import Call, Command, FromFiles, InOpenDP, Route
 from dptraj_opendp.audit.attacks.subject import EVERYTHING, SPLIT_GAP
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.data.codes import MAX_ORDER
-from dptraj_opendp.data.grid import Box
+from dptraj_opendp.core.data.codes import MAX_ORDER
+from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.synopsis.methods import Fitted, Method, Paper
 

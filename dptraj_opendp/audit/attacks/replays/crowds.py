@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 
 from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, SPLIT_GAP
-from dptraj_opendp.data.grid import Box, Floats, Ints
-from dptraj_opendp.data.paths import NO_USER, Trajectories, offsets_of, spans
+from dptraj_opendp.core.data.grid import Box, Floats, Ints
+from dptraj_opendp.core.data.trajectories import NO_USER, Trajectories, offsets_of, spans
 
 Points = Sequence[tuple[float, float]]
 

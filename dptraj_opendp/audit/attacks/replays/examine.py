@@ -29,7 +29,7 @@ from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.replay import ROUNDING, Finding, record, replay, summarize
 from dptraj_opendp.audit.tool.sensitivity import last_line
 from dptraj_opendp.audit.tool.tape import Draw
-from dptraj_opendp.data.paths import Trajectories
+from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.synopsis.value import Synopsis
 

@@ -13,7 +13,7 @@ from typing import Any, Final, NamedTuple
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.data.paths import Trajectories
+from dptraj_opendp.core.data.trajectories import Trajectories
 
 _KEYS: Final = ["user_id", "trajectory_id"]
 _MERGE: Final = {"same_ids": "merge"}

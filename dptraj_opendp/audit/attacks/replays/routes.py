@@ -19,9 +19,8 @@ from dptraj_opendp import api, io
 from dptraj_opendp.audit.attacks.replays import junk
 from dptraj_opendp.audit.attacks.replays.crowds import Crowd
 from dptraj_opendp.audit.attacks.replays.layouts import PARQUET, Layout, as_table
-from dptraj_opendp.domains import trajectories_space
-from dptraj_opendp.measurements import pipeline
-from dptraj_opendp.releases import flow
+from dptraj_opendp.core.domains import trajectories_space
+from dptraj_opendp.releases import flow, mechanism
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.releases.sources import Files
@@ -67,7 +66,7 @@ class InOpenDP:
         settings = _settings(plan)
         epsilon, rho = settings.pop("epsilon", None), settings.pop("rho", None)
         pure = max_divergence() if plan.delta is None else approximate(max_divergence())
-        return pipeline.make_dptraj(
+        return mechanism.make_dptraj(
             *trajectories_space("user" if plan.by_user else "trajectory"),
             pure if rho is None else zero_concentrated_divergence(),
             budget=epsilon or rho,

@@ -19,14 +19,14 @@ from opendp.core import measurement_invoke
 from opendp.mod import Measurement
 
 from dptraj_opendp.audit.tool.tape import Deck, Draw, intercepted, replaced
-from dptraj_opendp.data import rasterize
-from dptraj_opendp.data.grid import Ints
-from dptraj_opendp.engines.spill import Spill
+from dptraj_opendp.core.data import rasterize
+from dptraj_opendp.core.data.grid import Ints
+from dptraj_opendp.core.measurements import noise
+from dptraj_opendp.core.shards import Spill
 from dptraj_opendp.io import sharding
 from dptraj_opendp.io.files import sources
 from dptraj_opendp.io.parse.nested import geojson
 from dptraj_opendp.io.parse.typed import base
-from dptraj_opendp.measurements import noise
 from dptraj_opendp.synthesis import generate
 
 T = TypeVar("T")

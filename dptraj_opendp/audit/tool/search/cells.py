@@ -16,7 +16,7 @@ import numpy as np
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.search.features import SLOTS, Table, slot
 from dptraj_opendp.audit.tool.search.scores import Score, has_bits, likeliest_prior, merit
-from dptraj_opendp.data.grid import Floats, Ints
+from dptraj_opendp.core.data.grid import Floats, Ints
 
 MAX_PATTERNS: Final = 127
 MAX_SLICES: Final = 500

@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block
-from dptraj_opendp.data.grid import Floats, Ints
+from dptraj_opendp.core.data.grid import Floats, Ints
 
 MAX_ATOMS: Final = 32
 MAX_STEPS: Final = 16

@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 from opendp.mod import Measurement, OpenDPException
 
-from dptraj_opendp.data.grid import Ints
-from dptraj_opendp.errors import InvalidArgument, positive_number
+from dptraj_opendp.core.data.grid import Ints
+from dptraj_opendp.core.errors import InvalidArgument, positive_number
 
 Norm = Literal["linf", "monotonic", "l1", "l2"]
 

@@ -22,8 +22,8 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from dptraj_opendp.data.grid import Floats, Ints
-from dptraj_opendp.errors import InvalidArgument
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.errors import InvalidArgument
 
 MAX_COLUMNS: Final = 2048
 

@@ -18,7 +18,7 @@ from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.runs import Runner
 from dptraj_opendp.audit.tool.search.features import Layout
 from dptraj_opendp.audit.tool.search.neighbours import Neighbour, Neighbourhood
-from dptraj_opendp.data.grid import Ints
+from dptraj_opendp.core.data.grid import Ints
 
 LOCAL_ROUNDS: Final = 2
 MAX_STRETCHES: Final = 12

@@ -11,7 +11,7 @@ import numpy as np
 
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.search.features import Feature, Layout, Table
-from dptraj_opendp.data.grid import Floats, Ints
+from dptraj_opendp.core.data.grid import Floats, Ints
 
 SIDES: Final = ("≥", "<", "is not ≥", "is not <")
 

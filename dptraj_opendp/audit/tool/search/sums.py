@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from dptraj_opendp.audit.tool.search.features import Feature, Table
 from dptraj_opendp.audit.tool.search.scores import Score, likeliest_prior
-from dptraj_opendp.data.grid import Floats
+from dptraj_opendp.core.data.grid import Floats
 
 MAX_CORRELATED: Final = 256
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Final, NamedTuple
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.json_values import Record
 from dptraj_opendp.io.cells.traces import Trace, as_object, trace
 from dptraj_opendp.io.files.sources import Source

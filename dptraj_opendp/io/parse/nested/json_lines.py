@@ -8,7 +8,7 @@ from typing import Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.json_values import Record, as_table, decode
 from dptraj_opendp.io.cells.table import SAMPLE_ROWS, TableReader
 from dptraj_opendp.io.files.sources import Source

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, Final
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io import limits
 from dptraj_opendp.io.cells.json_values import decode
 from dptraj_opendp.io.pieces import MALFORMED, Context

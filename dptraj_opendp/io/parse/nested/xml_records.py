@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import ClassVar, Final, Generic, NoReturn, TypeVar
 from xml.parsers import expat
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io import limits
 from dptraj_opendp.io.files.sources import Source
 from dptraj_opendp.io.files.text import text_blocks, whole_records

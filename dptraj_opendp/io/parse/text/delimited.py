@@ -9,7 +9,7 @@ from typing import Final
 
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.table import SAMPLE_ROWS, TableReader
 from dptraj_opendp.io.files.sources import Source
 from dptraj_opendp.io.files.text import whole_lines, whole_records, without_empty_lines

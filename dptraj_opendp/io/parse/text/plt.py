@@ -9,8 +9,8 @@ from typing import Final
 
 import polars as pl
 
-from dptraj_opendp.data.points import Runs, find_runs
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.data.points import Runs, find_runs
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.places import placed
 from dptraj_opendp.io.cells.times import from_serial
 from dptraj_opendp.io.files.sources import Source

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import attrs
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.files.sources import Source
 from dptraj_opendp.io.limits import Allowance
 from dptraj_opendp.io.parse.text import delimited

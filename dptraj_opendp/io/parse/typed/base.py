@@ -10,7 +10,7 @@ from typing import Any, Final
 
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.places import in_crs
 from dptraj_opendp.io.cells.table import SAMPLE_ROWS, TableReader
 from dptraj_opendp.io.pieces import Context, Job, Piece, Preview

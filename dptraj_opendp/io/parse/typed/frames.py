@@ -11,7 +11,7 @@ from typing import Any, Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.io.cells.table import column_named
 from dptraj_opendp.io.parse.typed.base import Typed
 from dptraj_opendp.io.pieces import Context

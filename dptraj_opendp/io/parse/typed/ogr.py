@@ -9,7 +9,7 @@ from typing import Final
 
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.files.sources import Source
 from dptraj_opendp.io.parse.typed.base import Typed, chosen_layer, from_arrow
 from dptraj_opendp.io.pieces import Context, Job, Preview

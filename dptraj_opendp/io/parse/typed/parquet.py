@@ -11,7 +11,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
-from dptraj_opendp.errors import InvalidInput
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.io.cells.table import column_named
 from dptraj_opendp.io.files.sources import Source
 from dptraj_opendp.io.parse.typed.base import Typed, from_arrow

@@ -1,1 +1,0 @@
-"""Plumbing with no privacy logic: whole files, threads, progress and signals."""

@@ -1,0 +1,135 @@
+"""The loss of several releases together. OpenDP does the arithmetic, which rounds upwards.
+
+A saved synopsis holds no measurement, so each stands in as one that has only a privacy map.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Final, Literal, NamedTuple, NoReturn
+
+from opendp.combinators import (
+    make_approximate,
+    make_composition,
+    make_pureDP_to_zCDP,
+)
+from opendp.core import measurement_map
+from opendp.domains import atom_domain
+from opendp.measurements import make_gaussian, make_laplace
+from opendp.measures import max_divergence, zero_concentrated_divergence
+from opendp.metrics import absolute_distance
+from opendp.mod import Measurement, OpenDPException
+
+from dptraj_opendp.core.ledger import Ledger, rounded_up
+from dptraj_opendp.core.measurements.release import at_delta
+from dptraj_opendp.core.plugins import Space, measurement, privacy_loss
+
+MEASURES: Final = {
+    "pure": "pure differential privacy",
+    "zcdp": "zero-concentrated differential privacy",
+}
+SYMBOLS: Final = {"pure": "ε", "zcdp": "ρ"}
+NOISES: Final = {"pure": "discrete Laplace", "zcdp": "discrete Gaussian"}
+
+_SLACK: Final = 1 + 1e-12  # Sums of the same losses, rounded up in another order.
+
+
+class Loss(NamedTuple):
+    """A guarantee. The fields are those of `Ledger`."""
+
+    unit: Literal["trajectory", "user"]
+    units: int
+    measure: Literal["pure", "zcdp"]
+    total: float
+    epsilon_delta: tuple[float, float] | None
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> Loss:
+        """What one ledger states."""
+        return cls(ledger.unit, ledger.units, ledger.measure, ledger.total, ledger.epsilon_delta)
+
+    @property
+    def who(self) -> str:
+        """The privacy unit in words."""
+        if self.units == 1:
+            return f"one {self.unit}"
+        return f"any {self.units} {'users' if self.unit == 'user' else 'trajectories'} together"
+
+    @property
+    def amount(self) -> str:
+        """The parameters in words, rounded up."""
+        text = f"{SYMBOLS[self.measure]} = {rounded_up(self.total)}"
+        if self.epsilon_delta is None:
+            return text
+        return text + ", and ε = {} at δ = {}".format(*map(rounded_up, self.epsilon_delta))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Those of `epsilon`, `delta` and `rho` that are stated."""
+        pair = dict(zip(("epsilon", "delta"), self.epsilon_delta or (), strict=False))
+        return {**pair, "epsilon" if self.measure == "pure" else "rho": self.total}
+
+
+def compose(ledgers: Sequence[Ledger], unit: Literal["trajectory", "user"]) -> Loss:
+    """The loss of all the releases, for as many of `unit` at once as each ledger covers.
+
+    A ledger of users bounds the loss of a trajectory, but not the other way round. With any δ
+    among the ledgers, the result also has an ε at the smallest.
+    """
+    assert unit == "trajectory" or all(ledger.unit == "user" for ledger in ledgers)
+    units = min(ledger.units for ledger in ledgers)
+    # One more trajectory changes its user, which is to remove one user and add another.
+    parts = [_stand_in(each, 1 if each.unit == unit else 2) for each in ledgers]
+    pure = [part for part in parts if part.output_measure == max_divergence()]
+    concentrated = [part for part in parts if part.output_measure != max_divergence()]
+    if not concentrated:
+        return Loss(unit, units, "pure", privacy_loss(make_composition(pure), units), None)
+    whole = make_composition([*concentrated, *map(make_pureDP_to_zCDP, pure)])
+    pair = None
+    if deltas := [each.epsilon_delta[1] for each in ledgers if each.epsilon_delta is not None]:
+        # Pure releases can join before the conversion or after it. Both bounds hold.
+        rest = at_delta(make_composition(concentrated), min(deltas))
+        ways = at_delta(whole, min(deltas)), make_composition([rest, *map(make_approximate, pure)])
+        pair = min(measurement_map(way, units) for way in ways)
+    return Loss(unit, units, "zcdp", privacy_loss(whole, units), pair)
+
+
+def adds_up(ledger: Ledger) -> bool:
+    """Whether OpenDP finds no more loss in the recorded noise than the ledger states."""
+    noise = make_laplace if ledger.measure == "pure" else make_gaussian
+    if not all(0 < entry.scale < 1e100 and entry.sensitivity > 0 for entry in ledger.entries):
+        return False
+    try:
+        found = [
+            privacy_loss(noise(*_space(), entry.scale), entry.sensitivity)
+            for entry in ledger.entries
+        ]
+        stated = [entry.loss for entry in ledger.entries]
+        pairs = [*zip(found, stated, strict=True), (sum(stated), ledger.total)]
+        if ledger.epsilon_delta is not None:
+            epsilon, delta = ledger.epsilon_delta
+            if not 0 < delta < 1:
+                return False
+            pairs.append((measurement_map(at_delta(_stand_in(ledger, 1), delta), 1)[0], epsilon))
+    except (OpenDPException, ValueError):
+        return False
+    return all(least <= loss * _SLACK < 1e100 for least, loss in pairs)
+
+
+def _space() -> Space:
+    return atom_domain(T="i64"), absolute_distance(T="i64")
+
+
+def _stand_in(ledger: Ledger, stretch: int) -> Measurement:
+    """Has the ledger's loss at its distance. Over k times that, ε grows k-fold and ρ k²-fold."""
+    pure = ledger.measure == "pure"
+
+    def privacy_map(distance: int) -> float:
+        groups = -(-distance * stretch // ledger.units)  # 1 or 2, so the product is exact.
+        return ledger.total * (groups if pure else groups * groups)
+
+    def never(_: object) -> NoReturn:
+        raise NotImplementedError("a saved release cannot be run again")
+
+    measure = max_divergence() if pure else zero_concentrated_divergence()
+    return measurement(_space(), measure, never, privacy_map)

@@ -1,0 +1,73 @@
+"""The part of each trajectory that lies in the box, and its length.
+
+Lengths are whole *ticks*, of which the box's diagonal has `TICKS`. So they need no unit, and their
+sums are exact.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from dptraj_opendp.core.data.grid import Box, Floats, Ints
+from dptraj_opendp.core.data.trajectories import Trajectories
+
+TICKS: Final = 2**20
+
+
+class Tracks(NamedTuple):
+    """Track `i` is the points `points[offsets[i]:offsets[i + 1]]` of trajectory `trip[i]`."""
+
+    trip: Ints
+    points: Ints
+    offsets: Ints
+
+    @property
+    def first(self) -> Ints:
+        """Each track's first point."""
+        return self.points[self.offsets[:-1]]
+
+    @property
+    def last(self) -> Ints:
+        """Each track's last point."""
+        return self.points[self.offsets[1:] - 1]
+
+
+def tracks_in(trips: Trajectories, box: Box) -> Tracks:
+    """One track for each trajectory that has a point in the box, in the same order."""
+    points = np.flatnonzero(box.contains(trips.x, trips.y))
+    offsets = np.searchsorted(points, trips.offsets)
+    trip = np.flatnonzero(np.diff(offsets))
+    return Tracks(trip, points, np.append(offsets[trip], len(points)))
+
+
+def sides(box: Box) -> tuple[float, float]:
+    """The box's width and height on the ground, in ticks."""
+    angle = math.atan(box.aspect)
+    return TICKS * math.sin(angle), TICKS * math.cos(angle)
+
+
+def flatten(box: Box, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Points of the box, in ticks east and north of its south-west corner."""
+    width, height = sides(box)
+    with np.errstate(under="ignore"):
+        east = (box.unwrap(x) - box.west) / (box.east - box.west) * width
+        return east, (y - box.south) / (box.north - box.south) * height
+
+
+def step_lengths(box: Box, x: Floats, y: Floats, offsets: Ints) -> Ints:
+    """The ticks from each point of a track to the next one, and 0 from its last."""
+    east, north = flatten(box, x, y)
+    lengths = np.zeros(len(x), dtype=np.int64)
+    with np.errstate(under="ignore"):
+        lengths[:-1] = np.sqrt(np.diff(east) ** 2 + np.diff(north) ** 2)
+    lengths[offsets[1:] - 1] = 0
+    return lengths
+
+
+def track_lengths(trips: Trajectories, tracks: Tracks, box: Box) -> Ints:
+    """The length of each track, in ticks."""
+    steps = step_lengths(box, trips.x[tracks.points], trips.y[tracks.points], tracks.offsets)
+    return np.add.reduceat(steps, tracks.offsets[:-1])

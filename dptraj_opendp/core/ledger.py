@@ -1,0 +1,152 @@
+"""The plain values of a run: what a planner asks for, the noisy answers, and what they cost.
+
+None of them holds private data or anything of OpenDP, so any code may handle them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator
+from decimal import ROUND_CEILING, Context
+from typing import Final, Literal, NamedTuple
+
+import attrs
+
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.queries.base import SAME_ARRAY, Query, own_ints
+
+Unit = Literal["trajectory", "user"]
+MeasureName = Literal["pure", "zcdp"]
+
+MARGIN: Final = 1e-9
+"""Each query costs this fraction less than it asks for, so rounding never trips the filter."""
+
+
+def rounded_up(loss: float) -> str:
+    """Six digits that never understate the loss."""
+    return f"{float(Context(6, ROUND_CEILING).create_decimal(repr(float(loss)))):.6g}"
+
+
+@attrs.frozen
+class LedgerEntry:
+    """One query. `sensitivity` and `scale` are in the query's integer units."""
+
+    query: str
+    values: int
+    sensitivity: int
+    scale: float
+    loss: float
+
+
+@attrs.frozen(kw_only=True)
+class Ledger:
+    """Every query of a release, and the loss that OpenDP's filter held them to.
+
+    Attributes:
+        entries: The queries, in the order in which they were asked.
+        total: The privacy loss: ε if `measure` is "pure", ρ if it is "zcdp".
+        measure: "pure" goes with discrete Laplace noise, and "zcdp" with discrete Gaussian.
+        unit: What is added or removed between neighbouring data sets.
+        units: How many of those the total covers at once.
+        max_trips_per_user: The cap, if there was one. Where the data named no users, it held for
+            the trips into which one trajectory was split, and the unit is that trajectory.
+        epsilon_delta: The (ε, δ) that OpenDP derived from ρ, if that was asked for.
+    """
+
+    entries: tuple[LedgerEntry, ...]
+    total: float
+    measure: MeasureName
+    unit: Unit = "trajectory"
+    units: int = 1
+    max_trips_per_user: int | None = None
+    epsilon_delta: tuple[float, float] | None = None
+
+    @property
+    def guarantee(self) -> str:
+        """The guarantee and its unit in plain words."""
+        if self.measure == "pure":
+            loss = f"ε = {rounded_up(self.total)} (pure differential privacy)"
+        else:
+            loss = f"ρ = {rounded_up(self.total)} (zero-concentrated differential privacy)"
+        if self.epsilon_delta is not None:
+            loss += ", which implies ε = {} at δ = {}".format(*map(rounded_up, self.epsilon_delta))
+        if self.unit == "user":
+            who = "one user" if self.units == 1 else f"any {self.units} users together"
+            return (
+                f"Total privacy loss: {loss}. The privacy unit is {who}, with all their "
+                f"trajectories; at most {self.max_trips_per_user} of each user's were used."
+            )
+        who = "one trajectory" if self.units == 1 else f"any {self.units} trajectories together"
+        return (
+            f"Total privacy loss: {loss}. The privacy unit is {who}. "
+            "A person who has more trajectories in the data is protected less."
+        )
+
+
+def noise_scale(sensitivity: int, loss: float, measure: MeasureName) -> float:
+    """Return the scale at which a query costs just under `loss`. OpenDP's map has the last word."""
+    loss *= 1 - MARGIN
+    return sensitivity / (loss if measure == "pure" else math.sqrt(2 * loss))
+
+
+def noise_deviation(scale: float, measure: MeasureName) -> float:
+    """The standard deviation of the continuous noise with this scale: a bound on the discrete."""
+    return scale * math.sqrt(2) if measure == "pure" else scale
+
+
+@attrs.frozen
+class Answer:
+    """A query with its noisy counts, exactly as OpenDP drew them.
+
+    `deviation` is the standard deviation of the noise in each count, in trajectories.
+    """
+
+    query: Query
+    counts: Ints = attrs.field(converter=own_ints, eq=SAME_ARRAY, repr=False)
+    deviation: float
+
+    def __attrs_post_init__(self) -> None:
+        if len(self.counts) != self.query.size:
+            raise InvalidArgument(
+                f"'{self.query}' has {self.query.size} counts, but {len(self.counts)} were given"
+            )
+
+    @property
+    def values(self) -> Floats:
+        """The noisy counts, in trajectories."""
+        return self.counts / self.query.sensitivity
+
+
+class Transcript(NamedTuple):
+    """Everything that one run released. `answers[i]` is the query of `ledger.entries[i]`."""
+
+    answers: tuple[Answer, ...]
+    ledger: Ledger
+
+
+class RunBudget(NamedTuple):
+    """A planner may spend `loss`, an ε or a ρ, on inputs that are `d_in` records apart."""
+
+    loss: float
+    measure: MeasureName
+    d_in: int
+
+
+class Request(NamedTuple):
+    """A planner's wish for one noisy answer.
+
+    Attributes:
+        query: What is to be counted.
+        loss: The ε or the ρ to spend on it.
+        label: The name of the query in the ledger, if it is not to have its own.
+        first_cells: Cut each path off after its first cell, which saves drawing the rest.
+    """
+
+    query: Query
+    loss: float
+    label: str | None = None
+    first_cells: bool = False
+
+
+Planner = Callable[[RunBudget], Generator[Request, Answer, None]]

@@ -1,0 +1,144 @@
+"""Run any planner under OpenDP's privacy filter, and keep the ledger of what it asked."""
+
+from __future__ import annotations
+
+from functools import lru_cache, partial
+from typing import Final
+
+from opendp.combinators import make_fully_adaptive_composition, make_privacy_filter
+from opendp.measures import max_divergence, zero_concentrated_divergence
+from opendp.mod import Domain, Measure, Measurement, Metric, OdometerQueryable, Transformation
+
+from dptraj_opendp.core.data.grid import Grid
+from dptraj_opendp.core.domains import check_metric, trajectories_space
+from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
+from dptraj_opendp.core.ledger import (
+    Answer,
+    Ledger,
+    LedgerEntry,
+    MeasureName,
+    Planner,
+    Request,
+    RunBudget,
+    Transcript,
+    noise_deviation,
+    noise_scale,
+)
+from dptraj_opendp.core.measurements.noise import then_noise
+from dptraj_opendp.core.plugins import (
+    Space,
+    ask,
+    chain,
+    invoke,
+    postprocess,
+    privacy_loss,
+    require_features,
+    stability,
+    transformation,
+)
+from dptraj_opendp.core.queries import KINDS, PathQuery
+from dptraj_opendp.core.transformations.counts import input_space, make_counts
+from dptraj_opendp.core.transformations.discretize import make_discretize, make_first_cells
+
+MIN_BUDGET: Final = 1e-12
+MAX_BUDGET: Final = 1e12
+MAX_D_IN: Final = 2**31
+
+
+def make_executor(
+    input_domain: Domain,
+    input_metric: Metric,
+    output_measure: Measure,
+    planner: Planner,
+    budget: float,
+    d_in: int,
+) -> Measurement:
+    """Release the `Transcript` of the queries that `planner` asks of trajectories or of paths.
+
+    The privacy map is that of OpenDP's filter: `d_out = budget` for inputs up to `d_in` apart. The
+    planner is sent noisy answers and nothing else. If it asks for more than the budget, the filter
+    refuses and the run ends in an error.
+    """
+    require_features()
+    check_metric("make_executor", input_metric)
+    space, measure = (input_domain, input_metric), measure_name(output_measure)
+    budget = check_budget("epsilon" if measure == "pure" else "rho", budget)
+    limit = RunBudget(budget, measure, whole_number("d_in", d_in, 1, MAX_D_IN))
+    odometer = make_fully_adaptive_composition(*space, output_measure)
+    filtered = make_privacy_filter(odometer, limit.d_in, limit.loss)
+
+    def run(queryable: OdometerQueryable) -> Transcript:
+        return Execution(queryable, space, limit).run(planner)
+
+    return postprocess(filtered, run)
+
+
+class Execution:
+    """One run. The data is inside the queryable, which charges each query before it answers."""
+
+    def __init__(self, queryable: OdometerQueryable, space: Space, budget: RunBudget) -> None:
+        self._queryable, self._space, self._budget = queryable, space, budget
+        self._to_paths = lru_cache(maxsize=1)(_make_paths_once)
+
+    def run(self, planner: Planner) -> Transcript:
+        """Answer the planner's requests until it has no more."""
+        requests, answers, entries = planner(self._budget), [], []
+        request = next(requests, None)
+        while request is not None:
+            answer, entry = self.answer(request)
+            answers.append(answer)
+            entries.append(entry)
+            try:
+                request = requests.send(answer)
+            except StopIteration:
+                request = None
+        # The planner chose its losses from noisy answers, so their sum would be no guarantee.
+        total, measure, d_in = self._budget
+        ledger = Ledger(entries=tuple(entries), total=total, measure=measure, units=d_in)
+        return Transcript(tuple(answers), ledger)
+
+    def answer(self, request: Request) -> tuple[Answer, LedgerEntry]:
+        """Chain the request's counts to noise, and ask the filter for them."""
+        query, (_, measure, d_in) = request.query, self._budget
+        # Any other class could keep the records that it is shown, and hand them to the planner.
+        if type(query) not in KINDS.values():
+            raise InvalidArgument(f"a planner may ask only the core's queries, not {type(query)}")
+        counts = make_counts(*input_space(query), query, 1 if measure == "pure" else 2)
+        if isinstance(query, PathQuery) and self._space == trajectories_space():
+            to_paths = make_first_cells if request.first_cells else self._to_paths
+            counts = chain(to_paths(query.grid), counts)
+        sensitivity = stability(counts, d_in)
+        scale = noise_scale(sensitivity, request.loss, measure)
+        noisy = chain(counts, then_noise(scale))
+        deviation = noise_deviation(scale, measure) / query.sensitivity
+        answer = Answer(query, ask(self._queryable, noisy), deviation)
+        label, loss = request.label or str(query), privacy_loss(noisy, d_in)
+        return answer, LedgerEntry(label, query.size, sensitivity, scale, loss)
+
+
+def _make_paths_once(grid: Grid) -> Transformation:
+    """Return `make_discretize`, which keeps its result for the next query on the same object."""
+    step = make_discretize(*trajectories_space(), grid)
+    function = lru_cache(maxsize=1)(partial(invoke, step))
+    return transformation(step.input_space, step.output_space, function, partial(stability, step))
+
+
+def measure_name(measure: Measure) -> MeasureName:
+    """Return the ledger's name for an OpenDP privacy measure."""
+    if measure == max_divergence():
+        return "pure"
+    if measure == zero_concentrated_divergence():
+        return "zcdp"
+    raise InvalidArgument(
+        f"the output measure must be MaxDivergence or ZeroConcentratedDivergence, not {measure}"
+    )
+
+
+def check_budget(name: str, budget: object) -> float:
+    """Refuse a budget for which noise scales would not be ordinary floats."""
+    value = positive_number(name, budget)
+    if not MIN_BUDGET <= value <= MAX_BUDGET:
+        raise InvalidArgument(
+            f"{name} must be from {MIN_BUDGET:g} to {MAX_BUDGET:g}, not {value:g}"
+        )
+    return value

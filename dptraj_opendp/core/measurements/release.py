@@ -1,0 +1,119 @@
+"""The whole mechanism as one measurement: its privacy unit, its measure and its ledger."""
+
+from __future__ import annotations
+
+import functools
+
+import attrs
+from opendp.combinators import (
+    make_fix_delta,
+    make_fully_adaptive_composition,
+    make_privacy_filter,
+    make_zCDP_to_approxDP,
+)
+from opendp.core import measurement_map
+from opendp.measures import approximate, max_divergence, zero_concentrated_divergence
+from opendp.mod import Domain, Measure, Measurement, Metric, binary_search
+
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.domains import trajectories_space, unit_of
+from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
+from dptraj_opendp.core.ledger import Planner, Transcript
+from dptraj_opendp.core.measurements.executor import (
+    MAX_BUDGET,
+    MAX_D_IN,
+    MIN_BUDGET,
+    check_budget,
+    make_executor,
+)
+from dptraj_opendp.core.plugins import chain, postprocess, stability
+from dptraj_opendp.core.transformations.users import make_bound_per_user, make_split_trips
+
+
+def make_release(
+    input_domain: Domain,
+    input_metric: Metric,
+    output_measure: Measure,
+    planner: Planner,
+    budget: float,
+    *,
+    box: Box,
+    delta: float | None,
+    max_trips_per_user: int | None,
+    split_gap: float | None,
+    d_in: int,
+) -> Measurement:
+    """Release the `Transcript` of `planner`, with a ledger that names the domain's privacy unit.
+
+    For inputs up to `d_in` units apart, `d_out` is `budget`, or at most `(budget, delta)`. The
+    arguments are those of `make_dptraj`.
+    """
+    unit = unit_of("make_dptraj", input_domain, input_metric, "trajectory", "user")
+    d_in = whole_number("d_in", d_in, 1, MAX_D_IN)
+    if (delta is not None) != (output_measure == approximate(max_divergence())):
+        raise InvalidArgument(
+            "delta goes with the measure Approximate(MaxDivergence) and no other, "
+            f"but the measure is {output_measure} and delta is {delta}"
+        )
+    if delta is not None:
+        delta = positive_number("delta", delta, 1)
+        budget = largest_rho(check_budget("epsilon", budget), delta)
+        output_measure = zero_concentrated_divergence()
+    if split_gap is not None and max_trips_per_user is None:
+        raise InvalidArgument(
+            "splitting at gaps turns one record into many: also give max_trips_per_user"
+        )
+    if (unit == "user") != (max_trips_per_user is not None):
+        raise InvalidArgument(
+            "max_trips_per_user goes with TrajectoriesDomain(unit=user) and no other, "
+            f"but the domain is {input_domain} and max_trips_per_user is {max_trips_per_user}"
+        )
+
+    space, trips = (input_domain, input_metric), trajectories_space()
+    if max_trips_per_user is None:
+        release = make_executor(*trips, output_measure, planner, budget, d_in)
+    else:
+        capped = make_bound_per_user(*space, max_trips_per_user, box)
+        if split_gap is not None:
+            capped = chain(make_split_trips(*space, split_gap), capped)
+        distance = stability(capped, d_in)
+        release = chain(capped, make_executor(*trips, output_measure, planner, budget, distance))
+
+    epsilon_delta = None
+    if delta is not None:
+        release = at_delta(release, delta)
+        epsilon_delta = measurement_map(release, d_in)
+    cap = None if max_trips_per_user is None else int(max_trips_per_user)
+
+    def label(transcript: Transcript) -> Transcript:
+        ledger = attrs.evolve(
+            transcript.ledger,
+            unit=unit,
+            units=d_in,
+            max_trips_per_user=cap,
+            epsilon_delta=epsilon_delta,
+        )
+        return transcript._replace(ledger=ledger)
+
+    return postprocess(release, label)
+
+
+def at_delta(concentrated: Measurement, delta: float) -> Measurement:
+    """Return a measurement under zCDP as one under (ε, δ)-DP, by OpenDP's conversion."""
+    return make_fix_delta(make_zCDP_to_approxDP(concentrated), delta)
+
+
+@functools.lru_cache(maxsize=64)
+def largest_rho(epsilon: float, delta: float) -> float:
+    """Return the largest ρ that OpenDP converts to at most (`epsilon`, `delta`)."""
+    space = trajectories_space()  # Any would do: the conversion looks only at ρ.
+
+    def fits(rho: float) -> bool:
+        odometer = make_fully_adaptive_composition(*space, zero_concentrated_divergence())
+        probe = at_delta(make_privacy_filter(odometer, 1, rho), delta)
+        return bool(measurement_map(probe, 1)[0] <= epsilon)
+
+    most = min(epsilon, MAX_BUDGET)
+    if not fits(MIN_BUDGET):
+        raise InvalidArgument(f"epsilon {epsilon:g} is too small for delta {delta:g}: raise either")
+    return most if fits(most) else binary_search(fits, bounds=(MIN_BUDGET, most), T=float)

@@ -1,0 +1,44 @@
+"""Linear queries: what is counted, apart from the machinery that adds noise.
+
+A query gives each record, a path of cells or a trajectory, a vector of integers that depends on
+that record alone. Its answer is the bounded sum of those vectors, which holds each to the query's
+sensitivity. The transformations count with these classes, and the generator reads a synopsis with
+them, so both mean the same by every number.
+"""
+
+from dptraj_opendp.core.queries.base import PathQuery, Query, TrackQuery
+from dptraj_opendp.core.queries.bounded_sum import Contributions
+from dptraj_opendp.core.queries.contexts import ContextFrequencies
+from dptraj_opendp.core.queries.journeys import StartTimes, TripDurations, TripLengths
+from dptraj_opendp.core.queries.maps import EndMap, StartMap, TrafficMap
+from dptraj_opendp.core.queries.paper import NgramFrequencies, PrefixCounts
+from dptraj_opendp.core.queries.trips import LastCells, TripShapes, ZonePairs
+
+__all__ = [
+    "KINDS",
+    "ContextFrequencies",
+    "Contributions",
+    "EndMap",
+    "LastCells",
+    "NgramFrequencies",
+    "PathQuery",
+    "PrefixCounts",
+    "Query",
+    "StartMap",
+    "StartTimes",
+    "TrackQuery",
+    "TrafficMap",
+    "TripDurations",
+    "TripLengths",
+    "TripShapes",
+    "ZonePairs",
+]
+
+KINDS: dict[str, type[Query]] = {
+    kind.kind: kind
+    for kinds in (
+        (PrefixCounts, NgramFrequencies, TripShapes, ZonePairs, ContextFrequencies),
+        (LastCells, StartMap, EndMap, TrafficMap, TripLengths, TripDurations, StartTimes),
+    )
+    for kind in kinds
+}

@@ -1,0 +1,113 @@
+"""What every query has in common, and the two kinds of record that a query can count."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dptraj_opendp.core.data import codes
+from dptraj_opendp.core.data.grid import Grid, Ints
+from dptraj_opendp.core.data.rasterize import rasterize
+from dptraj_opendp.core.data.tracks import Tracks, tracks_in
+from dptraj_opendp.core.data.trajectories import CellPaths, Records, Trajectories, frozen_ints
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.queries.bounded_sum import Contributions, Norm, bounded_sum
+
+
+@attrs.frozen(slots=False)
+class Query(ABC):
+    """The public description of one vector of counts."""
+
+    kind: ClassVar[str]
+    """This names the class in a synopsis file."""
+    sensitivity: ClassVar[int]
+    """One trip adds a vector of at most this norm to the counts."""
+    timed: ClassVar[bool] = False
+    """This is true of a query that reads times."""
+
+    grid: Grid
+
+    @property
+    def norm(self) -> Norm:
+        """The norm, 1 or 2, in which `sensitivity` is measured. A bound in L1 holds in L2 too."""
+        return 1
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of counts."""
+
+    @abstractmethod
+    def records(self, trips: Trajectories) -> Records:
+        """Return the trips in the form that this query counts."""
+
+    @abstractmethod
+    def contributions(self, records: Records, /) -> Contributions:
+        """Return what each record adds to each count, in the order of the records."""
+
+    def count(self, records: Records, /) -> Ints:
+        """Return the exact answer, with each record held to the sensitivity."""
+        added, units = self.contributions(records), np.arange(len(records))
+        return bounded_sum(added, units, self.size, self.sensitivity, self.norm)
+
+
+@attrs.frozen(slots=False)
+class PathQuery(Query):
+    """A query that counts paths of cells on its grid."""
+
+    def records(self, trips: Trajectories) -> CellPaths:
+        return rasterize(trips, self.grid)
+
+    def contributions(self, records: Records, /) -> Contributions:
+        given = records.grid if isinstance(records, CellPaths) else type(records).__name__
+        if not isinstance(records, CellPaths) or given != self.grid:
+            raise InvalidArgument(f"expected CellPaths on {self.grid}, but was given {given}")
+        return self.of_paths(records)
+
+    @abstractmethod
+    def of_paths(self, paths: CellPaths) -> Contributions:
+        """Return what each path adds, which must depend on that path alone."""
+
+
+@attrs.frozen(slots=False)
+class TrackQuery(Query):
+    """A query that counts the points in its box, and so sees what their paths of cells lose."""
+
+    def records(self, trips: Trajectories) -> Trajectories:
+        return trips
+
+    def contributions(self, records: Records, /) -> Contributions:
+        if not isinstance(records, Trajectories):
+            raise InvalidArgument(f"expected Trajectories, but was given {type(records).__name__}")
+        return self.of_tracks(records, tracks_in(records, self.grid.box))
+
+    @abstractmethod
+    def of_tracks(self, trips: Trajectories, tracks: Tracks) -> Contributions:
+        """Return what each trip adds, which must depend on its own track alone."""
+
+
+def one_each(trip: Ints, column: Ints) -> Contributions:
+    """Return the contributions in which each of these trips adds 1 to its column."""
+    return Contributions(trip, column, np.ones_like(column))
+
+
+def own_ints(values: ArrayLike) -> Ints:
+    """Return a copy that is backed by bytes, so that not even `flags.writeable` can change it."""
+    return np.frombuffer(frozen_ints(values).tobytes(), dtype=np.int64)
+
+
+def sorted_codes(values: ArrayLike) -> Ints:
+    """Return `own_ints` of the values, and refuse them unless they rise strictly."""
+    keys = own_ints(values)
+    if (keys[1:] <= keys[:-1]).any():
+        raise InvalidArgument("codes must be sorted and distinct: pass them through numpy.unique")
+    if len(keys) > codes.MAX_VALUES:
+        raise InvalidArgument(f"a query may name at most {codes.MAX_VALUES:,} codes: name fewer")
+    return keys
+
+
+SAME_ARRAY = attrs.cmp_using(eq=np.array_equal)

@@ -1,0 +1,55 @@
+"""Transformations from trajectories to 8-connected paths on a public grid."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from opendp.mod import Domain, Metric, Transformation
+
+from dptraj_opendp.core.data.grid import Grid
+from dptraj_opendp.core.data.rasterize import rasterize, rasterize_in_parts
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
+from dptraj_opendp.core.domains import on_trajectories, paths_space, trajectories_space, unit_of
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.plugins import to_then, transformation
+
+
+def make_discretize(input_domain: Domain, input_metric: Metric, grid: Grid) -> Transformation:
+    """Turn each trajectory into at most one path on `grid`. `d_out = d_in`.
+
+    Points outside the box are dropped, repeated cells are merged and gaps are filled along a
+    straight line. A trajectory with no point in the box gives no path. A path is cut off after
+    its first 1,048,576 cells.
+    """
+    unit = unit_of("make_discretize", input_domain, input_metric, "trajectory")
+    if not isinstance(grid, Grid):
+        raise InvalidArgument(f"grid must be a Grid(box, rows, columns), not {grid!r}")
+    return transformation(
+        (input_domain, input_metric),
+        paths_space(grid),
+        on_trajectories(
+            unit, partial(rasterize, grid=grid), partial(rasterize_in_parts, grid=grid)
+        ),
+        lambda d_in: d_in,
+    )
+
+
+then_discretize = to_then(make_discretize)
+
+
+def make_first_cells(grid: Grid) -> Transformation:
+    """Like `make_discretize`, with each path cut off after one cell. `d_out = d_in`."""
+    return transformation(
+        trajectories_space(),
+        paths_space(grid),
+        on_trajectories("trajectory", partial(_first_cells, grid=grid)),
+        lambda d_in: d_in,
+    )
+
+
+def _first_cells(trips: Trajectories, grid: Grid) -> CellPaths:
+    inside = np.append(np.flatnonzero(grid.box.contains(trips.x, trips.y)), len(trips.x))
+    first = inside[np.searchsorted(inside, trips.offsets[:-1])]
+    first = first[first < trips.offsets[1:]]
+    return CellPaths(grid, grid.locate(trips.x[first], trips.y[first]), np.arange(len(first) + 1))

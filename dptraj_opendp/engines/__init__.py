@@ -1,1 +1,0 @@
-"""Where sharded data lives: in memory, in private temporary files, or on Spark."""

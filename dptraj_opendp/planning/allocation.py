@@ -1,0 +1,112 @@
+"""The allocation of a budget among queries, and the shares that each kind of query gets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from typing import Final, NamedTuple, TypeVar
+
+import numpy as np
+
+from dptraj_opendp.core.data.clock import Period
+from dptraj_opendp.core.ledger import (
+    MARGIN,
+    Answer,
+    Request,
+    RunBudget,
+    noise_deviation,
+    noise_scale,
+)
+from dptraj_opendp.core.queries import Query
+
+T = TypeVar("T")
+
+Asking = Generator[Request, Answer, T]
+"""A part of a planner, which asks some queries and then returns a value."""
+
+FITTED_SHARES: Final = {
+    "shapes": 0.06,
+    "starts": 0.08,
+    "steps": 0.23,
+    "contexts": 0.53,
+    "zones": 0.10,
+}
+"""The step tables hold the routes and have by far the most counts, so they get three quarters."""
+
+_SIGNALS: Final = (1e2, 1e3, 1e4, 3e5)
+"""Trips over the deviation of a query with the whole budget. Shares run straight between these."""
+
+_DETAIL: Final = {
+    "lengths": (0.08, 0.06, 0.018, 0.01),
+    "start map": (0.03, 0.05, 0.04, 0.04),
+    "first traffic map": (0.02, 0.06, 0.06, 0.06),
+    "end map": (0.07, 0.13, 0.15, 0.11),
+    "traffic map": (0.03, 0.19, 0.39, 0.24),
+}
+"""A histogram needs less of a strong signal. The maps can use little of a weak one, and take most
+where the grid is still too coarse to show routes."""
+
+_TIMES: Final = {
+    "lengths": (0.04, 0.03, 0.01, 0.005),
+    "start times": (0.06, 0.06, 0.032, 0.03),
+    "durations": (0.05, 0.05, 0.032, 0.01),
+}
+
+_BESIDE_MAPS: Final = {
+    "shapes": (0.10, 0.10, 0.05, 0.06),
+    "starts": (0.10, 0.12, 0.125, 0.05),
+    "steps": (0.30, 0.28, 0.215, 0.23),
+    "contexts": (0.25, 0.14, 0.03, 0.48),
+    "zones": (0.20, 0.26, 0.38, 0.16),
+    "ends": (0.05, 0.10, 0.20, 0.02),
+}
+"""Of the fitted method's part. Only its zones tell where trips go: routes are in the maps too.
+A cell's ends get a count of their own, since a sum of its many leaves is far noisier."""
+
+
+class Allocation:
+    """A budget to be spent in shares, with the answers that it has bought so far."""
+
+    def __init__(self, budget: RunBudget) -> None:
+        self.budget = budget
+        self.answers: list[Answer] = []
+
+    def part(self, share: float) -> Allocation:
+        """Return an allocation of this share of the budget, less a margin for rounding."""
+        return Allocation(self.budget._replace(loss=self.budget.loss * share * (1 - MARGIN)))
+
+    def deviation(self, share: float) -> float:
+        """Return the standard deviation, in trips, of each count of a query with this share."""
+        loss, measure, d_in = self.budget
+        return noise_deviation(noise_scale(d_in, share * loss, measure), measure)
+
+    def ask(
+        self, query: Query, share: float, label: str | None = None, first_cells: bool = False
+    ) -> Asking[Answer]:
+        """Spend `share` of the budget on `query`. The other arguments are those of `Request`."""
+        answer = yield Request(query, share * self.budget.loss, label, first_cells)
+        self.answers.append(answer)
+        return answer
+
+
+class Shares(NamedTuple):
+    """`method` and `extras` sum to 1. `fitted` divides the first, if the method is that one."""
+
+    method: float
+    extras: dict[str, float]
+    fitted: dict[str, float]
+
+
+def split_budget(signal: float, detail: bool, times: Period | None) -> Shares:
+    """The shares at this signal."""
+
+    def at_signal(table: dict[str, tuple[float, float, float, float]]) -> dict[str, float]:
+        place = math.log(max(signal, 1.0))
+        return {name: float(np.interp(place, np.log(_SIGNALS), row)) for name, row in table.items()}
+
+    extras = at_signal((_TIMES if times else {}) | (_DETAIL if detail else {}))
+    if times == "week":
+        extras["start times"] *= 1.5  # It has seven times the counts.
+    return Shares(
+        1 - sum(extras.values()), extras, at_signal(_BESIDE_MAPS) if detail else FITTED_SHARES
+    )

@@ -1,0 +1,81 @@
+"""Choose a grid from a noisy count of the trips and a noisy map of their starts."""
+
+from __future__ import annotations
+
+import math
+from typing import Final
+
+import numpy as np
+
+from dptraj_opendp.core.data.codes import check_table_size
+from dptraj_opendp.core.data.grid import Box, Grid
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import PrefixCounts
+from dptraj_opendp.planning.allocation import Allocation, Asking
+from dptraj_opendp.synopsis.methods import Method
+
+COUNT_SHARE: Final = 0.01
+"""One count, needed only roughly."""
+SPREAD_SHARE: Final = 0.02
+"""A coarse map, needed only roughly."""
+MIN_CELLS: Final = 9
+"""Fewer than 3x3 cells show no routes."""
+MAX_CHOSEN_CELLS: Final = 64 * 64
+"""It bounds the time of a run whose user asked for no fine grid."""
+
+_OCCUPIED_ABOVE: Final = 2.5
+"""Deviations. Noise passes it in under 2% of empty cells."""
+
+_CELLS_PER_ROOT: Final = 0.4
+"""Cells for each √signal if the data fills the box: 20x20 at a signal of a million."""
+
+
+def ask_size(allocation: Allocation, box: Box, purpose: str) -> Asking[float]:
+    """Spend `COUNT_SHARE` on the number of trajectories in the box."""
+    query, label = PrefixCounts(Grid(box, 1, 1), 1), f"{purpose}: trip count"
+    answer = yield from allocation.ask(query, COUNT_SHARE, label, first_cells=True)
+    return max(float(answer.values[0]), 0.0)
+
+
+def ask_grid(allocation: Allocation, box: Box, method: Method, size: float) -> Asking[Grid]:
+    """Spend `SPREAD_SHARE` on choosing a grid for about `size` trajectories."""
+    # The probe has as many cells as would each be four deviations high, up to 32x32.
+    probe = square_cells(box, min(size / allocation.deviation(SPREAD_SHARE) / 4, 1024))
+    query, label = PrefixCounts(probe, 1), "grid choice: map of starts"
+    spread = yield from allocation.ask(query, SPREAD_SHARE, label, first_cells=True)
+    cells = _affordable_cells(size / allocation.deviation(1.0), spread)
+    return _within_limit(box, cells, method.order or 1)
+
+
+def square_cells(box: Box, cells: float) -> Grid:
+    """The grid of about this many cells that are most nearly square on the ground."""
+    cells = max(cells, 1.0)
+    columns = round(min(max(math.sqrt(cells * box.aspect), 1), cells))
+    return Grid(box, max(round(cells / columns), 1), columns)
+
+
+def _affordable_cells(signal: float, spread: Answer) -> float:
+    """More cells for more trajectories beside the noise, and for data that fills less of the box.
+
+    The error of a cell's position falls with its width and the noise in a route's count grows
+    with the number of routes, so the side grows slowly: as the fourth root of the signal.
+    """
+    mass = np.where(spread.values > _OCCUPIED_ABOVE * spread.deviation, spread.values, 0.0)
+    filled = 1.0
+    if mass.any():
+        shares = mass[mass > 0] / mass.sum()
+        filled = math.exp(-float(shares @ np.log(shares))) / len(mass)
+    cells = _CELLS_PER_ROOT * math.sqrt(signal) / filled**0.5
+    return min(max(cells, MIN_CELLS), MAX_CHOSEN_CELLS)
+
+
+def _within_limit(box: Box, cells: float, order: int) -> Grid:
+    while True:
+        grid = square_cells(box, cells)
+        try:
+            check_table_size(grid, order)
+        except InvalidArgument:
+            cells *= 0.8
+        else:
+            return grid

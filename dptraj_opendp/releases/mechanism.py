@@ -1,0 +1,118 @@
+"""The public measurements. Each hands a planner to the core, and wraps its result as a synopsis.
+
+Their privacy maps are the core's, which hold for any planner, so nothing here needs a proof.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Final
+
+from opendp.mod import Domain, Measure, Measurement, Metric
+
+from dptraj_opendp.core.data.clock import Period, check_period, check_timezone
+from dptraj_opendp.core.data.codes import check_table_size
+from dptraj_opendp.core.data.grid import Box, as_box, as_grid
+from dptraj_opendp.core.domains import grid_of
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.ledger import Transcript
+from dptraj_opendp.core.measurements.executor import make_executor
+from dptraj_opendp.core.measurements.release import make_release
+from dptraj_opendp.core.plugins import postprocess, to_then
+from dptraj_opendp.planning.planner import Settings
+from dptraj_opendp.synopsis.methods import Method, Paper, as_method
+from dptraj_opendp.synopsis.provenance import Provenance
+from dptraj_opendp.synopsis.value import Synopsis
+
+PAPER_GRID: Final = 20
+
+
+def make_dptraj(
+    input_domain: Domain,
+    input_metric: Metric,
+    output_measure: Measure,
+    box: Box | Sequence[float],
+    budget: float,
+    *,
+    delta: float | None = None,
+    grid: int | tuple[int, int] | None = None,
+    method: Method | str = "fitted",
+    max_trips_per_user: int | None = None,
+    split_gap: float | None = None,
+    detail: bool = False,
+    times: Period | None = None,
+    timezone: str = "UTC",
+    d_in: int = 1,
+) -> Measurement:
+    """Release a `Synopsis` of raw trajectories, for inputs up to `d_in` privacy units apart.
+
+    `budget` is ε under `max_divergence()` and ρ under `zero_concentrated_divergence()`. Under
+    `approximate(max_divergence())` it is ε, `delta` is δ, and the mechanism runs at the largest
+    ρ that OpenDP converts to them. A domain of users needs `max_trips_per_user`. Without `grid`,
+    the paper's method takes 20x20 cells and the fitted method chooses from noisy counts.
+
+    `detail` spends part of the budget on maps that are finer than the grid. `times` spends part on
+    durations, and on starts by the hour of the "day" or the "week" on the clocks of `timezone`.
+    """
+    box, method = as_box(box), as_method(method)
+    if not isinstance(detail, bool):
+        raise InvalidArgument(f"detail must be True or False, not {detail!r:.40}")
+    if times is not None:
+        check_period(times)
+        check_timezone(timezone)
+    elif timezone != "UTC":
+        raise InvalidArgument(
+            "a time zone names the clock of the times: also give --times (times=)"
+        )
+    shape = PAPER_GRID if grid is None and isinstance(method, Paper) else grid
+    cells = None if shape is None else as_grid(box, shape)
+    if cells is not None:
+        check_table_size(cells, method.order or 1)
+    release = make_release(
+        input_domain,
+        input_metric,
+        output_measure,
+        Settings(box, cells, method, detail, times, timezone).plan,
+        budget,
+        box=box,
+        delta=delta,
+        max_trips_per_user=max_trips_per_user,
+        split_gap=split_gap,
+        d_in=d_in,
+    )
+    gap = None if split_gap is None else float(split_gap)
+    return postprocess(release, partial(_synopsis, method, gap))
+
+
+then_dptraj = to_then(make_dptraj)
+
+
+def make_synopsis(
+    input_domain: Domain,
+    input_metric: Metric,
+    output_measure: Measure,
+    budget: float,
+    *,
+    method: Method | str = "fitted",
+    d_in: int = 1,
+) -> Measurement:
+    """Release a `Synopsis` of paths. `d_out = budget` for inputs up to `d_in` paths apart.
+
+    Under `max_divergence()` the budget is ε and the noise is discrete Laplace. Under
+    `zero_concentrated_divergence()` it is ρ and the noise is discrete Gaussian. The privacy map
+    is that of OpenDP's filter, which refuses any distance above `d_in`.
+    """
+    grid, method = grid_of("make_synopsis", input_domain, input_metric), as_method(method)
+    check_table_size(grid, method.order or 1)
+    planner = Settings(grid.box, grid, method).plan
+    release = make_executor(input_domain, input_metric, output_measure, planner, budget, d_in)
+    return postprocess(release, partial(_synopsis, method, None))
+
+
+then_synopsis = to_then(make_synopsis)
+
+
+def _synopsis(method: Method, split_gap: float | None, transcript: Transcript) -> Synopsis:
+    grid = transcript.answers[-1].query.grid  # Only the first queries are on other grids.
+    return Synopsis(grid, method, *transcript, Provenance(split_gap=split_gap))

@@ -1,0 +1,123 @@
+"""Spark reads a Parquet table of typed points, and gets the trajectories that the readers would."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Final
+from urllib.parse import unquote
+
+import attrs
+import polars as pl
+
+from dptraj_opendp.core.data.columns import Columns
+from dptraj_opendp.core.data.points import group_points, usable_points
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.spark.shards import SparkShards, column, grouped
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+ROLES: Final = ("trajectory", "user", "time", "step", "lon", "lat")
+_SETTINGS: Final = {
+    # Otherwise the folders user_id=7 and user_id=07 are one user, unless a third is user_id=x.
+    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
+    # Otherwise one file, of Spark's choice, says which columns all the others have.
+    "spark.sql.parquet.mergeSchema": "true",
+    # Otherwise a cluster's settings could refuse the table for one very old time.
+    "spark.sql.parquet.datetimeRebaseModeInRead": "CORRECTED",
+    "spark.sql.parquet.int96RebaseModeInRead": "CORRECTED",
+    "spark.sql.caseSensitive": "true",
+}
+
+
+class NeedsReaders(Exception):
+    """The input is not one that Spark reads by itself. The message is a clause that says why."""
+
+
+@attrs.frozen(kw_only=True)
+class Layout:
+    """What Spark needs to know of a table. Its columns are renamed to their roles."""
+
+    names: dict[str, str]
+    planar: bool
+    separate_files: bool
+
+    def group(self, rows: pl.DataFrame) -> Trajectories:
+        """The readers' rule, on rows that are put back in the order in which they stood."""
+        columns = Columns(**{role: role if role in self.names else None for role in ROLES})  # type: ignore[arg-type]
+        rows = rows.drop_nulls("trajectory").sort("file", "row")
+        if self.separate_files:
+            rows = rows.with_columns(trajectory=pl.struct("file", "trajectory").rank("dense"))
+        trips = group_points(columns.table(rows), keep_times=True)
+        return trips.keep_points(usable_points(trips.x, trips.y, planar=self.planar))
+
+
+def group_table(
+    spark: SparkSession, frame: DataFrame, layout: Layout, *, by_user: bool
+) -> SparkShards[Trajectories]:
+    """Return the table's trajectories as shards, which hold whole users if `by_user` is set."""
+    # A trip's number may start again for each user, so the two together name a trajectory.
+    unit = [role for role in ("user", "trajectory") if role in layout.names]
+    whole_users = by_user or "user" not in layout.names
+    points = _in_order(spark, frame, layout.names)
+    return grouped(points, unit[:1] if whole_users else unit, layout.group, whole_users=whole_users)
+
+
+def open_table(
+    spark: SparkSession, path: str, local_files: Callable[[], list[Path]] | None
+) -> DataFrame:
+    """Open a Parquet file or folder, or raise `NeedsReaders` if Spark would read it otherwise.
+
+    If the table is on this machine, `local_files` lists the files that the readers would take.
+    """
+    for setting, value in _SETTINGS.items():
+        spark.conf.set(setting, value)
+    try:
+        frame = spark.read.parquet(path)
+        _ = frame.schema  # Spark Connect opens nothing until it is asked.
+    except Exception as error:
+        # The readers take more, such as times in nanoseconds, and explain what they refuse.
+        if local_files or re.search("PARQUET_TYPE_|CANNOT_MERGE_", str(error)):
+            raise NeedsReaders("Spark cannot read these types as one table") from None
+        raise
+    if local_files:
+        _check_files(frame, local_files())
+    return frame
+
+
+def _check_files(frame: DataFrame, files: list[Path]) -> None:
+    """What only the files themselves show, and so cannot be checked for a cluster."""
+    if len(frame.inputFiles()) != len(files):
+        raise NeedsReaders("Spark passes over some of these files")
+    for file in files:
+        with file.open("rb") as opened:
+            types = pl.read_parquet_schema(opened)
+        if any(part.partition("=")[0] in types for part in file.parent.parts if "=" in part):
+            raise NeedsReaders("Spark prefers a folder's name to the column in the file")
+        if any(getattr(kind, "time_unit", None) == "ms" for kind in types.values()):
+            raise NeedsReaders("one time in milliseconds can overflow Spark's microseconds")
+
+
+def _in_order(spark: SparkSession, frame: DataFrame, names: dict[str, str]) -> DataFrame:
+    """The columns under their roles' names, with each row's place as `file` and `row`."""
+    from pyspark.sql import functions as sql
+
+    points = frame.select(
+        *(column(name).alias(role) for role, name in names.items()),
+        sql.col("_metadata.file_path").alias("path"),
+        sql.col("_metadata.row_index").alias("row"),
+    )
+    if len(frame.inputFiles()) < 2:
+        return points.drop("path").withColumn("file", sql.lit(0))
+    # Spark spells a path in more than one way, so these come from the column that they must match.
+    paths = sorted((row[0] for row in points.select("path").distinct().collect()), key=_place)
+    ranks = spark.createDataFrame(list(enumerate(paths)), "file int, path string")
+    return points.join(sql.broadcast(ranks), "path").drop("path")
+
+
+def _place(path: str) -> tuple[list[str], str]:
+    """Sorts files as the readers do: those of a folder by name, and then its folders."""
+    *folders, name = map(unquote, path.split("/"))
+    return folders, name
