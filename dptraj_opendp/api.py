@@ -20,10 +20,10 @@ from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.releases.sources import InMemory
 from dptraj_opendp.road_network import TravelMode
 from dptraj_opendp.sampling import Routing
+from dptraj_opendp.synopsis.cautions import weak_signal
 from dptraj_opendp.synopsis.methods import Method, as_method
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.settings import Placement, check_sampling
-from dptraj_opendp.synthesis.signal import weak_signal
 
 Table = TypeVar("Table")
 

@@ -51,8 +51,8 @@ def evaluate(
     from dptraj_opendp.evaluation import page, report
     from dptraj_opendp.evaluation.maps import Atlas
     from dptraj_opendp.evaluation.metrics import MAP_SCORES, SCORES
+    from dptraj_opendp.evaluation.report import yardstick
     from dptraj_opendp.evaluation.tables import gather, score, with_any_times
-    from dptraj_opendp.evaluation.yardstick import yardstick
 
     if bbox is None:
         raise InvalidArgument("--bbox W,S,E,N is missing: give the box that the synthesis used")

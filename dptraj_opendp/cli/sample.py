@@ -105,7 +105,7 @@ def prepared(
 def write_sample(synopsis: Synopsis, output: str, routing: Routing, **sampling: Any) -> None:
     """Generate, write, and say what the file's guarantee is."""
     from dptraj_opendp import io
-    from dptraj_opendp.synthesis.signal import weak_signal
+    from dptraj_opendp.synopsis.cautions import weak_signal
 
     warn(weak_signal(synopsis))
     written = 0

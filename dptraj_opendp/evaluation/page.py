@@ -12,9 +12,8 @@ from dptraj_opendp.core.data.grid import Box, Floats
 from dptraj_opendp.evaluation import charts, streets
 from dptraj_opendp.evaluation.maps import ENDS_PIXEL, TRAFFIC_PIXEL
 from dptraj_opendp.evaluation.metrics import BUCKETS, MAP_SCORES, SCORES, Metrics, Score, by_bucket
-from dptraj_opendp.evaluation.report import NOT_PRIVATE, scale_note, shown
+from dptraj_opendp.evaluation.report import NOT_PRIVATE, Yardstick, scale_note, shown
 from dptraj_opendp.evaluation.tables import Side
-from dptraj_opendp.evaluation.yardstick import Yardstick
 
 _STYLE: Final = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2430; background: #fff;

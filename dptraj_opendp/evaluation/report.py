@@ -1,16 +1,26 @@
-"""An evaluation as JSON, and the words that every form of it shares."""
+"""What every form of an evaluation shares: its words, its JSON, and its baseline.
+
+The baseline scores one half of the real trips against the other, which shows what sampling alone
+does to each metric.
+"""
 
 from __future__ import annotations
 
 import json
 import math
-from typing import Final
+from collections.abc import Iterable, Iterator
+from typing import Final, NamedTuple
 
 import attrs
+import numpy as np
 
 from dptraj_opendp.core.data.grid import Box, Grid
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.evaluation.distances import Tally, divergence
+from dptraj_opendp.evaluation.maps import Atlas
 from dptraj_opendp.evaluation.metrics import Metrics
 from dptraj_opendp.evaluation.pixels import reduction
+from dptraj_opendp.evaluation.tables import gather, score
 
 NOT_PRIVATE: Final = "Computed from the private data without noise: not for release."
 
@@ -46,3 +56,32 @@ def to_json(metrics: Metrics, grid: Grid, rescale: bool, timezone: str) -> str:
         "top_cells": [share._asdict() for share in metrics.top_cells],
     }
     return json.dumps(document, indent=2) + "\n"
+
+
+class Yardstick(NamedTuple):
+    """`metrics` takes the second half as synthetic, and so as lines. `traffic` takes its fixes."""
+
+    metrics: Metrics
+    traffic: float
+
+
+def yardstick(shards: Iterable[Trajectories], grid: Grid, atlas: Atlas) -> Yardstick | None:
+    """None if there are not two trips in the box. `shards` is read several times."""
+    first = gather(_half(shards, grid, 0), grid, atlas, as_lines=False)
+    second = gather(_half(shards, grid, 1), grid, atlas, as_lines=True)
+    if not second.summary.size:
+        return None
+    fixes = Tally.of([])
+    for shard in _half(shards, grid, 1):
+        fixes = fixes.plus(atlas.count(shard, as_lines=False).traffic)
+    return Yardstick(score(first, second, rescale=True), divergence(first.maps.traffic, fixes))
+
+
+def _half(shards: Iterable[Trajectories], grid: Grid, which: int) -> Iterator[Trajectories]:
+    """Halves are shuffled, since a vehicle's next trip starts where its last one ended."""
+    rng, dealt = np.random.default_rng(0), 0
+    for shard in shards:
+        inside = shard.keep_points(grid.box.contains(shard.x, shard.y))
+        trips = rng.permutation(np.flatnonzero(inside.lengths))
+        yield inside.take(np.sort(trips[(dealt + which) % 2 :: 2]))
+        dealt += len(trips)

@@ -16,6 +16,7 @@ from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, spans
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.queries import EndMap
 from dptraj_opendp.road_network import Roads, RoadUse
+from dptraj_opendp.synopsis.cautions import weak_signal
 from dptraj_opendp.synopsis.fine_maps import FineMaps, fine_maps
 from dptraj_opendp.synopsis.methods import Paper
 from dptraj_opendp.synopsis.value import Synopsis
@@ -31,7 +32,6 @@ from dptraj_opendp.synthesis.settings import (
     period_of,
     uses_maps,
 )
-from dptraj_opendp.synthesis.signal import weak_signal
 from dptraj_opendp.synthesis.streets.canvas import Canvas
 from dptraj_opendp.synthesis.streets.ends import ends_by_cell
 from dptraj_opendp.synthesis.streets.router import fit_router

@@ -15,8 +15,7 @@ from dptraj_opendp.core.data.grid import Box, Floats, Grid, Ints
 from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of, spans
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.queries import StartTimes, TripDurations
-from dptraj_opendp.synopsis.histograms import Spread, estimate_durations
-from dptraj_opendp.synopsis.rhythm import estimate_rhythm
+from dptraj_opendp.synopsis.histograms import Spread, estimate_durations, estimate_rhythm
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.lines import Lines
 from dptraj_opendp.synthesis.walks import Picker, ranked_shares

@@ -18,8 +18,8 @@ from dptraj_opendp import SIMULATED_BOX, Box, Grid, Trajectories, simulate_city
 from dptraj_opendp.evaluation import charts, evaluate, streets
 from dptraj_opendp.evaluation.maps import Atlas
 from dptraj_opendp.evaluation.metrics import MAP_SCORES, SCORES
+from dptraj_opendp.evaluation.report import yardstick
 from dptraj_opendp.evaluation.tables import gather, score
-from dptraj_opendp.evaluation.yardstick import yardstick
 from dptraj_opendp.io import ReadOptions, read
 
 AREA = ["--bbox", str(SIMULATED_BOX), "--grid", "8x6"]

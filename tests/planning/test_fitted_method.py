@@ -24,12 +24,12 @@ from dptraj_opendp.core.queries import (
 )
 from dptraj_opendp.core.queries.contexts import context_keys
 from dptraj_opendp.evaluation.metrics import Summary, compare, join
+from dptraj_opendp.synopsis.cautions import weak_signal
 from dptraj_opendp.synopsis.flows import typical_length
 from dptraj_opendp.synthesis.generate import path_batches
 from dptraj_opendp.synthesis.lbfgs import minimize
 from dptraj_opendp.synthesis.pool import RouteModel
 from dptraj_opendp.synthesis.reweight import reweight
-from dptraj_opendp.synthesis.signal import weak_signal
 
 GRID = dt.Grid((0, 0, 3, 2), 2, 3)
 EXACT = 1e11  # Every noise value is zero, except with a chance far below 1e-100.

@@ -15,8 +15,7 @@ from dptraj_opendp.core.queries import (
 )
 from dptraj_opendp.synopsis.denoise import Reading, denoise, pyramid
 from dptraj_opendp.synopsis.fine_maps import fine_maps
-from dptraj_opendp.synopsis.histograms import estimate_lengths, smooth
-from dptraj_opendp.synopsis.rhythm import estimate_rhythm
+from dptraj_opendp.synopsis.histograms import estimate_lengths, estimate_rhythm, smooth
 
 GRID = dt.Grid((0, 0, 2, 1), 1, 2)
 

@@ -18,7 +18,7 @@ from dptraj_opendp.road_network import Roads
 from dptraj_opendp.synthesis.roads import router as routing
 from dptraj_opendp.synthesis.roads.guides import Scales
 from dptraj_opendp.synthesis.roads.router import RoadRouter
-from dptraj_opendp.synthesis.roads.volumes import Counter
+from dptraj_opendp.synthesis.roads.stage import Counter
 
 BOX = Box(0, 0, 10_000, 10_000, planar=True)
 
