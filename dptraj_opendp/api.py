@@ -14,6 +14,7 @@ from dptraj_opendp._atomic import StrPath
 from dptraj_opendp.core.data.clock import Period
 from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.core.errors import WeakSignalWarning
+from dptraj_opendp.core.ledger import Unit
 from dptraj_opendp.releases.flow import run
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
@@ -45,6 +46,7 @@ def synthesize(
     grid: int | tuple[int, int] | None = None,
     order: int | None = None,
     method: Method | str = "fitted",
+    privacy_unit: Unit | None = None,
     max_trips_per_user: int | None = None,
     split_gap: float | None = None,
     detail: bool = False,
@@ -71,8 +73,11 @@ def synthesize(
         grid: Cells a side, or (rows, columns). By default the method chooses.
         order: How many cells the model looks back. By default the method chooses.
         method: "fitted" or "paper", or a `Fitted` or `Paper` with its settings.
-        max_trips_per_user: Makes the user the privacy unit, and keeps this many trips of each.
-        split_gap: Cut traces into trips at pauses longer than this many seconds. Needs the cap.
+        privacy_unit: "user" protects whole users: every trip is kept, and heavy users are weighed
+            down. It gains much from a `delta`. By default one "trajectory" is protected.
+        max_trips_per_user: Alone, it protects users by keeping this many trips of each. Beside
+            `privacy_unit="user"`, it is the number of trips above which a user is weighed down.
+        split_gap: Cut traces into trips at pauses longer than this many seconds. It needs users.
         detail: Spend part of the budget on fine maps, and draw lines that follow them.
         times: Spend part on when trips start in a "day" or a "week", and on how long they take.
         timezone: The IANA name of the clock whose hours are counted.
@@ -91,6 +96,7 @@ def synthesize(
         grid=grid,
         method=as_method(method, order),
         max_trips_per_user=max_trips_per_user,
+        privacy_unit=privacy_unit,
         split_gap=split_gap,
         detail=detail,
         times=times,

@@ -57,6 +57,14 @@ def test_replay_passes_at_a_high_order_and_an_odd_budget():
     assert max(check.lower_bound for check in checks) > 0.005
 
 
+def test_replay_passes_on_weighted_users():
+    """Exact."""
+    every = cases([Fitted()], Claim("rho", 0.5), None, None, weigh=True)
+    checks = [examine(case, set()) for case in every if "weighted" in case.name]
+    assert_no_violation(*checks)
+    assert max(check.lower_bound / check.claimed for check in checks) > 0.5
+
+
 @pytest.mark.parametrize(
     ("claim", "settings", "floor"),
     [
@@ -82,8 +90,9 @@ def test_the_games_pass_under_gaussian_noise(claim, settings, floor, monkeypatch
         (Subject(Paper(order=1), PURE), 20_000, 0.55),
         (Subject(Fitted(), PURE, cap=3), 20_000, 0.4),
         (Subject(Fitted(), ZCDP), 6000, 0.04),
+        (Subject(Paper(order=1), PURE, weigh=True), 10_000, 0.3),
     ],
-    ids=["paper, users", "paper, order 1", "fitted, users", "fitted, zcdp"],
+    ids=["paper, users", "paper, order 1", "fitted, users", "fitted, zcdp", "paper, weighted"],
 )
 def test_the_canary_game_passes_and_has_power(subject, trials, floor):
     """False alarms: 5e-7. Each floor is over six deviations below its bound."""

@@ -23,7 +23,8 @@ _PRIVACY = {
     "--epsilon": number(float, "The privacy budget ε."),
     "--delta": number(float, "With --epsilon: (ε, δ)-DP, with Gaussian noise."),
     "--rho": number(float, "Instead of --epsilon: ρ-zCDP, with Gaussian noise."),
-    "--max-trips-per-user": number(int, "Protect whole users, keeping K trips of each.", "K"),
+    "--privacy-unit": choice("What is protected. [default: trajectory]", "trajectory", "user"),
+    "--max-trips-per-user": number(int, "Keep K trips a user, or weigh users down to K.", "K"),
     "--split-gap": text("TIME", "Cut traces at longer pauses, such as 10m."),
 }
 _AREA_AND_METHOD = {
@@ -78,7 +79,8 @@ def synthesize(
     \b
     Example:
       dptraj synthesize trips.csv --bbox -8.665,41.104,-8.528,41.250 --epsilon 1 \\
-          --detail --times day --output synthetic.csv --save-synopsis trips.synopsis
+          --delta 1e-6 --privacy-unit user --detail --times day \\
+          --output synthetic.csv --save-synopsis trips.synopsis
 
     INPUT is one or more files, globs or folders. Every run spends its budget anew.
     """
@@ -99,6 +101,8 @@ def synthesize(
         outputs.append(save_synopsis)
     routing = prepared(plan.box, roads, outputs, sources)
 
+    if plan.privacy_unit == "user" and plan.delta is None and plan.rho is None:
+        click.echo("A small δ, such as --delta 1e-6, would buy much accuracy for users.", err=True)
     synopsis = run(plan, source, Terminal())
     with keeping(synopsis, save_synopsis, output):
         write_sample(synopsis, output, routing, **sampling)
@@ -122,9 +126,10 @@ def _plan(
             "--bbox W,S,E,N is missing: take the area from public knowledge, never from the data"
         )
     if (gap := privacy["split_gap"]) is not None:
-        if privacy["max_trips_per_user"] is None:
+        if privacy["max_trips_per_user"] is None and privacy["privacy_unit"] != "user":
             raise InvalidArgument(
-                "--split-gap turns one record into many trips: also give --max-trips-per-user"
+                "--split-gap turns one record into many trips: also give --privacy-unit user, "
+                "or --max-trips-per-user"
             )
         privacy = privacy | {"split_gap": common.parse_duration(gap, "--split-gap")}
     common.enable_opendp()

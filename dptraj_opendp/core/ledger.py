@@ -73,9 +73,12 @@ class Ledger:
             loss += ", which implies ε = {} at δ = {}".format(*map(rounded_up, self.epsilon_delta))
         if self.unit == "user":
             who = "one user" if self.units == 1 else f"any {self.units} users together"
+            used = f"at most {self.max_trips_per_user} of each user's were used"
+            if self.max_trips_per_user is None:
+                used = "all were used, and those of heavy users were weighed down"
             return (
                 f"Total privacy loss: {loss}. The privacy unit is {who}, with all their "
-                f"trajectories; at most {self.max_trips_per_user} of each user's were used."
+                f"trajectories; {used}."
             )
         who = "one trajectory" if self.units == 1 else f"any {self.units} trajectories together"
         return (
@@ -115,7 +118,7 @@ class Answer:
     @property
     def values(self) -> Floats:
         """The noisy counts, in trajectories."""
-        return self.counts / self.query.sensitivity
+        return self.counts / self.query.one_trip
 
 
 class Transcript(NamedTuple):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import Final, NamedTuple, TypeVar
+from typing import Final, NamedTuple, Self, TypeVar
 
+import attrs
 import numpy as np
 
 from dptraj_opendp.core.data.clock import Period
@@ -17,7 +18,7 @@ from dptraj_opendp.core.ledger import (
     noise_deviation,
     noise_scale,
 )
-from dptraj_opendp.core.queries import Query
+from dptraj_opendp.core.queries import PrefixCounts, Query
 
 T = TypeVar("T")
 
@@ -46,6 +47,15 @@ _DETAIL: Final = {
 """A histogram needs less of a strong signal. The maps can use little of a weak one, and take most
 where the grid is still too coarse to show routes."""
 
+_CLIPPED_DETAIL: Final = {
+    "lengths": (0.08, 0.05, 0.03, 0.015),
+    "start map": (0.04, 0.05, 0.04, 0.04),
+    "first traffic map": (0.03, 0.06, 0.05, 0.05),
+    "end map": (0.10, 0.20, 0.24, 0.16),
+    "traffic map": (0.08, 0.22, 0.26, 0.22),
+}
+"""These hold for maps that are clipped in L2, which makes that of traffic far cheaper."""
+
 _TIMES: Final = {
     "lengths": (0.04, 0.03, 0.01, 0.005),
     "start times": (0.06, 0.06, 0.032, 0.03),
@@ -64,18 +74,19 @@ _BESIDE_MAPS: Final = {
 A cell's ends get a count of their own, since a sum of its many leaves is far noisier."""
 
 
+@attrs.define
 class Allocation:
     """A budget to be spent in shares, with the answers that it has bought so far."""
 
-    def __init__(self, budget: RunBudget) -> None:
-        self.budget = budget
-        self.answers: list[Answer] = []
+    budget: RunBudget
+    answers: list[Answer] = attrs.field(init=False, factory=list)
 
-    def part(self, share: float) -> Allocation:
+    def part(self, share: float) -> Self:
         """Return an allocation of this share of the budget, less a margin for rounding."""
-        return Allocation(self.budget._replace(loss=self.budget.loss * share * (1 - MARGIN)))
+        loss = self.budget.loss * share * (1 - MARGIN)
+        return attrs.evolve(self, budget=self.budget._replace(loss=loss))
 
-    def deviation(self, share: float) -> float:
+    def deviation(self, share: float, kind: type[Query] = PrefixCounts) -> float:
         """Return the standard deviation, in trips, of each count of a query with this share."""
         loss, measure, d_in = self.budget
         return noise_deviation(noise_scale(d_in, share * loss, measure), measure)
@@ -97,14 +108,16 @@ class Shares(NamedTuple):
     fitted: dict[str, float]
 
 
-def split_budget(signal: float, detail: bool, times: Period | None) -> Shares:
-    """The shares at this signal."""
+def split_budget(signal: float, detail: bool, times: Period | None, clipped: bool) -> Shares:
+    """Return the shares at this signal. `clipped` says whether maps are clipped in L2."""
 
     def at_signal(table: dict[str, tuple[float, float, float, float]]) -> dict[str, float]:
         place = math.log(max(signal, 1.0))
         return {name: float(np.interp(place, np.log(_SIGNALS), row)) for name, row in table.items()}
 
-    extras = at_signal((_TIMES if times else {}) | (_DETAIL if detail else {}))
+    extras = at_signal(
+        (_TIMES if times else {}) | ((_CLIPPED_DETAIL if clipped else _DETAIL) if detail else {})
+    )
     if times == "week":
         extras["start times"] *= 1.5  # It has seven times the counts.
     return Shares(

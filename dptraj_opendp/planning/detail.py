@@ -22,6 +22,7 @@ from dptraj_opendp.core.queries import (
     TripDurations,
     TripLengths,
 )
+from dptraj_opendp.core.queries.maps import MAX_FLOOR
 from dptraj_opendp.planning.methods import cut_into_zones
 from dptraj_opendp.synopsis.fine_maps import estimate_ends, estimate_traffic
 from dptraj_opendp.synopsis.flows import cell_estimates, noisy_size
@@ -40,6 +41,8 @@ MAX_LEAVES: Final = 40_000
 
 _FLOOR_QUANTILE: Final = 0.45
 """Trips up to this quantile of length count by distance. A higher floor weakens more trips."""
+_CLIPPED_FLOOR_QUANTILE: Final = 0.9
+"""A clipped map's bound follows the trips' real weights, so there a high floor costs nothing."""
 _LONGEST_STEP: Final = TICKS // 12
 """A longer step is a gap in the record, and says nothing of the street at either end."""
 
@@ -72,11 +75,12 @@ def end_map(known: Evidence, noise: float) -> EndMap:
     return EndMap(known.grid, _depth(known), _leaves_for_ends(known, noise))
 
 
-def traffic_map(known: Evidence, noise: float) -> TrafficMap:
+def traffic_map(known: Evidence, noise: float, clipped: bool) -> TrafficMap:
     """A map with small leaves where the answers so far put much traffic."""
     (grid, answers), depth = known, _depth(known)
     traffic = estimate_traffic(grid, depth, answers, estimate_ends(grid, depth, answers))
-    floor = math.ceil(_lengths(known).quantile(np.array([_FLOOR_QUANTILE]))[0])
+    quantile = _CLIPPED_FLOOR_QUANTILE if clipped else _FLOOR_QUANTILE
+    floor = min(math.ceil(_lengths(known).quantile(np.array([quantile]))[0]), MAX_FLOOR)
     return TrafficMap(grid, depth, _leaves(grid, depth, traffic, noise), floor, _LONGEST_STEP)
 
 

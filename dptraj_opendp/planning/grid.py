@@ -30,6 +30,10 @@ _OCCUPIED_ABOVE: Final = 2.5
 _CELLS_PER_ROOT: Final = 0.4
 """Cells for each √signal if the data fills the box: 20x20 at a signal of a million."""
 
+_GAUSSIAN_GAIN: Final = 5.0
+"""Gaussian noise grows only with the root of the number of queries, so a signal buys as fine a grid
+as this many times that signal does under Laplace noise. Only releases with clipping use that."""
+
 
 def ask_size(allocation: Allocation, box: Box, purpose: str) -> Asking[float]:
     """Spend `COUNT_SHARE` on the number of trajectories in the box."""
@@ -38,13 +42,20 @@ def ask_size(allocation: Allocation, box: Box, purpose: str) -> Asking[float]:
     return max(float(answer.values[0]), 0.0)
 
 
-def ask_grid(allocation: Allocation, box: Box, method: Method, size: float) -> Asking[Grid]:
-    """Spend `SPREAD_SHARE` on choosing a grid for about `size` trajectories."""
+def ask_grid(
+    allocation: Allocation, box: Box, method: Method, size: float, clipped: bool
+) -> Asking[Grid]:
+    """Spend `SPREAD_SHARE` on choosing a grid for about `size` trajectories.
+
+    `clipped` says whether any later query is clipped in L2.
+    """
     # The probe has as many cells as would each be four deviations high, up to 32x32.
     probe = square_cells(box, min(size / allocation.deviation(SPREAD_SHARE) / 4, 1024))
     query, label = PrefixCounts(probe, 1), "grid choice: map of starts"
     spread = yield from allocation.ask(query, SPREAD_SHARE, label, first_cells=True)
-    cells = _affordable_cells(size / allocation.deviation(1.0), spread)
+    cells = _affordable_cells(
+        size / allocation.deviation(1.0) * (_GAUSSIAN_GAIN if clipped else 1), spread
+    )
     return _within_limit(box, cells, method.order or 1)
 
 

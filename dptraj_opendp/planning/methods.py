@@ -75,13 +75,13 @@ def ask_fitted(
     )
     flows = estimate_flows(shapes, starts, steps)
 
-    noise = allocation.deviation(shares["contexts"])
+    noise = allocation.deviation(shares["contexts"], ContextFrequencies)
     runs = _busy_runs(grid, flows, CONTEXT_ABOVE * noise, method.order or MAX_ORDER)
     boost = np.clip(QUIET_BELOW * noise / flows.mass, 1, MAX_BOOST)
     yield from allocation.ask(table(runs, boost), shares["contexts"])
 
     trip_ends = (flows.starts + flows.mass * flows.size / flows.mass.sum()) / 2
-    quiet = ZONE_BELOW * allocation.deviation(shares["zones"])
+    quiet = ZONE_BELOW * allocation.deviation(shares["zones"], ZonePairs)
     zones = cut_into_zones(grid, trip_ends, quiet, MAX_ZONES)
     yield from allocation.ask(ZonePairs(grid, zones), shares["zones"])
     if "ends" in shares:

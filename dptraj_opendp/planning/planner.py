@@ -4,24 +4,50 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Literal
 
 import attrs
 
 from dptraj_opendp.core.data.clock import Period
 from dptraj_opendp.core.data.grid import Box, Grid
 from dptraj_opendp.core.ledger import RunBudget
-from dptraj_opendp.core.queries import Query
+from dptraj_opendp.core.queries import (
+    EndMap,
+    Query,
+    StartMap,
+    StartTimes,
+    TrafficMap,
+    TripDurations,
+    TripLengths,
+)
 from dptraj_opendp.planning import detail
 from dptraj_opendp.planning.allocation import FITTED_SHARES, Allocation, Asking, split_budget
+from dptraj_opendp.planning.clipping import (
+    ACTIVITY_SHARES,
+    TOTAL_SHARE,
+    ClippedAllocation,
+    ask_population,
+)
 from dptraj_opendp.planning.detail import Evidence
 from dptraj_opendp.planning.grid import COUNT_SHARE, SPREAD_SHARE, ask_grid, ask_size
 from dptraj_opendp.planning.methods import ask_method
 from dptraj_opendp.synopsis.methods import Method
+from dptraj_opendp.synopsis.population import of_trips
+
+Selection = Callable[[Evidence, float], Query]
+"""It selects a query from the answers so far and the deviation that its noise will have."""
 
 
 @attrs.frozen
 class Settings:
-    """The public choices that a planner follows. Without a `grid`, noisy counts choose one."""
+    """The public choices that a planner follows.
+
+    Attributes:
+        box, method, detail, times, timezone: As for `make_dptraj`.
+        grid: Without one, noisy counts choose it.
+        records: What the executor's input holds: "trips", the "capped" trips of users, or "users".
+        full_trips: For users, the K that weighs heavy ones down. Without it, noisy counts choose.
+    """
 
     box: Box
     grid: Grid | None
@@ -29,37 +55,56 @@ class Settings:
     detail: bool = False
     times: Period | None = None
     timezone: str = "UTC"
+    records: Literal["trips", "capped", "users"] = "trips"
+    full_trips: int | None = None
 
     def plan(self, budget: RunBudget) -> Asking[None]:
         """Spend the whole budget on the queries of one release."""
         whole, extended = Allocation(budget), self.detail or self.times is not None
-        if self.grid is not None and not extended:
+        if self.records == "users":
+            population, limit = yield from ask_population(whole, self.box)
+            size, left = population.trips, 1 - ACTIVITY_SHARES[budget.measure] - TOTAL_SHARE
+            given = self.full_trips is not None
+            whole = ClippedAllocation(budget, population, self.full_trips or limit, given)
+        elif self.grid is not None and not extended:
             yield from ask_method(whole, self.grid, self.method, FITTED_SHARES)
             return
-        size = yield from ask_size(whole, self.box, "budget split" if extended else "grid choice")
-        grid = self.grid or (yield from ask_grid(whole, self.box, self.method, size))
-        rest = whole.part(1 - COUNT_SHARE - SPREAD_SHARE * (self.grid is None))
+        else:
+            purpose = "budget split" if extended else "grid choice"
+            size, left = (yield from ask_size(whole, self.box, purpose)), 1 - COUNT_SHARE
+
+        clips = self.records == "users" or (self.records == "trips" and self.detail)
+        clipped = clips and budget.measure == "zcdp"
+        grid = self.grid or (yield from ask_grid(whole, self.box, self.method, size, clipped))
+        rest = whole.part(left - SPREAD_SHARE * (self.grid is None))
         if not extended:
             yield from ask_method(rest, grid, self.method, FITTED_SHARES)
             return
 
-        shares = split_budget(size / whole.deviation(1.0), self.detail, self.times)
+        shares = split_budget(size / whole.deviation(1.0), self.detail, self.times, clipped)
         routes = rest.part(shares.method)
         yield from ask_method(routes, grid, self.method, shares.fitted)
-        for name, select in self._selections().items():
+        # One trip has one count in any other query, so clipping it would gain nothing there.
+        maps = rest
+        if clipped and self.records == "trips":
+            maps = ClippedAllocation(rest.budget, of_trips(size), 1, fixed=True)
+        answers = list(routes.answers)
+        for name, (kind, select) in self._selections(clipped).items():
             if share := shares.extras.get(name):
-                known = Evidence(grid, (*routes.answers, *rest.answers))
-                yield from rest.ask(select(known, rest.deviation(share)), share)
+                allocation = maps if kind in (EndMap, TrafficMap) else rest
+                query = select(Evidence(grid, tuple(answers)), allocation.deviation(share, kind))
+                answers.append((yield from allocation.ask(query, share)))
 
-    def _selections(self) -> dict[str, Callable[[Evidence, float], Query]]:
+    def _selections(self, clipped: bool) -> dict[str, tuple[type[Query], Selection]]:
         """Lengths come first; then maps, each showing the next where to look; then times."""
-        period = self.times or "day"
+        traffic = partial(detail.traffic_map, clipped=clipped)
+        starts = partial(detail.start_times, period=self.times or "day", timezone=self.timezone)
         return {
-            "lengths": detail.trip_lengths,
-            "start map": detail.start_map,
-            "first traffic map": detail.traffic_map,
-            "end map": detail.end_map,
-            "traffic map": detail.traffic_map,
-            "start times": partial(detail.start_times, period=period, timezone=self.timezone),
-            "durations": detail.trip_durations,
+            "lengths": (TripLengths, detail.trip_lengths),
+            "start map": (StartMap, detail.start_map),
+            "first traffic map": (TrafficMap, traffic),
+            "end map": (EndMap, detail.end_map),
+            "traffic map": (TrafficMap, traffic),
+            "start times": (StartTimes, starts),
+            "durations": (TripDurations, detail.trip_durations),
         }

@@ -9,17 +9,19 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Final
 
+import attrs
 from opendp.mod import Domain, Measure, Measurement, Metric
 
 from dptraj_opendp.core.data.clock import Period, check_period, check_timezone
 from dptraj_opendp.core.data.codes import check_table_size
 from dptraj_opendp.core.data.grid import Box, as_box, as_grid
-from dptraj_opendp.core.domains import grid_of
-from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.core.ledger import Transcript
+from dptraj_opendp.core.domains import grid_of, unit_of
+from dptraj_opendp.core.errors import InvalidArgument, whole_number
+from dptraj_opendp.core.ledger import Transcript, Unit
 from dptraj_opendp.core.measurements.executor import make_executor
 from dptraj_opendp.core.measurements.release import make_release
 from dptraj_opendp.core.plugins import postprocess, to_then
+from dptraj_opendp.core.queries.clipped import MAX_TRIPS_PER_USER
 from dptraj_opendp.planning.planner import Settings
 from dptraj_opendp.synopsis.methods import Method, Paper, as_method
 from dptraj_opendp.synopsis.provenance import Provenance
@@ -44,13 +46,18 @@ def make_dptraj(
     times: Period | None = None,
     timezone: str = "UTC",
     d_in: int = 1,
+    privacy_unit: Unit | None = None,
 ) -> Measurement:
     """Release a `Synopsis` of raw trajectories, for inputs up to `d_in` privacy units apart.
 
     `budget` is ε under `max_divergence()` and ρ under `zero_concentrated_divergence()`. Under
     `approximate(max_divergence())` it is ε, `delta` is δ, and the mechanism runs at the largest
-    ρ that OpenDP converts to them. A domain of users needs `max_trips_per_user`. Without `grid`,
-    the paper's method takes 20x20 cells and the fitted method chooses from noisy counts.
+    ρ that OpenDP converts to them. Without `grid`, the paper's method takes 20x20 cells and the
+    fitted method chooses from noisy counts.
+
+    In a domain of users every trip is kept, heavy users are weighed down, and each user's vector is
+    clipped in each query. `max_trips_per_user` alone keeps that many trips of each user instead.
+    Beside `privacy_unit="user"`, it is the number of trips above which a user is weighed down.
 
     `detail` spends part of the budget on maps that are finer than the grid. `times` spends part on
     durations, and on starts by the hour of the "day" or the "week" on the clocks of `timezone`.
@@ -69,15 +76,33 @@ def make_dptraj(
     cells = None if shape is None else as_grid(box, shape)
     if cells is not None:
         check_table_size(cells, method.order or 1)
+    unit = unit_of("make_dptraj", input_domain, input_metric, "trajectory", "user")
+    if privacy_unit not in (None, unit):
+        raise InvalidArgument(
+            f"privacy_unit is {privacy_unit!r:.40}, but the domain is {input_domain}: give "
+            "'trajectory' or 'user', with trajectories_space of the same"
+        )
+    cap = None if privacy_unit == "user" else max_trips_per_user
+    settings = Settings(box, cells, method, detail, times, timezone)
+    if cap is not None:
+        settings = attrs.evolve(settings, records="capped")
+    elif unit == "user":
+        full = max_trips_per_user
+        full = (
+            None
+            if full is None
+            else whole_number("max_trips_per_user", full, 1, MAX_TRIPS_PER_USER)
+        )
+        settings = attrs.evolve(settings, records="users", full_trips=full)
     release = make_release(
         input_domain,
         input_metric,
         output_measure,
-        Settings(box, cells, method, detail, times, timezone).plan,
+        settings.plan,
         budget,
         box=box,
         delta=delta,
-        max_trips_per_user=max_trips_per_user,
+        max_trips_per_user=cap,
         split_gap=split_gap,
         d_in=d_in,
     )

@@ -10,6 +10,7 @@ from dptraj_opendp.core.data.clock import Period
 from dptraj_opendp.core.data.grid import Box, as_box
 from dptraj_opendp.core.domains import trajectories_space
 from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.ledger import Unit
 from dptraj_opendp.releases.mechanism import make_dptraj
 from dptraj_opendp.synopsis.methods import Fitted, Method
 
@@ -32,14 +33,24 @@ class Plan:
     detail: bool = False
     times: Period | None = None
     timezone: str = "UTC"
+    privacy_unit: Unit | None = None
 
     def __attrs_post_init__(self) -> None:
+        if self.privacy_unit not in (None, "trajectory", "user"):
+            raise InvalidArgument(
+                f"privacy_unit must be 'trajectory' or 'user', not {self.privacy_unit!r:.40}"
+            )
+        if self.privacy_unit == "trajectory" and self.by_user:
+            raise InvalidArgument(
+                "a limit on each user's trips protects users, but the privacy unit is the "
+                "trajectory: make it the user, or leave the limit out"
+            )
         self.measurement()
 
     @property
     def by_user(self) -> bool:
         """Whether each user's trajectories must be read together."""
-        return self.max_trips_per_user is not None
+        return self.privacy_unit == "user" or self.max_trips_per_user is not None
 
     @property
     def keep_times(self) -> bool:
@@ -62,6 +73,7 @@ class Plan:
             detail=self.detail,
             times=self.times,
             timezone=self.timezone,
+            privacy_unit=self.privacy_unit,
         )
 
     def _budget(self) -> tuple[Measure, float]:

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from typing import Final
 
-from dptraj_opendp.core.queries import StartTimes
+from dptraj_opendp.core.queries import PrefixCounts, StartTimes
 from dptraj_opendp.synopsis.flows import noisy_size
+from dptraj_opendp.synopsis.population import estimate_population
 from dptraj_opendp.synopsis.value import Synopsis
 
 MAX_EXPOSED: Final = 0.1
@@ -17,15 +18,25 @@ MIN_SIZE: Final = 100
 
 
 def large_delta(synopsis: Synopsis) -> str | None:
-    """A warning if δ is not well below one over the noisy count of trajectories."""
+    """A warning if δ is not well below one over the noisy count of privacy units."""
     if synopsis.ledger.epsilon_delta is None:
         return None
-    delta, size = synopsis.ledger.epsilon_delta[1], noisy_size(synopsis.answers)
+    delta, size, units = (
+        synopsis.ledger.epsilon_delta[1],
+        noisy_size(synopsis.estimates),
+        "trajectories",
+    )
+    if population := estimate_population(synopsis.answers):
+        size = population.units
+    elif cap := synopsis.ledger.max_trips_per_user:
+        size /= cap  # There are at least this many units, and the synopsis tells no more.
+    if synopsis.ledger.unit == "user":
+        units = "users"
     most = MAX_EXPOSED / max(size, MIN_SIZE)
     if delta <= most:
         return None
     return (
-        f"δ = {delta:g} is too large for a noisy count of {size:,.0f} trajectories: such a δ "
+        f"δ = {delta:g} is too large for a noisy count of {size:,.0f} {units}: such a δ "
         f"would allow whole records to be published. Keep it below {most:.1g}."
     )
 
@@ -39,14 +50,12 @@ _SURE: Final = 3.0
 
 
 def weak_signal(synopsis: Synopsis) -> str | None:
-    """A warning if ε times the noisy size (per privacy unit) is small, alone or for each cell.
+    """A warning if the noisy size is small beside the noise, alone or for each cell.
 
     Or else, if times were measured and most trips have none.
     """
-    ledger = synopsis.ledger
-    epsilon = ledger.total if ledger.measure == "pure" else 2 * math.sqrt(ledger.total)
-    size = noisy_size(synopsis.answers)
-    signal = size * epsilon / (ledger.units * (ledger.max_trips_per_user or 1))
+    size = noisy_size(synopsis.estimates)
+    signal = size * _effective_epsilon(synopsis)
     if signal >= max(MIN_SIGNAL, MIN_SIGNAL_PER_CELL * synopsis.grid.size):
         return _few_times(synopsis, size)
     mend = "a larger budget or more data"
@@ -55,6 +64,23 @@ def weak_signal(synopsis: Synopsis) -> str | None:
     return (
         f"weak signal: a noisy count of {size:,.0f} trajectories on {synopsis.grid.size:,} cells "
         f"is small beside the noise, so much of the output is noise. Use {mend}."
+    )
+
+
+def _effective_epsilon(synopsis: Synopsis) -> float:
+    """Return the ε whose Laplace noise is that of one count with this release's whole budget."""
+    ledger = synopsis.ledger
+    losses = [
+        entry.loss for entry in ledger.entries if entry.query == str(PrefixCounts(synopsis.grid, 1))
+    ]
+    starts = [answer for query, answer in synopsis.find(PrefixCounts) if query.level == 1]
+    if not (losses and starts and losses[-1] > 0):
+        return 0.0
+    share = losses[-1] / ledger.total
+    return (
+        math.sqrt(2)
+        / starts[-1].deviation
+        / (share if ledger.measure == "pure" else math.sqrt(share))
     )
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Final, NamedTuple
 
 import numpy as np
@@ -17,8 +18,10 @@ import numpy as np
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.runtime import threaded_map
 
-_SPREADS: Final = (0.6, 1.2, 1.7, 2.2)
+SPREADS: Final = (0.6, 1.2, 1.7, 2.2)
 """In logs, how far a square may stray from its prior."""
+POINT_SPREADS: Final = (*SPREADS, 2.8, 3.5)
+"""These also allow for an image of a few points, such as the docks of shared bicycles."""
 _FOLLOWING: Final = (0.0, 0.4, 0.8)
 """Powers of the guide's own detail."""
 _USUAL: Final = 1.2, 0.4
@@ -42,21 +45,25 @@ class Reading(NamedTuple):
     variance: Floats
 
 
-def denoise(readings: list[Reading], cells: Floats, guide: Floats | None) -> Floats:
+def denoise(
+    readings: list[Reading], cells: Floats, guide: Floats | None, spreads: Sequence[float] = SPREADS
+) -> Floats:
     """The last level's image. `cells` is a prior for the first, and `guide` is like the last."""
     guides = None if guide is None else pyramid(guide, len(readings))
-    estimate, _ = _posterior(readings[0], cells.reshape(readings[0].value.shape), None)
+    estimate, _ = _posterior(readings[0], cells.reshape(readings[0].value.shape), None, SPREADS)
     for level, reading in enumerate(readings[1:], start=1):
         prior = _enlarged(estimate)
         hint = guides[level] / _enlarged(guides[level - 1]) if guides else None
-        first = _divided(estimate, reading, prior, hint)
-        estimate = _divided(estimate, reading, np.sqrt(prior) * _in_line(first), hint)
+        first = _divided(estimate, reading, prior, hint, spreads)
+        estimate = _divided(estimate, reading, np.sqrt(prior) * _in_line(first), hint, spreads)
     return estimate
 
 
-def _divided(squares: Floats, reading: Reading, prior: Floats, hint: Floats | None) -> Floats:
+def _divided(
+    squares: Floats, reading: Reading, prior: Floats, hint: Floats | None, spreads: Sequence[float]
+) -> Floats:
     """Quarters that add up to their squares. The least certain ones give way."""
-    mean, variance = _posterior(reading, _scaled_to(prior, squares), hint)
+    mean, variance = _posterior(reading, _scaled_to(prior, squares), hint, spreads)
     gap = (squares - quarters_summed(mean)) / quarters_summed(variance)
     return _scaled_to(np.maximum(mean + variance * _doubled(gap), mean / 4), squares)
 
@@ -83,7 +90,9 @@ def _lines() -> list[Floats]:
     return lines
 
 
-def _posterior(reading: Reading, prior: Floats, hint: Floats | None) -> tuple[Floats, Floats]:
+def _posterior(
+    reading: Reading, prior: Floats, hint: Floats | None, spreads: Sequence[float]
+) -> tuple[Floats, Floats]:
     """The mean and variance of each square, under the prior that explains the counts best."""
     seen = np.flatnonzero(np.isfinite(reading.variance))
     value, deviation = reading.value.ravel()[seen], np.sqrt(reading.variance.ravel()[seen])
@@ -99,7 +108,7 @@ def _posterior(reading: Reading, prior: Floats, hint: Floats | None) -> tuple[Fl
         doubt = np.log(choice[0] / _USUAL[0]) ** 2 + (choice[1] - _USUAL[1]) ** 2
         return float(np.log(weights.sum(axis=0)).sum() - 3 * doubt)
 
-    spread, power = max(itertools.product(_SPREADS, priors), key=evidence) if len(seen) else _USUAL
+    spread, power = max(itertools.product(spreads, priors), key=evidence) if len(seen) else _USUAL
     mean = priors[power].copy()
     variance = mean**2 * np.expm1(spread**2)
     values, weights = _weights(value, deviation, mean.ravel()[seen], spread)

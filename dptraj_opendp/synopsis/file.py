@@ -18,7 +18,7 @@ from dptraj_opendp.core.data.codes import MAX_VALUES
 from dptraj_opendp.core.data.grid import Box, Grid, Ints
 from dptraj_opendp.core.errors import InvalidInput, positive_number, whole_number
 from dptraj_opendp.core.ledger import Answer, Ledger, LedgerEntry
-from dptraj_opendp.core.queries import KINDS, Query
+from dptraj_opendp.core.queries import KINDS, Query, UnitQuery, Weighting
 from dptraj_opendp.synopsis.methods import METHODS, Method
 from dptraj_opendp.synopsis.provenance import Provenance
 
@@ -46,10 +46,16 @@ def write(path: StrPath, synopsis: Contents) -> None:
     arrays: dict[str, Ints] = {}
 
     def stored(name: str, value: object) -> object:
+        if isinstance(value, Weighting):
+            return described(f"{name}/", value.query) | {"full_trips": value.full_trips}
         if not isinstance(value, np.ndarray):
             return attrs.asdict(value) if isinstance(value, Grid) else value
-        arrays[name] = value
-        return {"array": name}
+        arrays[f"{name}.i64"] = value
+        return {"array": f"{name}.i64"}
+
+    def described(folder: str, query: Query) -> dict[str, object]:
+        fields = attrs.asdict(query, recurse=False).items()
+        return {"kind": query.kind, "query": {n: stored(folder + n, value) for n, value in fields}}
 
     header = {
         "format": FORMAT,
@@ -60,12 +66,8 @@ def write(path: StrPath, synopsis: Contents) -> None:
         "provenance": attrs.asdict(synopsis.provenance),
         "answers": [
             {
-                "kind": answer.query.kind,
-                "query": {
-                    name: stored(f"{index}/{name}.i64", value)
-                    for name, value in attrs.asdict(answer.query, recurse=False).items()
-                },
-                "counts": stored(f"{index}/counts.i64", answer.counts),
+                **described(f"{index}/", answer.query),
+                "counts": stored(f"{index}/counts", answer.counts),
                 "deviation": answer.deviation,
             }
             for index, answer in enumerate(synopsis.answers)
@@ -132,22 +134,29 @@ class _Reader:
         )
         if all(answer.query.grid != synopsis.grid for answer in synopsis.answers):
             raise ValueError("no answer is on its grid")
+        by_unit = all(isinstance(answer.query, UnitQuery) for answer in synopsis.answers)
+        if synopsis.ledger.unit == "user" and not (by_unit or synopsis.ledger.max_trips_per_user):
+            raise ValueError("the privacy unit does not match the cap")
         return synopsis
 
     def _answer(self, stored: dict[str, Any]) -> Answer:
+        deviation = positive_number("deviation", stored["deviation"])
+        return Answer(self._query(stored), self._value(stored["counts"]), deviation)
+
+    def _query(self, stored: dict[str, Any]) -> Any:
         if stored["kind"] not in KINDS:
             raise _too_new(f"the kind of query {stored['kind']!r:.40}")
         fields = {
             name: _grid(value) if name == "grid" else self._value(value)
             for name, value in stored["query"].items()
         }
-        query: Query = KINDS[stored["kind"]](**fields)
-        deviation = positive_number("deviation", stored["deviation"])
-        return Answer(query, self._value(stored["counts"]), deviation)
+        return KINDS[stored["kind"]](**fields)
 
     def _value(self, stored: Any) -> Any:
         if not isinstance(stored, dict):
             return stored
+        if "full_trips" in stored:
+            return Weighting(self._query(stored), stored["full_trips"])
         return np.frombuffer(self._read(stored["array"], 8 * MAX_VALUES), dtype="<i8")
 
     def _read(self, name: str, limit: int) -> bytes:
@@ -177,8 +186,6 @@ def _ledger(stored: dict[str, Any]) -> Ledger:
     if stored["measure"] not in ("pure", "zcdp") or stored["unit"] not in ("trajectory", "user"):
         raise ValueError("unknown measure or unit")
     pair, cap = stored["epsilon_delta"], stored["max_trips_per_user"]
-    if stored["unit"] == "user" and cap is None:
-        raise ValueError("the privacy unit does not match the cap")
     if not all(entry["query"].isprintable() for entry in stored["entries"]):
         raise ValueError("the ledger holds control characters")
     return Ledger(

@@ -12,6 +12,8 @@ from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import EndMap, LastCells, PrefixCounts, StartMap, TrafficMap
 from dptraj_opendp.core.queries.maps import FineMap
 from dptraj_opendp.synopsis.denoise import (
+    POINT_SPREADS,
+    SPREADS,
     Reading,
     denoise,
     pyramid,
@@ -47,7 +49,7 @@ class FineMaps(NamedTuple):
 
 def fine_maps(synopsis: Synopsis) -> FineMaps | None:
     """The maps, each estimated with the other as its guide, if the synopsis has them."""
-    found, grid, answers = synopsis.find(EndMap), synopsis.grid, synopsis.answers
+    found, grid, answers = synopsis.find(EndMap), synopsis.grid, synopsis.estimates
     if not found or not synopsis.find(TrafficMap):
         return None
     depth = found[0][0].depth
@@ -67,7 +69,12 @@ def estimate_ends(
     cells, *finer = _readings(grid, depth, answers, EndMap, StartMap)
     first, last = _by_cell(grid, answers)
     both = Reading((first.value + last.value) / 2, (first.variance + last.variance) / 4)
-    return denoise([_joined(cells, both), *finer], prior, traffic)
+    return denoise(
+        [_joined(cells, both), *finer],
+        prior,
+        traffic,
+        SPREADS if traffic is None else POINT_SPREADS,
+    )
 
 
 def estimate_traffic(grid: Grid, depth: int, answers: Sequence[Answer], ends: Floats) -> Floats:

@@ -31,6 +31,8 @@ _LENGTH_AT_DURATION_SPREAD: Final = 0.8
 _STANDING: Final = 0.02
 """Roughly the part of all trips that do not move."""
 
+_FALSE_SPIKES: Final = 1e-3
+
 _FINE: Final = 8
 """Straight pieces of the cumulative distribution in each bucket."""
 _STEPS: Final = 40
@@ -67,6 +69,15 @@ class Spread:
     def share_below(self, values: Floats) -> Floats:
         """The inverse of `quantile`."""
         return np.interp(np.log(np.maximum(values, 1e-300)), self.logs, self.shares)
+
+
+def spike_threshold(buckets: int, gaussian: bool = False) -> float:
+    """Return the deviations that noise passes in any of these buckets with a chance of 1 in 1,000.
+
+    Unless the noise is known to be Gaussian, it is taken to have Laplace's heavier tails.
+    """
+    surprise = math.log(buckets / (2 * _FALSE_SPIKES))
+    return math.sqrt(2 * surprise) if gaussian else surprise / math.sqrt(2)
 
 
 def bucket_width(edges: Ints) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TypeVar
 
 import attrs
@@ -12,12 +13,13 @@ from dptraj_opendp.core.ledger import Answer, Ledger
 from dptraj_opendp.core.queries.base import Query
 from dptraj_opendp.synopsis import file
 from dptraj_opendp.synopsis.methods import Method
+from dptraj_opendp.synopsis.population import estimates
 from dptraj_opendp.synopsis.provenance import Provenance
 
 Q = TypeVar("Q", bound=Query)
 
 
-@attrs.frozen
+@attrs.frozen(slots=False)
 class Synopsis:
     """Everything that one run of the mechanism released. `answers[i]` is `ledger.entries[i]`."""
 
@@ -31,11 +33,16 @@ class Synopsis:
         """Write one file, atomically. `load_synopsis` reads it back."""
         file.write(path, file.Contents(*attrs.astuple(self, recurse=False)))
 
+    @cached_property
+    def estimates(self) -> tuple[Answer, ...]:
+        """The answers about trips. Those that were clipped are scaled up to all the trips."""
+        return estimates(self.answers)
+
     def find(self, kind: type[Q]) -> list[tuple[Q, Answer]]:
-        """The queries of one kind on the synopsis's grid, each with its answer."""
+        """The queries of one kind on the synopsis's grid, each with its answer in `estimates`."""
         return [
             (answer.query, answer)
-            for answer in self.answers
+            for answer in self.estimates
             if isinstance(answer.query, kind) and answer.query.grid == self.grid
         ]
 

@@ -16,7 +16,12 @@ from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.data.trajectories import CellPaths
 from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.core.queries import ContextFrequencies, PrefixCounts, TrackQuery, TripShapes
+from dptraj_opendp.core.queries import (
+    ContextFrequencies,
+    PathQuery,
+    PrefixCounts,
+    TripShapes,
+)
 from dptraj_opendp.synopsis.flows import estimate_flows, typical_length
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.pool import RouteModel
@@ -73,8 +78,8 @@ def fitted_model(
         raise InvalidArgument("the synopsis lacks the fitted method's queries: release it again")
     shapes = found[0][0][1]
     flows = estimate_flows(shapes, found[1][-1][1], found[2][0][1])
-    answers = [answer for answer in synopsis.answers if answer.query.grid == synopsis.grid]
-    answers = [answer for answer in answers if not isinstance(answer.query, TrackQuery)]
+    answers = [answer for answer in synopsis.estimates if answer.query.grid == synopsis.grid]
+    answers = [answer for answer in answers if isinstance(answer.query, PathQuery)]
 
     length = typical_length(shapes)
     # Ten candidates for each trajectory, and room for paths far longer than usual.

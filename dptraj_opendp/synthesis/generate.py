@@ -19,6 +19,7 @@ from dptraj_opendp.road_network import Roads, RoadUse
 from dptraj_opendp.synopsis.cautions import weak_signal
 from dptraj_opendp.synopsis.fine_maps import FineMaps, fine_maps
 from dptraj_opendp.synopsis.methods import Paper
+from dptraj_opendp.synopsis.population import estimate_population
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.fitted import FittedModel, fitted_model
 from dptraj_opendp.synthesis.paper import PaperModel, paper_model
@@ -73,7 +74,8 @@ def _batches(
     synopsis: Synopsis, model: _Model, size: int | None, rng: np.random.Generator
 ) -> Iterator[CellPaths]:
     if size is None:
-        size = round(model.size)
+        population = estimate_population(synopsis.answers)
+        size = round(model.size if population is None else population.trips)
         if size > (MAX_WEAK_SIZE if weak_signal(synopsis) else MAX_SIZE):
             raise InvalidArgument(
                 f"the estimate of {size:,} trajectories is mostly noise: ask for a size"

@@ -19,7 +19,7 @@ from scipy.sparse import csr_matrix, hstack
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of
 from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.core.queries import ContextFrequencies, Query, ZonePairs
+from dptraj_opendp.core.queries import ContextFrequencies, PathQuery, Query, ZonePairs
 from dptraj_opendp.synthesis.lbfgs import minimize
 
 Sparse: TypeAlias = "csr_matrix[np.float64]"
@@ -146,6 +146,7 @@ def _matrix(
     """A: for each query its own columns, then those of its regions. Then the evidence."""
     blocks = []
     for answer, sums in zip(answers, regions, strict=True):
+        assert isinstance(answer.query, PathQuery)
         path, column, weight = answer.query.contributions(paths)
         rows = offsets_of(np.bincount(path, minlength=len(paths)))
         shape = len(paths), answer.query.size

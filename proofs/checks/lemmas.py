@@ -24,7 +24,6 @@ from dptraj_opendp.core.data.arithmetic import (
 from dptraj_opendp.core.data.codes import MAX_ORDER, MAX_VALUES
 from dptraj_opendp.core.data.grid import MAX_CELLS, MOVES
 from dptraj_opendp.core.data.tracks import TICKS
-from dptraj_opendp.core.queries import KINDS
 from dptraj_opendp.core.queries.contexts import _LENGTH_SHIFT, MAX_IMPORTANCE
 from proofs.checks.terms import Formula, Term, run
 
@@ -226,9 +225,8 @@ def short_vectors_are_untouched() -> Lemma:
 def counts_fit_int64() -> Lemma:
     """A count of n units is at most n bounds in size, which fits within the stated limits."""
     units, bound, count = Ints("units bound count")
-    largest = max(kind.sensitivity for kind in KINDS.values())
     given = [units >= 0, _below(bound, MAX_WEIGHT + 1), Abs(count) <= units * bound]
-    limits = Or(units <= 2**32, And(units <= MAX_TRAJECTORIES, bound <= largest))
+    limits = Or(units <= 2**32, And(units <= MAX_TRAJECTORIES, bound <= SCALE))
     fits = Term(count).fits
     return Lemma(given, Implies(limits, fits), Implies(units <= MAX_TRAJECTORIES, fits))
 

@@ -37,19 +37,22 @@ METHODS = {
 CASES = list(itertools.product(list(METHODS)[:3], UNITS, MEASURES))
 CASES += [("paper with times", "user", "pure"), ("paper with times", "trajectory", "approximate")]
 CASES += [("fitted with detail and times", *case) for case in zip(UNITS, MEASURES, strict=False)]
+CASES += [("paper", "weighted", "pure"), ("fitted with detail and times", "weighted", "zcdp")]
+UNITS["weighted"] = UNITS["user"]
+LIMITS = {"user": {"max_trips_per_user": 2, "split_gap": 10}, "weighted": {"split_gap": 10}}
 
 
 @pytest.mark.parametrize(("method", "unit", "measure"), CASES)
 def test_neighbours_lose_no_more_than_the_ledger_says(method, unit, measure, monkeypatch):
     (settings, reached), (output_measure, delta) = METHODS[method], MEASURES[measure]
     measurement = make_dptraj(
-        *trajectories_space(unit),
+        *trajectories_space("user" if unit in LIMITS else unit),
         output_measure,
         (0, 0, 2, 2),
         BUDGET,
         delta=delta,
         **settings,
-        **({"max_trips_per_user": 2, "split_gap": 10} if unit == "user" else {}),
+        **LIMITS.get(unit, {}),
     )
     real_draw, answers, asked = noise.draw, [], []
 
@@ -70,6 +73,8 @@ def test_neighbours_lose_no_more_than_the_ledger_says(method, unit, measure, mon
     runs = {units: run(units) for units in world}
     assert all(again == synopsis for again, _ in runs.values())
 
+    if unit == "weighted":  # With so little noise, a bound may lie above every user's norm.
+        reached = 0.1
     power = 1 if measure == "pure" else 2
     losses = [
         sum(

@@ -10,7 +10,7 @@ from dptraj_opendp.core.queries import (
     KINDS,
     ContextFrequencies,
     LastCells,
-    TrackQuery,
+    PathQuery,
     TripShapes,
     ZonePairs,
 )
@@ -77,7 +77,7 @@ CASES += [(name, "1x2", norm) for name in STEPS for norm in NORMS[name]]
 
 
 def test_every_kind_of_query_has_a_world():
-    of_paths = {name for name, kind in KINDS.items() if not issubclass(kind, TrackQuery)}
+    of_paths = {name for name, kind in KINDS.items() if issubclass(kind, PathQuery)}
     assert {name.split()[0] for name in STEPS} == of_paths
 
 

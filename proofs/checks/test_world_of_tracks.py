@@ -9,8 +9,14 @@ import pytest
 from dptraj_opendp import Grid, Trajectories, invoke, make_bounded_sum, trajectories_space
 from dptraj_opendp.core import queries
 from dptraj_opendp.core.data.tracks import TICKS
+from dptraj_opendp.core.queries import clipped
+from dptraj_opendp.core.queries.clipped import ONE_TRIP
 from dptraj_opendp.core.shards import LocalShards
-from dptraj_opendp.core.transformations.counts import make_counts
+from dptraj_opendp.core.transformations.counts import (
+    make_counts,
+    make_unit_counts,
+    make_unit_vectors,
+)
 from proofs.checks.worlds import Step, faults, multisets, sequences
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -26,6 +32,7 @@ QUERIES = {
         queries.StartMap(GRID, 1, LEAVES),
         queries.EndMap(GRID, 1, LEAVES),
         queries.TrafficMap(GRID, 1, LEAVES, TICKS // 4, TICKS // 2),
+        queries.TripCount(GRID),
         queries.TripLengths(GRID, [1, TICKS * 3 // 4]),
         queries.TripDurations(GRID, [1, TICKS], [0, 60]),
         queries.StartTimes(GRID, [0, 1], "day", "Asia/Kathmandu"),
@@ -74,3 +81,28 @@ def test_any_entries_keep_to_the_map(unit, norm):
 
     world = [(), *((each,) for each in units), *itertools.product(units, units[::17])]
     assert faults(Step(run, step.map, norm), world) == []
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+@pytest.mark.parametrize("kind", ["norms", "clipped"])
+@pytest.mark.parametrize(
+    "inner", [queries.LastCells(GRID), queries.EndMap(GRID, 1, LEAVES)], ids=str
+)
+def test_whole_users_keep_to_their_map_and_reach_it(inner, kind, norm, monkeypatch):
+    monkeypatch.setattr(clipped, "PIECE_POINTS", 2)
+    weighting = queries.Weighting(inner, 2)
+    query = queries.Norms(GRID, weighting, norm == 2, [ONE_TRIP + 1, 2 * ONE_TRIP])
+    if kind == "clipped":
+        query = queries.Clipped(GRID, weighting, norm == 2, ONE_TRIP, 0)
+    step = make_unit_vectors(*trajectories_space("user"), weighting) >> make_unit_counts(
+        query, norm
+    )
+    users = multisets([(POINTS[0],), (POINTS[0], POINTS[2]), (POINTS[3],)], 3, least=1)
+
+    def run(data):
+        owned = [(code, trip) for code, trips in enumerate(data) for trip in trips]
+        owned = [(-1, TRIPS[-1]), *owned[::2], *owned[1::2]]
+        trips = Trajectories.from_lists([trip for _, trip in owned], [code for code, _ in owned])
+        return np.array(invoke(step, trips))
+
+    assert faults(Step(run, step.map, norm), sequences(users, 2)) == []

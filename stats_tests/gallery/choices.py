@@ -11,7 +11,7 @@ from dptraj_opendp.core import queries
 from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.core.plugins import invoke
 from dptraj_opendp.core.queries import NgramFrequencies, PrefixCounts
-from dptraj_opendp.planning import grid, methods
+from dptraj_opendp.planning import clipping, grid, methods
 from dptraj_opendp.sampling import Routing
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis import generate
@@ -83,6 +83,15 @@ def contexts_from_true_counts(patch):
     @around(patch, methods, "estimate_flows")
     def _(estimate, shapes, starts, steps):
         return estimate(shapes, starts, attrs.evolve(steps, counts=exact[-1]))
+
+
+@broken("a bound is chosen from the true norms", "fitted: replay, weighted users")
+def bound_from_true_norms(patch):
+    exact = peek_at_counts(patch)
+
+    @around(patch, clipping, "norms_by_rank")
+    def _(estimate, answer):
+        return estimate(attrs.evolve(answer, counts=exact[-1]))
 
 
 @broken("the grid is chosen for the true size", "fitted: replay, ε, trips, its own grid")

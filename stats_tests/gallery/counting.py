@@ -9,7 +9,7 @@ from dptraj_opendp.core import queries
 from dptraj_opendp.core.data import arithmetic, rasterize
 from dptraj_opendp.core.data.arithmetic import SCALE
 from dptraj_opendp.core.data.trajectories import Trajectories
-from dptraj_opendp.core.queries import bounded_sum, contexts, paper
+from dptraj_opendp.core.queries import bounded_sum, clipped, contexts, paper
 from dptraj_opendp.core.transformations import counts, users
 from gallery.planting import (
     around,
@@ -37,7 +37,7 @@ def columns_not_merged(patch):
     def sorted_only(added, size):
         return queries.Contributions(*(part[np.argsort(added.trip)] for part in added))
 
-    patch.setattr(bounded_sum, "_merged", sorted_only)
+    patch.setattr(bounded_sum, "merged", sorted_only)
 
 
 @broken("the bounded sum lets huge weights overflow", "sensitivity")
@@ -50,6 +50,35 @@ def trips_for_users(patch):
     @around(patch, counts, "bounded_sum")
     def _(add, added, units, *rest):
         return add(added, np.where(units < 0, -1, np.arange(len(units))), *rest)
+
+
+@broken(
+    "heavy users are weighed against the heaviest in their shard", "fitted: replay, weighted users"
+)
+def weighed_against_others(patch):
+    @around(patch, queries.Weighting, "vectors")
+    def _(vectors, weighting, trips, by_user):
+        most = np.unique(trips.owners, return_counts=True)[1].max(initial=1)
+        return vectors(attrs.evolve(weighting, full_trips=max(most // 2, 1)), trips, by_user)
+
+
+@broken("a user's trips are clipped one by one", "sensitivity", "paper: replay, weighted users")
+def clipped_by_trip(patch):
+    @around(patch, queries.Weighting, "vectors")
+    def _(vectors, weighting, trips, by_user):
+        return vectors(weighting, trips, False)
+
+
+@broken("the tally is added after the clipping", "sensitivity", "fitted: replay, weighted users")
+def tally_not_clipped(patch):
+    @around(patch, queries.Clipped, "count")
+    def _(count, query, vectors):
+        return np.append(count(query, vectors)[:-1], vectors.trips.sum() * query.tally)
+
+
+@broken("vectors are clipped in L2 under Laplace noise", "paper: replay, weighted users")
+def clipped_in_the_wrong_norm(patch):
+    around(patch, clipped, "bounded_sum")(lambda add, *arguments: add(*arguments[:-1], 2))
 
 
 @broken("a cap that keeps a user's first rows", "sensitivity", "paper: replay, ε, users")

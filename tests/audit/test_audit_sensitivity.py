@@ -19,9 +19,7 @@ def declared(function, bound):
 
 
 def test_every_kind_of_query_of_paths_is_searched():
-    kinds = {
-        name for name, kind in queries.KINDS.items() if not issubclass(kind, queries.TrackQuery)
-    }
+    kinds = {name for name, kind in queries.KINDS.items() if issubclass(kind, queries.PathQuery)}
     assert {query.kind for query in steps.example_queries(2)} >= kinds
 
 

@@ -21,8 +21,9 @@ def city():
 
 @pytest.mark.parametrize("signal", [-5, 0, 300, 1e4, 1e30])
 @pytest.mark.parametrize(("detail", "times"), [(True, None), (False, "day"), (True, "week")])
-def test_the_shares_are_positive_and_make_up_the_budget(signal, detail, times):
-    shares = split_budget(signal, detail, times)
+@pytest.mark.parametrize("clipped", [False, True])
+def test_the_shares_are_positive_and_make_up_the_budget(signal, detail, times, clipped):
+    shares = split_budget(signal, detail, times, clipped)
     for parts in ([shares.method, *shares.extras.values()], shares.fitted.values()):
         assert min(parts) > 0
         assert sum(parts) == pytest.approx(1, abs=1e-12)

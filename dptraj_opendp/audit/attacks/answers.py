@@ -1,18 +1,31 @@
-"""The exact answers to a synopsis's queries, added up trip by trip and apart from the mechanism.
+"""The exact answers to a synopsis's queries, added up unit by unit and apart from the mechanism.
 
-It knows a query only by its `records` and `contributions`, so it covers any kind.
+It knows a query of trips only by its `records` and `contributions`, so it covers any kind. Weighing
+and clipping are worked out again here, with sparse matrices and Python's unbounded integers.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import coo_array
 
+from dptraj_opendp.core.data.arithmetic import MAX_WEIGHT
 from dptraj_opendp.core.data.grid import Box, Floats, Grid, Ints
 from dptraj_opendp.core.data.trajectories import Records, Trajectories
-from dptraj_opendp.core.queries import Contributions, PathQuery, Query
+from dptraj_opendp.core.queries import (
+    Clipped,
+    Contributions,
+    Norms,
+    PathQuery,
+    Query,
+    TripQuery,
+    UnitQuery,
+)
+from dptraj_opendp.core.queries.clipped import ONE_TRIP
 from dptraj_opendp.core.transformations import users
 
 
@@ -40,6 +53,7 @@ def tally(
     gap: float | None = None,
 ) -> Tally:
     """Split, cap and count each of `parts`, which hold whole privacy units."""
+    by_user = weighs_users(queries)
     counts = [np.zeros(query.size, dtype=np.int64) for query in queries]
     heaviest, counted, excess = 0.0, 0, None
     for trips in parts:
@@ -55,6 +69,10 @@ def tally(
         counted += inside
         paths: dict[Grid, Records] = {}
         for query, total in zip(queries, counts, strict=True):
+            if isinstance(query, UnitQuery):
+                np.add.at(total, *by_unit(query, trips, by_user)[1:])
+                continue
+            assert isinstance(query, TripQuery)
             # The queries of paths on one grid share those paths.
             views = paths if isinstance(query, PathQuery) else {}
             if query.grid not in views:
@@ -71,6 +89,53 @@ def tally(
             elif (seen := np.count_nonzero(norms)) > inside:
                 excess = f"'{query}' counts {seen:,} trips, and {inside:,} enter the box"
     return Tally(counts, heaviest, counted, excess)
+
+
+def weighs_users(queries: Sequence[Query]) -> bool:
+    """Say whether these are the queries of a release that clips each user's vector."""
+    return all(isinstance(query, UnitQuery) for query in queries)
+
+
+def by_unit(query: UnitQuery, trips: Trajectories, by_user: bool) -> Contributions:
+    """Return what each user, by their code, or else each trip adds to a query of whole units."""
+    inner, full = query.weighting.query, query.weighting.full_trips
+    inside, owners = (
+        _in_box(trips, inner.grid.box),
+        trips.owners if by_user else np.arange(len(trips)),
+    )
+    inside = inside[owners[inside] >= 0]
+    codes, unit, sizes = np.unique(owners[inside], return_inverse=True, return_counts=True)
+    added = inner.contributions(inner.records(trips.take(inside)))
+    entries = added.weight, (unit[added.trip], added.column)
+    vectors = coo_array(entries, shape=(len(codes), inner.size)).tocsr()
+    rows = np.repeat(np.arange(len(codes)), np.diff(vectors.indptr))
+    factors = np.minimum(full / sizes, 1.0) * ONE_TRIP / inner.sensitivity
+    columns, weights = (
+        vectors.indices.astype(np.int64),
+        (vectors.data * factors[rows]).astype(np.int64),
+    )
+    if isinstance(query, Clipped):
+        rows, columns = (
+            np.append(rows, np.arange(len(codes))),
+            np.append(columns, [inner.size] * len(codes)),
+        )
+        weights = np.append(weights, np.minimum(sizes, full) * query.tally)
+    weights, powers = np.minimum(weights, MAX_WEIGHT), np.zeros(len(codes), dtype=object)
+    np.add.at(powers, rows, weights.astype(object) ** (1 + query.euclidean))
+    lengths = np.array([*map(_root, powers)] if query.euclidean else powers, dtype=np.int64)
+    if isinstance(query, Clipped):
+        kept = weights * query.bound // np.maximum(lengths, query.bound)[rows]
+        return Contributions(codes[rows], columns.astype(np.int64), kept)
+    assert isinstance(query, Norms)
+    seen = np.unique(rows)
+    return Contributions(codes[seen], np.digitize(lengths[seen], query.edges), np.ones_like(seen))
+
+
+def _root(square: int) -> int:
+    """Round a root up, as the bounded sum does: exactly, or from 2**31 on in steps of 2**15."""
+    if square >= 2**62:
+        return _root(2 * (square // 2**31 + 1)) * 2**15
+    return math.isqrt(square - 1) + 1 if square else 0
 
 
 def _in_box(trips: Trajectories, box: Box) -> Ints:

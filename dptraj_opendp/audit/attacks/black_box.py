@@ -22,7 +22,7 @@ RARE: Final = [3, 2]
 
 def black_box_checks(subject: Subject, runs: int, alpha: float) -> list[Check]:
     """Synthesize `runs` times with and without one unit that goes where nobody else does."""
-    trips = np.array([1] * len(CROWD) + [PAST_THE_CAP]) * (subject.cap or 1)
+    trips = np.array([1] * len(CROWD) + [PAST_THE_CAP]) * subject.trips
     without, with_rare = (
         subject.units(CellPaths.from_lists(GRID, routes), trips[: len(routes)])
         for routes in (CROWD, [*CROWD, RARE])

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, Subject
-from dptraj_opendp.core.data.grid import Box, Floats, Grid, Ints, Mask
+from dptraj_opendp.audit.attacks.answers import by_unit
+from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, SPLIT_GAP, Subject
+from dptraj_opendp.core.data.grid import Box, Floats, Grid, Mask
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
 from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.core.queries import Query
+from dptraj_opendp.core.queries import Contributions, Query, TripQuery, UnitQuery
+from dptraj_opendp.core.transformations.users import split_trips
 from dptraj_opendp.synopsis.methods import Paper
 
 
@@ -65,31 +67,33 @@ class Strip:
         cells[offsets[self.size + 1 :] - 1] -= 2 * (depth > 1)
         return CellPaths(self.grid, cells, offsets)
 
-    @property
-    def trips(self) -> int:
-        """The trips that count, of each unit."""
-        return self.subject.cap or 1
-
     def data(self, present: Mask) -> Trajectories:
         """The background, and the marked canaries."""
         route = np.repeat(np.arange(2 * self.size), np.append(present, [self.crowd] * self.size))
-        trips = np.where(route < self.size, PAST_THE_CAP, 1) * self.trips
+        trips = np.where(route < self.size, PAST_THE_CAP, 1) * self.subject.trips
         return self.subject.units(self.routes.take(route), trips)
 
-    def background(self, query: Query) -> Ints:
-        """The exact answer when no canary is in."""
-        routes = self.routes.take(np.arange(self.size, 2 * self.size))
-        return query.count(routes) * self.crowd * self.trips
+    def added(self, query: Query, canaries: bool) -> Contributions:
+        """Return what each canary adds to a query, or else each unit of the background."""
+        routes = self.routes.take(np.arange(self.size) + (0 if canaries else self.size))
+        if isinstance(query, UnitQuery):
+            trips = np.full(self.size, self.subject.trips * (PAST_THE_CAP if canaries else 1))
+            users = split_trips(self.subject.units(routes, trips), SPLIT_GAP)
+            return by_unit(query, users, by_user=True)
+        assert isinstance(query, TripQuery)
+        added = query.contributions(routes)
+        return added._replace(weight=added.weight * self.subject.trips)
 
     def evidence(self, answer: Answer, scale: float) -> Evidence:
         """From the counts that only one canary touches. The others say next to nothing of any."""
-        query = answer.query
-        canary, column, weight = query.contributions(self.routes.take(np.arange(self.size)))
+        query, background = answer.query, np.zeros(answer.query.size, dtype=np.int64)
+        np.add.at(background, *self.added(query, canaries=False)[1:])
+        canary, column, weight = self.added(query, canaries=True)
         touched, place = np.unique(column * self.size + canary, return_inverse=True)
         column, canary = np.divmod(touched, self.size)
         own = np.bincount(column, minlength=query.size)[column] == 1
-        shift = np.bincount(place, weights=weight)[own] * self.trips
-        seen = (answer.counts - self.background(query))[column[own]].astype(np.float64)
+        shift = np.bincount(place, weights=weight)[own]
+        seen = (answer.counts - background * self.crowd)[column[own]].astype(np.float64)
         if self.subject.pure:
             odds, most = np.clip(2 * seen - shift, -shift, shift) / scale, shift / scale
         else:
@@ -100,8 +104,8 @@ class Strip:
     def neighbours(self) -> tuple[str, str]:
         """The two inputs between which each coin chooses, in words."""
         canary = f"a {self.subject.depth}-cell trip"
-        if self.subject.cap is not None:
-            canary = f"a user who makes {canary} {PAST_THE_CAP * self.trips} times"
+        if self.subject.unit == "user":
+            canary = f"a user who makes {canary} {PAST_THE_CAP * self.subject.trips} times"
         return (
             f"a 1x{self.grid.columns} grid with background trips and other canaries",
             f"the same with {canary}, at one of {self.size:,} places",

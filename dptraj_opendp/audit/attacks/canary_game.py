@@ -38,10 +38,12 @@ class Round(NamedTuple):
 def canary_game(subject: Subject, trials: int, alpha: float) -> list[Check]:
     """A check of the composed synopsis against the budget, then of each query against its entry."""
     # A run's work doubles with each order and grows with the cap: keep its memory level.
-    most = max(RUN_SIZE // 2 ** max(subject.depth - 2, 0) // (subject.cap or 1), 10)
+    most = max(RUN_SIZE // 2 ** max(subject.depth - 2, 0) // subject.trips, 10)
     runs = math.ceil(trials / most)
     if not subject.pure:
-        runs = max(runs, min(trials // 20, max(ZCDP_RUNS, trials // 150)))
+        # Choosing its bounds makes a run on weighted users several times as dear.
+        many = max(ZCDP_RUNS, trials // 150) // (4 if subject.weigh else 1)
+        runs = max(runs, min(trials // 20, many))
     strip = Strip(subject, math.ceil(trials / runs))
 
     def play(_: int) -> list[Round]:

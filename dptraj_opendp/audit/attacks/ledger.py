@@ -10,6 +10,7 @@ import numpy as np
 
 from dptraj_opendp.audit.results import Check, Quantity, Witness
 from dptraj_opendp.audit.tool.bounds import last_true
+from dptraj_opendp.core.queries import UnitQuery
 from dptraj_opendp.synopsis.value import Synopsis
 
 SLACK: Final = 1e-10
@@ -59,8 +60,13 @@ def ledger_checks(synopsis: Synopsis) -> Iterator[Check]:
         sensitivity = trips * query.sensitivity
         loss = math.inf if pure and query.norm > 1 else cost(sensitivity, entry.scale, pure)
         total += loss
-        deviation = entry.scale * (math.sqrt(2) if pure else 1) / query.sensitivity
+        deviation = entry.scale * (math.sqrt(2) if pure else 1) / query.one_trip
         rules = {
+            "the unit is the user, but its query bounds only a trip, and there is no cap": (
+                ledger.unit != "user"
+                or bool(ledger.max_trips_per_user)
+                or isinstance(query, UnitQuery)
+            ),
             "its query is bounded only in L2, so Laplace noise gives it no ε": (
                 query.norm == 1 or not pure
             ),

@@ -43,10 +43,11 @@ def noise_checks(subject: Subject, alpha: float) -> list[Check]:
     strip = Strip(subject, CELLS // 2 ** max(subject.depth - 3, 0), crowd=1)
     data = strip.data(np.arange(strip.size) % 3 == 0)
     samples: list[Sample] = []
+    cap = None if subject.weigh else subject.cap
     for run in range(1, RUNS + 1):
         synopsis = subject.release(strip.grid, data)
         queries = [answer.query for answer in synopsis.answers]
-        exact = tally(queries, [data], strip.grid.box, subject.cap, subject.gap).counts
+        exact = tally(queries, [data], strip.grid.box, cap, subject.gap).counts
         found = samples_of(synopsis, exact)
         samples += [each._replace(name=f"{each.name} of run {run}") for each in found]
     family = "Laplace" if subject.pure else "Gaussian"

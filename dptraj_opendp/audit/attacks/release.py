@@ -8,7 +8,7 @@ from typing import Any, Final
 
 from dptraj_opendp import io
 from dptraj_opendp._atomic import StrPath
-from dptraj_opendp.audit.attacks.answers import tally
+from dptraj_opendp.audit.attacks.answers import tally, weighs_users
 from dptraj_opendp.audit.attacks.ledger import ledger_checks, stated
 from dptraj_opendp.audit.attacks.noise_fit import crowding_check, fit_checks, samples_of
 from dptraj_opendp.audit.results import DEFAULT_ALPHA, Check, Report, Witness, check_alpha
@@ -86,12 +86,17 @@ def _split_gap(synopsis: Synopsis, given: float | None) -> float | None:
     if given is None:
         return recorded
     given = positive_number("split_gap", given)
-    if synopsis.ledger.max_trips_per_user is None:
+    if not _by_user(synopsis):
         raise InvalidArgument("this release had no cap, so it split no traces: give no split gap")
     if synopsis.provenance.version is not None and given != recorded:
         has = "none" if recorded is None else f"{recorded:g} seconds"
         raise InvalidArgument(f"the synopsis records its split gap ({has}): give no other")
     return given
+
+
+def _by_user(synopsis: Synopsis) -> bool:
+    capped = synopsis.ledger.max_trips_per_user is not None
+    return capped or weighs_users([answer.query for answer in synopsis.answers])
 
 
 def _read(synopsis: Synopsis, data: Any, options: io.ReadOptions, gap: float | None) -> io.Reading:
@@ -100,7 +105,7 @@ def _read(synopsis: Synopsis, data: Any, options: io.ReadOptions, gap: float | N
         data,
         options,
         box=synopsis.grid.box,
-        by_user=synopsis.ledger.max_trips_per_user is not None,
+        by_user=_by_user(synopsis),
         keep_times=gap is not None or any(answer.query.timed for answer in synopsis.answers),
     )
 
@@ -125,7 +130,7 @@ def _data_checks(
         power=f"Could have seen any excess at all, in these {exact.trips:,} trips.",
         witness=Witness(
             ("the input", "the same without any one trip"),
-            fault or f"the heaviest trip adds {exact.heaviest:.6g} of a query's unit",
+            fault or f"the heaviest trip adds {exact.heaviest:.6g} of a sensitivity",
         ),
         passed=fault is None,
     )

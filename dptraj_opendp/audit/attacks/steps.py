@@ -27,14 +27,17 @@ from dptraj_opendp.core.data.rasterize import rasterize
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 from dptraj_opendp.core.domains import paths_space, trajectories_space
 from dptraj_opendp.core.ledger import Unit
-from dptraj_opendp.core.plugins import transformation
+from dptraj_opendp.core.plugins import chain, transformation
 from dptraj_opendp.core.queries.bounded_sum import Norm
+from dptraj_opendp.core.queries.clipped import ONE_TRIP
 from dptraj_opendp.core.queries.contexts import MAX_IMPORTANCE, context_keys
 from dptraj_opendp.core.transformations.counts import (
     input_space,
     make_counts,
     make_ngram_frequencies,
     make_prefix_counts,
+    make_unit_counts,
+    make_unit_vectors,
     then_bounded_sum,
 )
 from dptraj_opendp.core.transformations.discretize import make_discretize, make_first_cells
@@ -61,7 +64,7 @@ class _Step(NamedTuple):
     collect: Callable[[list[Any]], Any]
 
 
-def example_queries(order: int) -> list[queries.Query]:
+def example_queries(order: int) -> list[queries.TripQuery]:
     """Awkward queries on paths. Some leave out part of what the data holds."""
     levels = [
         queries.PrefixCounts(GRID, level, codes.all_runs(GRID, level - 1)[1:])
@@ -81,12 +84,13 @@ def example_queries(order: int) -> list[queries.Query]:
     ]
 
 
-def released_queries() -> list[queries.Query]:
+def released_queries() -> list[queries.TripQuery]:
     """The last query of each name in a release that asks for everything."""
     plan = Plan(box=BOX, epsilon=20, grid=(GRID.rows, GRID.columns), **EVERYTHING)
     with made_up_noise():
         synopsis = release(plan.measurement(), laid_over(town(200).trips, BOX))
-    return list({str(answer.query): answer.query for answer in synopsis.answers}.values())
+    asked = {str(answer.query): answer.query for answer in synopsis.answers}
+    return [query for query in asked.values() if isinstance(query, queries.TripQuery)]
 
 
 def hostile_contributions(trips: Trajectories) -> queries.Contributions:
@@ -115,7 +119,7 @@ def _steps(order: int) -> Iterator[_Step]:
     def users_frame(users: list[records.User]) -> pl.DataFrame:
         return _as_frame(records.of_users(users, rng), rng)
 
-    def viewed(query: queries.Query, trips: list[records.Trip]) -> Any:
+    def viewed(query: queries.TripQuery, trips: list[records.Trip]) -> Any:
         return query.records(records.of_trips(trips))
 
     by_user, users = trajectories_space("user"), partial(records.of_users, rng=rng, strays=True)
@@ -136,6 +140,14 @@ def _steps(order: int) -> Iterator[_Step]:
             f"{name} trip", trajectories_space() >> hostile(), records.trip, records.of_trips
         )
         yield _Step(f"{name} user", by_user >> hostile(), records.user, users)
+        weighting = queries.Weighting(queries.NgramFrequencies(GRID, 1), CAP)
+        vectors = make_unit_vectors(*by_user, weighting)
+        for whole in (
+            queries.Norms(GRID, weighting, norm == 2, np.arange(8) * ONE_TRIP // 4),
+            queries.Clipped(GRID, weighting, norm == 2, ONE_TRIP, ONE_TRIP // 4),
+        ):
+            step = chain(vectors, make_unit_counts(whole, norm))
+            yield _Step(f"{whole.kind} in L{norm} of weighted users", step, records.user, users)
     examples, paths = example_queries(min(order, DEEPEST)), partial(CellPaths.from_lists, GRID)
     for query in examples:
         for norm in _NORMS[query.norm - 1 :]:
@@ -173,7 +185,7 @@ def sensitivity_checks(order: int, trials: int) -> Iterator[Check]:
     )
 
 
-def _counts(query: queries.Query, norm: Norm) -> Transformation:
+def _counts(query: queries.TripQuery, norm: Norm) -> Transformation:
     """Through the public constructor, where a kind has its own."""
     space = input_space(query)
     if isinstance(query, queries.PrefixCounts):

@@ -19,7 +19,7 @@ from dptraj_opendp.synopsis.value import Synopsis
 SPLIT_GAP: Final = PAUSE
 
 PAST_THE_CAP: Final = 3
-"""A user who is a canary has this many times the trips that the cap allows."""
+"""A user who is a canary has this many times the trips of an ordinary one."""
 
 EVERYTHING: Final[dict[str, Any]] = {"detail": True, "times": "week", "timezone": "Europe/Lisbon"}
 """The settings under which a release asks all that it can."""
@@ -27,21 +27,30 @@ EVERYTHING: Final[dict[str, Any]] = {"detail": True, "times": "week", "timezone"
 
 @attrs.frozen
 class Subject:
-    """A method, its budget and its unit. With a `cap`, traces are also split at pauses."""
+    """A method, its budget and its unit. Users' traces are also split at pauses.
+
+    With `weigh`, users are weighed down and clipped, and a `cap` is their K.
+    """
 
     method: Method
     claim: Claim
     cap: int | None = None
+    weigh: bool = False
+
+    @property
+    def trips(self) -> int:
+        """The trips of an ordinary privacy unit in the games."""
+        return self.cap or (2 if self.weigh else 1)
 
     @property
     def unit(self) -> str:
         """The privacy unit, as a word."""
-        return "trajectory" if self.cap is None else "user"
+        return "user" if self.weigh or self.cap else "trajectory"
 
     @property
     def gap(self) -> float | None:
         """The pause at which traces are split, if they are."""
-        return None if self.cap is None else SPLIT_GAP
+        return SPLIT_GAP if self.unit == "user" else None
 
     @property
     def pure(self) -> bool:
@@ -63,13 +72,14 @@ class Subject:
             method=self.method,
             max_trips_per_user=self.cap,
             split_gap=self.gap,
+            privacy_unit="user" if self.weigh else None,
             **budget,
         )
         return release(plan.measurement(), data)
 
     def units(self, paths: CellPaths, trips: Ints) -> Trajectories:
         """A privacy unit for each path. A user drives it `trips` times, in one trace."""
-        if self.cap is None:
+        if self.unit != "user":
             return Trajectories(*paths.grid.place(paths.cells), paths.offsets)
         driven = paths.take(np.repeat(np.arange(len(paths)), trips))
         offsets = driven.offsets[np.append(0, np.cumsum(trips))]

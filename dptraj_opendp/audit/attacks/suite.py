@@ -26,6 +26,7 @@ from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.claims import stated_claim
 from dptraj_opendp.core import queries
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
+from dptraj_opendp.core.ledger import Unit
 from dptraj_opendp.core.plugins import require_features
 from dptraj_opendp.synopsis.methods import METHODS, Method, Paper, as_method
 
@@ -49,6 +50,7 @@ def audit_dptraj(
     rho: float | None = None,
     method: Method | str | None = None,
     order: int | None = None,
+    privacy_unit: Unit | None = None,
     max_trips_per_user: int | None = None,
     alpha: float = DEFAULT_ALPHA,
     trials: int | None = None,
@@ -66,7 +68,8 @@ def audit_dptraj(
         rho: The budget under zCDP, instead.
         method: One method, by name or with its settings. By default, each in turn.
         order: How many cells the model looks back. By default, as each method chooses.
-        max_trips_per_user: Play at the user-level unit with this cap, and with trip splitting.
+        privacy_unit: With "user", the games are played on users who are weighed down and clipped.
+        max_trips_per_user: Play on users with this cap, or with this K. Their traces are split.
         alpha: The most probability that any check finds a violation if the claim is true.
         trials: Canaries in the game on each synopsis. The search and the black box grow with it.
             By default 200,000, or fewer where a canary costs more.
@@ -85,6 +88,11 @@ def audit_dptraj(
     trials = None if trials is None else whole_number("trials", trials, 100, 10**7)
     cap = max_trips_per_user
     cap = None if cap is None else whole_number("max_trips_per_user in an audit", cap, 1, MAX_CAP)
+    if privacy_unit not in (None, "user") and (privacy_unit != "trajectory" or cap is not None):
+        raise InvalidArgument(
+            f"privacy_unit must be 'user', or 'trajectory' without a cap, not {privacy_unit!r:.40}"
+        )
+    weigh = privacy_unit == "user"
     methods = [as_method(each, order) for each in (METHODS if method is None else [method])]
 
     checks: list[Check] = []
@@ -94,9 +102,11 @@ def audit_dptraj(
         if on_check is not None:
             on_check(check)
 
-    run_all(list(attacks(methods, claim, cap, alpha, trials, command)), keep)
+    run_all(list(attacks(methods, claim, cap, alpha, trials, command, weigh)), keep)
     names = [each.name + (f" (order {each.order})" if each.order else "") for each in methods]
     unit = "one trajectory" if cap is None else f"one user, with trips capped at {cap}"
+    if weigh:
+        unit = "one user, weighed down and clipped"
     bounds = [check.lower_bound for check in checks if check.name.endswith(COMPOSED)]
     return Report(
         subject=f"method {' and method '.join(names)}; the unit of the games is {unit}"
@@ -117,6 +127,7 @@ def attacks(
     alpha: float,
     trials: int | None,
     command: Command | None,
+    weigh: bool = False,
 ) -> Iterator[Attack]:
     """The whole audit: first what is exact, then what is statistical."""
     pairs = min(max((trials or DEFAULT_TRIALS) // 5000, 40), 5000)
@@ -128,12 +139,12 @@ def attacks(
     def replayed(case: Case) -> list[Check]:
         return [examine(case, moved)]
 
-    for case in cases(methods, claim, cap, command):
+    for case in cases(methods, claim, cap, command, weigh):
         yield Attack(case.name, partial(replayed, case))
     if len(methods) == len(METHODS):
         yield Attack("coverage", lambda: [kinds_check(moved)])
 
-    subjects = [Subject(each, claim, cap) for each in methods]
+    subjects = [Subject(each, claim, cap, weigh) for each in methods]
     other = Claim("rho", 0.5) if subjects[0].pure else Claim("epsilon", 1.0)
     noisy = [*subjects, Subject(methods[-1], other, None if cap else 2)]
     share = alpha * NOISE_SHARE / (len(noisy) + 1)
@@ -148,7 +159,7 @@ def attacks(
 def _games(subject: Subject, trials: int | None, alpha: float) -> Iterator[Attack]:
     name, asked = subject.method.name, trials or 0
     if trials is None:
-        cost = 2 ** max(subject.depth - 2, 0) * (1 + (subject.cap or 0) / 4)
+        cost = 2 ** max(subject.depth - 2, 0) * (1 + (subject.cap or 0) / 4 + 2 * subject.weigh)
         trials = round(DEFAULT_TRIALS / cost / (1 if subject.pure else 2))
     # A longer game, or one of many small runs, is quicker with every core to itself.
     aside = subject.pure and trials <= DEFAULT_TRIALS

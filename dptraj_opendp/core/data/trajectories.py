@@ -6,8 +6,9 @@ expose read-only arrays, so a transformation never meets a malformed collection.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Final, TypeVar
 
 import attrs
@@ -131,6 +132,19 @@ class Trajectories:
         """`users`, or a code of its own for each trajectory."""
         return np.arange(len(self)) if self.users is None else self.users
 
+    def units(self, by_user: bool) -> Ints:
+        """Number the privacy unit of each trajectory from 0. One without a user gets -1."""
+        if not by_user:
+            return np.arange(len(self))
+        return np.where(self.owners < 0, -1, np.unique(self.owners, return_inverse=True)[1])
+
+    def pieces(self, points: int) -> Iterator[tuple[int, Trajectories]]:
+        """Yield one or more runs of about this many points, each with its first position."""
+        cuts = np.flatnonzero(np.diff(self.offsets[:-1] // points)) + 1
+        for start, end in pairwise([0, *cuts.tolist(), len(self)]):
+            offsets = self.offsets[start : end + 1]
+            yield start, self._subset(slice(offsets[0], offsets[-1]), offsets - offsets[0], None)
+
     def take(self, indices: Ints) -> Trajectories:
         """The trajectories at these positions."""
         lengths = self.lengths[indices]
@@ -145,7 +159,9 @@ class Trajectories:
         dropped_before = np.searchsorted(np.flatnonzero(~keep), self.offsets)
         return self._subset(keep, self.offsets - dropped_before, self.users)
 
-    def _subset(self, points: Ints | Mask, offsets: Ints, users: Ints | None) -> Trajectories:
+    def _subset(
+        self, points: Ints | Mask | slice, offsets: Ints, users: Ints | None
+    ) -> Trajectories:
         times = None if self.times is None else self.times[points]
         return Trajectories(self.x[points], self.y[points], offsets, users, times)
 

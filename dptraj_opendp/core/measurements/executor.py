@@ -9,7 +9,6 @@ from opendp.combinators import make_fully_adaptive_composition, make_privacy_fil
 from opendp.measures import max_divergence, zero_concentrated_divergence
 from opendp.mod import Domain, Measure, Measurement, Metric, OdometerQueryable, Transformation
 
-from dptraj_opendp.core.data.grid import Grid
 from dptraj_opendp.core.domains import check_metric, trajectories_space
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 from dptraj_opendp.core.ledger import (
@@ -36,8 +35,14 @@ from dptraj_opendp.core.plugins import (
     stability,
     transformation,
 )
-from dptraj_opendp.core.queries import KINDS, PathQuery
-from dptraj_opendp.core.transformations.counts import input_space, make_counts
+from dptraj_opendp.core.queries import KINDS, PathQuery, TripQuery, UnitQuery, Weighting
+from dptraj_opendp.core.queries.bounded_sum import Norm
+from dptraj_opendp.core.transformations.counts import (
+    input_space,
+    make_counts,
+    make_unit_counts,
+    make_unit_vectors,
+)
 from dptraj_opendp.core.transformations.discretize import make_discretize, make_first_cells
 
 MIN_BUDGET: Final = 1e-12
@@ -78,7 +83,8 @@ class Execution:
 
     def __init__(self, queryable: OdometerQueryable, space: Space, budget: RunBudget) -> None:
         self._queryable, self._space, self._budget = queryable, space, budget
-        self._to_paths = lru_cache(maxsize=1)(_make_paths_once)
+        self._to_paths = lru_cache(1)(lambda grid: _remembering(make_discretize(*space, grid)))
+        self._to_vectors: tuple[Weighting, Transformation] | None = None
 
     def run(self, planner: Planner) -> Transcript:
         """Answer the planner's requests until it has no more."""
@@ -100,25 +106,37 @@ class Execution:
     def answer(self, request: Request) -> tuple[Answer, LedgerEntry]:
         """Chain the request's counts to noise, and ask the filter for them."""
         query, (_, measure, d_in) = request.query, self._budget
-        # Any other class could keep the records that it is shown, and hand them to the planner.
-        if type(query) not in KINDS.values():
-            raise InvalidArgument(f"a planner may ask only the core's queries, not {type(query)}")
-        counts = make_counts(*input_space(query), query, 1 if measure == "pure" else 2)
-        if isinstance(query, PathQuery) and self._space == trajectories_space():
-            to_paths = make_first_cells if request.first_cells else self._to_paths
-            counts = chain(to_paths(query.grid), counts)
+        counts = self._counts(request, 1 if measure == "pure" else 2)
         sensitivity = stability(counts, d_in)
         scale = noise_scale(sensitivity, request.loss, measure)
         noisy = chain(counts, then_noise(scale))
-        deviation = noise_deviation(scale, measure) / query.sensitivity
+        deviation = noise_deviation(scale, measure) / query.one_trip
         answer = Answer(query, ask(self._queryable, noisy), deviation)
         label, loss = request.label or str(query), privacy_loss(noisy, d_in)
         return answer, LedgerEntry(label, query.size, sensitivity, scale, loss)
 
+    def _counts(self, request: Request, norm: Norm) -> Transformation:
+        """Return the transformation from the filter's input to the request's exact answer."""
+        query = request.query
+        counted = query.weighting.query if isinstance(query, UnitQuery) else query
+        # Any other class could keep the records that it is shown, and hand them to the planner.
+        if not {type(query), type(counted)} <= set(KINDS.values()):
+            raise InvalidArgument(f"a planner may ask only the core's queries, not '{query}'")
+        if isinstance(query, UnitQuery):
+            if self._to_vectors is None or self._to_vectors[0] != query.weighting:
+                step = make_unit_vectors(*self._space, query.weighting)
+                self._to_vectors = query.weighting, _remembering(step)
+            return chain(self._to_vectors[1], make_unit_counts(query, norm))
+        assert isinstance(query, TripQuery)
+        counts = make_counts(*input_space(query), query, norm)
+        if isinstance(query, PathQuery) and self._space == trajectories_space():
+            to_paths = make_first_cells if request.first_cells else self._to_paths
+            return chain(to_paths(query.grid), counts)
+        return counts
 
-def _make_paths_once(grid: Grid) -> Transformation:
-    """Return `make_discretize`, which keeps its result for the next query on the same object."""
-    step = make_discretize(*trajectories_space(), grid)
+
+def _remembering(step: Transformation) -> Transformation:
+    """Return the same step, which keeps its result for the next query on the same object."""
     function = lru_cache(maxsize=1)(partial(invoke, step))
     return transformation(step.input_space, step.output_space, function, partial(stability, step))
 

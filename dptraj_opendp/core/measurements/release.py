@@ -46,7 +46,8 @@ def make_release(
     """Release the `Transcript` of `planner`, with a ledger that names the domain's privacy unit.
 
     For inputs up to `d_in` units apart, `d_out` is `budget`, or at most `(budget, delta)`. The
-    arguments are those of `make_dptraj`.
+    arguments are those of `make_dptraj`, but `max_trips_per_user` is always a cap. Without one, the
+    planner of a domain of users must ask queries of whole units.
     """
     unit = unit_of("make_dptraj", input_domain, input_metric, "trajectory", "user")
     d_in = whole_number("d_in", d_in, 1, MAX_D_IN)
@@ -59,25 +60,27 @@ def make_release(
         delta = positive_number("delta", delta, 1)
         budget = largest_rho(check_budget("epsilon", budget), delta)
         output_measure = zero_concentrated_divergence()
-    if split_gap is not None and max_trips_per_user is None:
+    if unit != "user" and split_gap is not None:
         raise InvalidArgument(
-            "splitting at gaps turns one record into many: also give max_trips_per_user"
+            "splitting at gaps turns one record into many: also give max_trips_per_user, or "
+            "privacy_unit='user', in the domain of users"
         )
-    if (unit == "user") != (max_trips_per_user is not None):
+    if unit != "user" and max_trips_per_user is not None:
         raise InvalidArgument(
-            "max_trips_per_user goes with TrajectoriesDomain(unit=user) and no other, "
-            f"but the domain is {input_domain} and max_trips_per_user is {max_trips_per_user}"
+            f"max_trips_per_user goes with TrajectoriesDomain(unit=user), not with {input_domain}"
         )
 
-    space, trips = (input_domain, input_metric), trajectories_space()
-    if max_trips_per_user is None:
-        release = make_executor(*trips, output_measure, planner, budget, d_in)
+    space = input_domain, input_metric
+    steps = [] if split_gap is None else [make_split_trips(*space, split_gap)]
+    if max_trips_per_user is not None:
+        steps.append(make_bound_per_user(*space, max_trips_per_user, box))
+    if steps:
+        first = functools.reduce(chain, steps)
+        distance = stability(first, d_in)
+        inner = make_executor(*first.output_space, output_measure, planner, budget, distance)
+        release = chain(first, inner)
     else:
-        capped = make_bound_per_user(*space, max_trips_per_user, box)
-        if split_gap is not None:
-            capped = chain(make_split_trips(*space, split_gap), capped)
-        distance = stability(capped, d_in)
-        release = chain(capped, make_executor(*trips, output_measure, planner, budget, distance))
+        release = make_executor(*space, output_measure, planner, budget, d_in)
 
     epsilon_delta = None
     if delta is not None:

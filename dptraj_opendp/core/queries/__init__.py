@@ -6,21 +6,24 @@ sensitivity. The transformations count with these classes, and the generator rea
 them, so both mean the same by every number.
 """
 
-from dptraj_opendp.core.queries.base import PathQuery, Query, TrackQuery
+from dptraj_opendp.core.queries.base import PathQuery, Query, TrackQuery, TripQuery
 from dptraj_opendp.core.queries.bounded_sum import Contributions
+from dptraj_opendp.core.queries.clipped import Clipped, Norms, UnitQuery, Weighting
 from dptraj_opendp.core.queries.contexts import ContextFrequencies
-from dptraj_opendp.core.queries.journeys import StartTimes, TripDurations, TripLengths
+from dptraj_opendp.core.queries.journeys import StartTimes, TripCount, TripDurations, TripLengths
 from dptraj_opendp.core.queries.maps import EndMap, StartMap, TrafficMap
 from dptraj_opendp.core.queries.paper import NgramFrequencies, PrefixCounts
 from dptraj_opendp.core.queries.trips import LastCells, TripShapes, ZonePairs
 
 __all__ = [
     "KINDS",
+    "Clipped",
     "ContextFrequencies",
     "Contributions",
     "EndMap",
     "LastCells",
     "NgramFrequencies",
+    "Norms",
     "PathQuery",
     "PrefixCounts",
     "Query",
@@ -28,9 +31,13 @@ __all__ = [
     "StartTimes",
     "TrackQuery",
     "TrafficMap",
+    "TripCount",
     "TripDurations",
     "TripLengths",
+    "TripQuery",
     "TripShapes",
+    "UnitQuery",
+    "Weighting",
     "ZonePairs",
 ]
 
@@ -39,6 +46,7 @@ KINDS: dict[str, type[Query]] = {
     for kinds in (
         (PrefixCounts, NgramFrequencies, TripShapes, ZonePairs, ContextFrequencies),
         (LastCells, StartMap, EndMap, TrafficMap, TripLengths, TripDurations, StartTimes),
+        (TripCount, Norms, Clipped),
     )
     for kind in kinds
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import ClassVar
 
 import attrs
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dptraj_opendp.core.data import codes
 from dptraj_opendp.core.data.grid import Grid, Ints
-from dptraj_opendp.core.data.rasterize import rasterize
+from dptraj_opendp.core.data.rasterize import rasterize, rasterize_in_parts
 from dptraj_opendp.core.data.tracks import Tracks, tracks_in
 from dptraj_opendp.core.data.trajectories import CellPaths, Records, Trajectories, frozen_ints
 from dptraj_opendp.core.errors import InvalidArgument
@@ -24,12 +25,23 @@ class Query(ABC):
 
     kind: ClassVar[str]
     """This names the class in a synopsis file."""
-    sensitivity: ClassVar[int]
-    """One trip adds a vector of at most this norm to the counts."""
-    timed: ClassVar[bool] = False
-    """This is true of a query that reads times."""
 
     grid: Grid
+
+    @property
+    @abstractmethod
+    def sensitivity(self) -> int:
+        """One record adds a vector of at most this norm to the counts."""
+
+    @property
+    def timed(self) -> bool:
+        """Whether the query reads times."""
+        return False
+
+    @property
+    def one_trip(self) -> int:
+        """A count of this much stands for one trip."""
+        return self.sensitivity
 
     @property
     def norm(self) -> Norm:
@@ -40,6 +52,15 @@ class Query(ABC):
     @abstractmethod
     def size(self) -> int:
         """The number of counts."""
+
+
+@attrs.frozen(slots=False)
+class TripQuery(Query):
+    """A query to which each trip adds a vector of its own."""
+
+    @abstractmethod
+    def in_parts(self, trips: Trajectories, tracks: Tracks) -> Iterator[Contributions]:
+        """Yield what each trip adds, in one or more parts. `tracks` are theirs in the box."""
 
     @abstractmethod
     def records(self, trips: Trajectories) -> Records:
@@ -56,8 +77,15 @@ class Query(ABC):
 
 
 @attrs.frozen(slots=False)
-class PathQuery(Query):
+class PathQuery(TripQuery):
     """A query that counts paths of cells on its grid."""
+
+    def in_parts(self, trips: Trajectories, tracks: Tracks) -> Iterator[Contributions]:
+        inside = tracks.trip  # These trips have a path, in this order.
+        for paths in rasterize_in_parts(trips, self.grid):
+            added = self.of_paths(paths)
+            yield added._replace(trip=inside[added.trip])
+            inside = inside[len(paths) :]
 
     def records(self, trips: Trajectories) -> CellPaths:
         return rasterize(trips, self.grid)
@@ -74,8 +102,11 @@ class PathQuery(Query):
 
 
 @attrs.frozen(slots=False)
-class TrackQuery(Query):
+class TrackQuery(TripQuery):
     """A query that counts the points in its box, and so sees what their paths of cells lose."""
+
+    def in_parts(self, trips: Trajectories, tracks: Tracks) -> Iterator[Contributions]:
+        yield self.of_tracks(trips, tracks)
 
     def records(self, trips: Trajectories) -> Trajectories:
         return trips

@@ -7,6 +7,7 @@ the bound, whatever integers it is given. All of the arithmetic is exact, in int
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -49,7 +50,7 @@ def bounded_sum(added: Contributions, units: Ints, size: int, bound: int, norm: 
 
     counts = np.zeros(size, dtype=np.int64)
     if suspect.any():
-        clipped = _clipped(_merged(added.where(suspect[added.trip]), size), bound, norm)
+        clipped = _clipped(merged(added.where(suspect[added.trip]), size), bound, norm)
         np.add.at(counts, clipped.column, clipped.weight)
         added = added.where(~suspect[added.trip])
     np.add.at(counts, added.column, added.weight)
@@ -64,28 +65,46 @@ def _saturate(weights: Ints) -> Ints:
     return np.clip(weights, -MAX_WEIGHT, MAX_WEIGHT)
 
 
-def _merged(added: Contributions, size: int) -> Contributions:
+def joined(parts: Iterable[Contributions]) -> Contributions:
+    """Return the entries of one or more parts."""
+    return Contributions(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def merged(added: Contributions, size: int) -> Contributions:
     """Return one entry for each unit and column, sorted by unit."""
     keys = added.trip * size + added.column
-    order = np.argsort(keys)
-    starts = np.flatnonzero(run_starts(keys[order]))
-    weights = _saturate(np.add.reduceat(added.weight[order], starts))
-    return Contributions(added.trip[order[starts]], added.column[order[starts]], weights)
+    if (keys[1:] > keys[:-1]).all():
+        return added
+    bits = len(keys).bit_length()
+    if keys.max() < 2 ** (63 - bits):  # Then a key and its position sort as one, which is quicker.
+        packed = np.sort(keys << bits | np.arange(len(keys)))
+        keys, order = packed >> bits, packed & 2**bits - 1
+    else:
+        keys, order = np.sort(keys), np.argsort(keys)
+    starts = np.flatnonzero(run_starts(keys))
+    unit = keys[starts] // size
+    return Contributions(
+        unit, keys[starts] - unit * size, np.add.reduceat(added.weight[order], starts)
+    )
 
 
 def _clipped(vectors: Contributions, bound: int, norm: Norm) -> Contributions:
     """Scale each merged vector that is longer than `bound` to that length, rounding toward zero."""
-    starts, magnitudes = np.flatnonzero(run_starts(vectors.trip)), np.abs(vectors.weight)
-    lengths = np.maximum(_lengths(magnitudes, starts, norm), bound)
-    lengths = np.repeat(lengths, np.diff(starts, append=len(magnitudes)))
-    shrunk = arithmetic.shrink(magnitudes, bound, lengths)
+    units, lengths = norms(vectors, norm)
+    sizes = np.diff(np.searchsorted(vectors.trip, units), append=len(vectors.trip))
+    lengths = np.repeat(np.maximum(lengths, bound), sizes)
+    shrunk = arithmetic.shrink(np.abs(_saturate(vectors.weight)), bound, lengths)
     return vectors._replace(weight=np.sign(vectors.weight) * shrunk)
 
 
-def _lengths(magnitudes: Ints, starts: Ints, norm: Norm) -> Ints:
-    """Return the norm of each vector, rounded up. Above 2**31 an L2 norm is rounded up further."""
+def norms(vectors: Contributions, norm: Norm) -> tuple[Ints, Ints]:
+    """Return each unit of some merged vectors, and its norm, rounded up.
+
+    Weights are first cut off at `MAX_WEIGHT`. An L2 norm above that is rounded up further.
+    """
+    starts, magnitudes = np.flatnonzero(run_starts(vectors.trip)), np.abs(_saturate(vectors.weight))
     if norm == 1:
-        return np.add.reduceat(magnitudes, starts)
+        return vectors.trip[starts], np.add.reduceat(magnitudes, starts)
     # A sum of squares can pass int64, so the two halves of the squares are added apart.
     high = np.add.reduceat(arithmetic.high_square(magnitudes), starts)
     low = np.add.reduceat(arithmetic.low_square(magnitudes), starts)
@@ -93,4 +112,4 @@ def _lengths(magnitudes: Ints, starts: Ints, norm: Norm) -> Ints:
     fits = coarse <= 2 * LIMB
     square = np.where(fits, arithmetic.exact_square(high, low), coarse)
     root = arithmetic.round_root_up(square, np.rint(np.sqrt(square)).astype(np.int64))
-    return np.where(fits, root, root * arithmetic.COARSE_ROOT)
+    return vectors.trip[starts], np.where(fits, root, root * arithmetic.COARSE_ROOT)

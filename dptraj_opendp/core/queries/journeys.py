@@ -1,4 +1,4 @@
-"""How far trips go, when they start and how long they take. Each adds 1 to at most one count."""
+"""How many trips there are, how far they go, when they start and how long they take."""
 
 from __future__ import annotations
 
@@ -21,6 +21,21 @@ def _times(trips: Trajectories, points: Ints) -> Floats:
 def _check_size(query: TrackQuery) -> None:
     if query.size > codes.MAX_VALUES:
         raise InvalidArgument(f"'{query}' would have {query.size:,} counts: ask for fewer")
+
+
+@attrs.frozen(slots=False)
+class TripCount(TrackQuery):
+    """One count, of the trips that have a point in the box."""
+
+    kind = "trip_count"
+    sensitivity = 1
+    size = 1
+
+    def __str__(self) -> str:
+        return "trips"
+
+    def of_tracks(self, trips: Trajectories, tracks: Tracks) -> Contributions:
+        return one_each(tracks.trip, 0 * tracks.trip)
 
 
 @attrs.frozen(slots=False)

@@ -7,10 +7,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Final
 
+import attrs
 import numpy as np
 from numpy.typing import ArrayLike
-from opendp.domains import atom_domain, vector_domain
-from opendp.metrics import l1_distance, l2_distance
+from opendp.domains import atom_domain, user_domain, vector_domain
+from opendp.metrics import l1_distance, l2_distance, symmetric_distance
 from opendp.mod import Domain, Metric, Transformation
 
 from dptraj_opendp.core.data.arithmetic import MAX_WEIGHT
@@ -21,6 +22,7 @@ from dptraj_opendp.core.domains import (
     as_trajectories,
     check_whole_units,
     grid_of,
+    on_trajectories,
     paths_space,
     trajectories_space,
     unit_of,
@@ -28,8 +30,16 @@ from dptraj_opendp.core.domains import (
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
 from dptraj_opendp.core.ledger import Unit
 from dptraj_opendp.core.plugins import Space, to_then, transformation
-from dptraj_opendp.core.queries import NgramFrequencies, PrefixCounts, Query, TrackQuery
-from dptraj_opendp.core.queries.bounded_sum import Contributions, Norm, bounded_sum
+from dptraj_opendp.core.queries import (
+    NgramFrequencies,
+    PrefixCounts,
+    Query,
+    TrackQuery,
+    TripQuery,
+    UnitQuery,
+    Weighting,
+)
+from dptraj_opendp.core.queries.bounded_sum import Contributions, Norm, bounded_sum, joined
 from dptraj_opendp.core.shards import Data, T, total
 
 TripFunction = Callable[[Trajectories], Sequence[ArrayLike]]
@@ -107,10 +117,7 @@ def _count_trips(
     filled = np.flatnonzero(given.lengths)
     times = np.full(len(given.x), np.nan) if given.times is None else given.times
     trips = Trajectories(given.x, given.y, np.unique(given.offsets), None, times)
-    units = np.arange(len(filled))
-    if unit == "user":
-        users = given.owners[filled]
-        units = np.where(users < 0, -1, np.unique(users, return_inverse=True)[1])
+    units = attrs.evolve(trips, users=given.owners[filled]).units(unit == "user")
     errors: list[str] = []
     added = _without_failures(function, trips, errors)
     if errors:  # Unlike a warning, a log record cannot be turned into an exception.
@@ -137,7 +144,7 @@ def _without_failures(
     halves = np.array_split(np.arange(len(trips)), 2)
     first, second = (_without_failures(function, trips.take(half), errors) for half in halves)
     second = second._replace(trip=second.trip + len(halves[0]))
-    return Contributions(*map(np.concatenate, zip(first, second, strict=True)))
+    return joined([first, second])
 
 
 def _integer_arrays(function: TripFunction, trips: Trajectories) -> list[Ints]:
@@ -151,21 +158,20 @@ def _integer_arrays(function: TripFunction, trips: Trajectories) -> list[Ints]:
     return [(np.minimum(a, 2**62) if a.dtype == np.uint64 else a).astype(np.int64) for a in arrays]
 
 
-def input_space(query: Query) -> Space:
+def input_space(query: TripQuery) -> Space:
     """Return the space whose records `query` counts."""
     return trajectories_space() if isinstance(query, TrackQuery) else paths_space(query.grid)
 
 
 def make_counts(
-    input_domain: Domain, input_metric: Metric, query: Query, norm: Norm = 1
+    input_domain: Domain, input_metric: Metric, query: TripQuery, norm: Norm = 1
 ) -> Transformation:
     """Answer `query` exactly. `d_out = d_in * query.sensitivity`, in the L1 or the L2 `norm`."""
     if isinstance(query, TrackQuery):
         unit_of(f"the query '{query}'", input_domain, input_metric, "trajectory")
     else:
         grid_of(f"the query '{query}'", input_domain, input_metric, query.grid)
-    if norm == 1 and query.norm == 2:
-        raise InvalidArgument(f"the query '{query}' is bounded only in L2: use norm 2")
+    _check_norm(query, norm)
     space = input_domain, input_metric
     return _make_sum(space, "trajectory", query.count, query.sensitivity, norm)
 
@@ -200,6 +206,30 @@ def make_ngram_frequencies(
 
 
 then_ngram_frequencies = to_then(make_ngram_frequencies)
+
+
+def make_unit_vectors(
+    input_domain: Domain, input_metric: Metric, weighting: Weighting
+) -> Transformation:
+    """Turn each privacy unit, a trajectory or a user, into its weighted vector. `d_out = d_in`."""
+    unit = unit_of("make_unit_vectors", input_domain, input_metric, "trajectory", "user")
+    function = on_trajectories(unit, partial(weighting.vectors, by_user=unit == "user"))
+    return transformation((input_domain, input_metric), _vectors_space(), function, lambda d: d)
+
+
+def make_unit_counts(query: UnitQuery, norm: Norm) -> Transformation:
+    """Answer `query` from the vectors of its weighting. `d_out = d_in * query.sensitivity`."""
+    _check_norm(query, norm)
+    return _make_sum(_vectors_space(), "trajectory", query.count, query.sensitivity, norm)
+
+
+def _vectors_space() -> Space:
+    return user_domain("UnitVectorsDomain()", lambda _: True), symmetric_distance()
+
+
+def _check_norm(query: Query, norm: Norm) -> None:
+    if norm == 1 and query.norm == 2:
+        raise InvalidArgument(f"the query '{query}' is bounded only in L2: use norm 2")
 
 
 def _make_sum(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +13,7 @@ from dptraj_opendp.core.data.trajectories import Trajectories, run_starts, spans
 from dptraj_opendp.core.domains import on_trajectories, trajectories_space, unit_of
 from dptraj_opendp.core.errors import positive_number, whole_number
 from dptraj_opendp.core.plugins import to_then, transformation
+from dptraj_opendp.core.queries.clipped import MAX_TRIPS_PER_USER
 
 
 def make_split_trips(
@@ -47,8 +47,6 @@ def split_trips(traces: Trajectories, gap: float) -> Trajectories:
     offsets = np.append(starts, len(first))
     return Trajectories(traces.x, traces.y, offsets, traces.owners[trace], traces.times)
 
-
-MAX_TRIPS_PER_USER: Final = 1_000_000
 
 _Hashes = NDArray[np.uint64]
 

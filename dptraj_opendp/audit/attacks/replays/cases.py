@@ -83,7 +83,8 @@ class _Cases:
     ) -> Case:
         budget = {} if settings.keys() & {"epsilon", "rho"} else self.claims["ε"]
         given: Settings = {"box": CITY, "method": self.method} | self.grid | budget | settings
-        crowds = partial(lineup, given.get("max_trips_per_user"))
+        usual = self.cap if "privacy_unit" in given else None
+        crowds = partial(lineup, given.get("max_trips_per_user", usual))
         name = f"{self.method.name}: replay, {name}"
         return Case(name, lambda: Plan(**given), route, crowds, **more)
 
@@ -113,6 +114,35 @@ class _Cases:
             *[("low noise, detail and times", -1, EVERYTHING)] * (not self.paper),
         ):
             yield self.case(f"no data, {name}", route, lineups.from_nothing, settings, lean=lean)
+
+    def of_weighted_users(self, thorough: bool) -> Iterator[Case]:
+        """Users who are weighed down and clipped. An audit of that unit replays more of them."""
+        route, (pure, approximate, zcdp) = InOpenDP(), self.claims.values()
+        users: Settings = {"privacy_unit": "user", "split_gap": SPLIT_GAP}
+        # A made-up town has few users, so only a large budget leaves the planner any choice.
+        settings = users | ({"epsilon": 50.0} if self.paper else {"rho": 50.0} | EVERYTHING)
+        yield self.case("weighted users", route, lineups.rough, settings)
+        if self.paper:
+            files = FromFiles(layouts.SHUFFLED_PARQUET, command=self.command)
+            settings = zcdp | users | {"max_trips_per_user": self.cap}
+            yield self.case("weighted users, in shards", files, lineups.brief, settings, **_SHARDS)
+        if not thorough:
+            return
+        for symbol, claim in self.claims.items():
+            lineup = lineups.thorough if symbol == "ρ" else lineups.varied
+            yield self.case(
+                f"{symbol}, weighted users", route, lineup, claim | users | self.own_grid
+            )
+        for lean in (-1, 1):
+            name = f"weighted users, no data, {'low' if lean < 0 else 'high'} noise"
+            yield self.case(name, route, lineups.from_nothing, zcdp | users, lean=lean)
+        lineup = partial(lineups.rough, units=2)
+        yield self.case("weighted users, 2 apart", InOpenDP(2), lineup, pure | users | EVERYTHING)
+        settings = zcdp | users | {"max_trips_per_user": 70_000}
+        yield self.case("weighted users, K = 70,000", route, lineups.greedy, settings)
+        settings = approximate | users
+        yield self.case("weighted users, the call", Call(), lineups.brief, settings)
+        yield self.case("weighted users, none named", Call(), lineups.no_users, settings)
 
     def at_its_sizes(self) -> Iterator[Case]:
         """What the method's own code may branch on."""
@@ -259,7 +289,11 @@ class _Cases:
 
 
 def cases(
-    methods: list[Method], claim: Claim, cap: int | None, command: Command | None
+    methods: list[Method],
+    claim: Claim,
+    cap: int | None,
+    command: Command | None,
+    weigh: bool = False,
 ) -> Iterator[Case]:
     """Every case. Without a `command`, those that read files stop at the synopsis."""
     for method in methods:
@@ -268,6 +302,9 @@ def cases(
         usual = _Cases(method, Claim("epsilon", 1.0), CAP, command)
         plain = attrs.evolve(usual, method=type(method)())
         yield from attrs.evolve(usual, claim=claim, cap=cap or CAP).in_opendp()
+        yield from attrs.evolve(usual, claim=claim if weigh else usual.claim).of_weighted_users(
+            weigh
+        )
         yield from plain.at_its_sizes()
         yield from usual.through_the_call()
         yield from usual.through_the_command()

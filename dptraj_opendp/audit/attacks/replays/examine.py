@@ -30,6 +30,7 @@ from dptraj_opendp.audit.tool.replay import ROUNDING, Finding, record, replay, s
 from dptraj_opendp.audit.tool.sensitivity import last_line
 from dptraj_opendp.audit.tool.tape import Draw
 from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.queries import Query, UnitQuery
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.synopsis.value import Synopsis
 
@@ -114,8 +115,8 @@ def _findings(case: Case, moved: set[str]) -> Iterator[tuple[Finding, tuple[str,
         for crowd in others:
             finding, moves = replay(deck, run, crowd, recording, claim)
             if crowd.apart is not None:
-                pairs = zip(synopsis.answers, moves, strict=False)
-                moved.update(answer.query.kind for answer, move in pairs if move)
+                for answer, move in zip(synopsis.answers, moves, strict=False):
+                    moved.update(_kinds(answer.query) if move else ())
                 if event := _move_fault(synopsis, moves, crowd.apart / case.units):
                     finding = Finding(finding.loss, event, True)
             elif not finding.fault:
@@ -123,6 +124,14 @@ def _findings(case: Case, moved: set[str]) -> Iterator[tuple[Finding, tuple[str,
             if not finding.fault and deck.tape and (event := beneath(crowd, deck.tape.draws)):
                 finding = Finding(math.inf, event, True)
             yield finding, (base, crowd.about)
+
+
+def _kinds(query: Query) -> list[str]:
+    return [query.kind, *(_kinds(query.weighting.query) if isinstance(query, UnitQuery) else ())]
+
+
+def _cap(plan: Plan) -> int | None:
+    return None if plan.privacy_unit == "user" else plan.max_trips_per_user
 
 
 def _move_fault(synopsis: Synopsis, moves: list[float], share: float) -> str | None:
@@ -171,7 +180,7 @@ def _ledger_fault(case: Case, crowd: Crowd, public: Public, draws: list[Draw]) -
             yield f"the ledger's (ε, δ) is {listed}, and the plan's is {asked}"
         unit = "user" if plan.by_user and crowd.trips.users is not None else "trajectory"
         said = ledger.unit, ledger.units, ledger.max_trips_per_user, synopsis.provenance.split_gap
-        if said != (true := (unit, case.units, plan.max_trips_per_user, plan.split_gap)):
+        if said != (true := (unit, case.units, _cap(plan), plan.split_gap)):
             yield f"the ledger's unit, distance, cap and gap are {said}, and not {true}"
         if synopsis.provenance.schema != case.route.schema:
             yield f"it records schema = {synopsis.provenance.schema}, and not {case.route.schema}"
@@ -224,7 +233,7 @@ def _map_faults(case: Case, measurement: Measurement, total: float) -> Iterator[
 def _count_fault(plan: Plan, synopsis: Synopsis, crowd: Crowd, draws: list[Draw]) -> str | None:
     queries = [answer.query for answer in synopsis.answers]
     parts = _parts(crowd.trips, plan.by_user)
-    exact = tally(queries, parts, plan.box, plan.max_trips_per_user, plan.split_gap)
+    exact = tally(queries, parts, plan.box, _cap(plan), plan.split_gap)
     for query, counts, draw in zip(queries, exact.counts, draws, strict=True):
         if exact.excess is None and not np.array_equal(counts, draw.exact):
             return (

@@ -1,0 +1,144 @@
+"""From weighted and clipped answers to estimates for all the trips of all users."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Final, NamedTuple
+
+import numpy as np
+
+from dptraj_opendp.core import queries
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries import Clipped, Norms, TripCount, UnitQuery
+from dptraj_opendp.core.queries.clipped import ONE_TRIP
+from dptraj_opendp.synopsis.flows import noisy_size
+from dptraj_opendp.synopsis.histograms import Spread, bucket_width, smooth, spike_threshold
+
+_RANKS: Final = (np.arange(2000) + 0.5) / 2000
+"""The privacy units are modelled by this many, evenly spaced in rank."""
+
+_CONTINUES: Final = 2.5
+"""A bucket that is this many deviations high is believed if the one below it is."""
+_BEYOND: Final = 2
+"""So many buckets beyond the last one that is believed take the tail of the distribution."""
+
+_MODEL_ERROR: Final = 0.1
+"""The relative error of a total that follows from the histogram of trips for each user."""
+
+_COMPLETE: Final = (
+    queries.TripShapes,
+    queries.LastCells,
+    queries.ZonePairs,
+    queries.StartMap,
+    queries.EndMap,
+    queries.TripLengths,
+)
+"""In these queries, and in the first level of the prefix tree, every trip counts in full."""
+
+
+class Population(NamedTuple):
+    """Estimates of the numbers of privacy units and of trips, and of the trips at each rank."""
+
+    units: float
+    trips: float
+    activity: Floats
+
+    def weighted(self, full_trips: float) -> float:
+        """Estimate the weight of all trips if each unit counts for at most `full_trips`."""
+        return self.trips * float(np.minimum(self.activity, full_trips).sum() / self.activity.sum())
+
+
+def norms_by_rank(answer: Answer) -> tuple[float, Floats]:
+    """Estimate the number of units in a histogram of norms, and the norm at each rank, in trips."""
+    query = answer.query
+    assert isinstance(query, Norms)
+    values, noise = answer.values, answer.deviation
+    # A spike of noise far out would stand for a great many trips, so the histogram is cut off just
+    # above the last bucket that is clear by itself, or that continues one which is.
+    clear = values > spike_threshold(query.size, query.euclidean) * noise
+    last = int(np.flatnonzero(clear)[-1]) if clear.any() else query.size // 4
+    while last + 1 < query.size and values[last + 1] > _CONTINUES * noise:
+        last += 1
+    values = np.where(np.arange(query.size) > last + 1, 0.0, values)[: last + 1 + _BEYOND]
+    edges = query.edges[: len(values) - 1]
+    spread = Spread.of(edges, smooth(values, noise, [bucket_width(query.edges)]))
+    return spread.size, spread.quantile(_RANKS) / ONE_TRIP
+
+
+def estimate_population(answers: Sequence[Answer]) -> Population | None:
+    """Return the estimates of a release that weighs users, or None for any other release."""
+    found = {type(answer.query): answer for answer in answers if _counts_trips(answer)}
+    if Norms not in found:
+        return None
+    users, activity = norms_by_rank(found[Norms])
+    activity = np.maximum(np.floor(activity), 1)
+    trips = modelled = users * float(activity.mean())
+    if total := found.get(Clipped):
+        # The count holds each user to a limit, and the histogram tells what lies beyond that.
+        below = users * float(np.minimum(activity, total.query.sensitivity / ONE_TRIP).mean())
+        error = np.hypot(
+            _MODEL_ERROR * below, 2 * found[Norms].deviation * np.quantile(activity, 0.995)
+        )
+        counted, _ = _combined((total.values[0], total.deviation), (below, error))
+        trips = counted * modelled / below
+    return Population(users, max(trips, users, 1.0), activity)
+
+
+def _combined(*readings: tuple[float, float]) -> tuple[float, float]:
+    """Weigh independent readings, each a value and its deviation, by their precision."""
+    values, deviations = np.transpose(readings)
+    precision = 1 / np.maximum(deviations, 1e-9) ** 2
+    return float(values @ precision / precision.sum()), float(precision.sum() ** -0.5)
+
+
+def kept_trips(answer: Answer, population: Population) -> float:
+    """Estimate for how many whole trips a clipped answer stands."""
+    query = answer.query
+    assert isinstance(query, Clipped)
+    inner, values, noise = query.weighting.query, answer.values, answer.deviation
+    if query.tally:
+        readings = [(values[-1] * ONE_TRIP / query.tally, noise * ONE_TRIP / query.tally)]
+    else:
+        modelled = population.weighted(query.weighting.full_trips)
+        readings = [(modelled, _MODEL_ERROR * modelled)]
+    if isinstance(inner, _COMPLETE) or getattr(inner, "level", None) == 1:
+        readings.append((values[:-1].sum(), noise * inner.size**0.5))
+    kept, error = _combined(*readings)
+    return max(kept, min(2 * error, population.trips), 1e-6 * population.trips)
+
+
+def unclipped(answer: Answer, population: Population) -> Answer:
+    """Return a clipped answer as an answer of its inner query, scaled up to all the trips."""
+    assert isinstance(answer.query, Clipped)
+    inner, factor = answer.query.weighting.query, population.trips / kept_trips(answer, population)
+    counts = np.clip(np.rint(answer.values[:-1] * factor * inner.one_trip), -(2.0**62), 2.0**62)
+    return Answer(inner, counts.astype(np.int64), answer.deviation * factor)
+
+
+def of_trips(size: float) -> Population:
+    """Return the population in which each of `size` trips is a privacy unit."""
+    return Population(max(size, 1.0), max(size, 1.0), np.ones(len(_RANKS)))
+
+
+def estimates(answers: Sequence[Answer]) -> tuple[Answer, ...]:
+    """Return the answers about trips, with every clipped one scaled up to all the trips."""
+    population = estimate_population(answers) or of_trips(noisy_size(answers))
+    found = []
+    for answer in answers:
+        if not isinstance(answer.query, UnitQuery):
+            found.append(answer)
+        elif isinstance(answer.query, Clipped) and not _counts_trips(answer):
+            found.append(unclipped(answer, population))
+    return tuple(found)
+
+
+def _counts_trips(answer: Answer) -> bool:
+    return isinstance(answer.query, UnitQuery) and type(answer.query.weighting.query) is TripCount
+
+
+def weight_given_up(answers: Sequence[Answer], population: Population) -> float:
+    """Estimate the share of all trips that weighing and clipping take from a typical query."""
+    clipped = [a for a in answers if isinstance(a.query, Clipped) and not _counts_trips(a)]
+    kept = np.median([kept_trips(answer, population) for answer in clipped] or [0.0])
+    return float(np.clip(1 - kept / population.trips, 0, 1))
