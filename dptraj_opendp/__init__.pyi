@@ -7,6 +7,7 @@ from .core.data.trajectories import CellPaths as CellPaths
 from .core.data.trajectories import Trajectories as Trajectories
 from .core.domains import paths_space as paths_space
 from .core.domains import trajectories_space as trajectories_space
+from .core.errors import BudgetExceeded as BudgetExceeded
 from .core.errors import DPTrajError as DPTrajError
 from .core.errors import InvalidArgument as InvalidArgument
 from .core.errors import InvalidInput as InvalidInput
@@ -34,6 +35,7 @@ from .core.transformations.users import make_bound_per_user as make_bound_per_us
 from .core.transformations.users import make_split_trips as make_split_trips
 from .core.transformations.users import then_bound_per_user as then_bound_per_user
 from .core.transformations.users import then_split_trips as then_split_trips
+from .releases.budget import Budget as Budget
 from .releases.context import register as register
 from .releases.flow import release as release
 from .releases.mechanism import make_dptraj as make_dptraj

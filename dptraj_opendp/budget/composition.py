@@ -1,12 +1,12 @@
 """The loss of several releases together. OpenDP does the arithmetic, which rounds upwards.
 
-A saved synopsis holds no measurement, so each stands in as one that has only a privacy map.
+A saved synopsis or a charge holds no measurement, so each stands in as one that has only a map.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Final, Literal, NamedTuple, NoReturn
+from typing import Final, NamedTuple, NoReturn
 
 from opendp.combinators import (
     make_approximate,
@@ -20,8 +20,11 @@ from opendp.measures import max_divergence, zero_concentrated_divergence
 from opendp.metrics import absolute_distance
 from opendp.mod import Measurement, OpenDPException
 
-from dptraj_opendp.core.ledger import Ledger, rounded_up
-from dptraj_opendp.core.measurements.release import at_delta
+from dptraj_opendp.core.domains import trajectories_domain
+from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.core.ledger import Ledger, MeasureName, Unit, rounded_up
+from dptraj_opendp.core.measurements.executor import measure_name
+from dptraj_opendp.core.measurements.release import MAX_CONVERTED_RHO, at_delta
 from dptraj_opendp.core.plugins import Space, measurement, privacy_loss
 
 MEASURES: Final = {
@@ -37,9 +40,9 @@ _SLACK: Final = 1 + 1e-12  # Sums of the same losses, rounded up in another orde
 class Loss(NamedTuple):
     """A guarantee. The fields are those of `Ledger`."""
 
-    unit: Literal["trajectory", "user"]
+    unit: Unit
     units: int
-    measure: Literal["pure", "zcdp"]
+    measure: MeasureName
     total: float
     epsilon_delta: tuple[float, float] | None
 
@@ -70,11 +73,11 @@ class Loss(NamedTuple):
         return {**pair, "epsilon" if self.measure == "pure" else "rho": self.total}
 
 
-def compose(ledgers: Sequence[Ledger], unit: Literal["trajectory", "user"]) -> Loss:
+def compose(ledgers: Sequence[Ledger], unit: Unit, delta: float | None = None) -> Loss:
     """The loss of all the releases, for as many of `unit` at once as each ledger covers.
 
-    A ledger of users bounds the loss of a trajectory, but not the other way round. With any δ
-    among the ledgers, the result also has an ε at the smallest.
+    A ledger of users bounds the loss of a trajectory, but not the other way round. A loss
+    under zCDP also has an ε at `delta`, or else at the smallest δ among the ledgers, if there is one.
     """
     assert unit == "trajectory" or all(ledger.unit == "user" for ledger in ledgers)
     units = min(ledger.units for ledger in ledgers)
@@ -85,13 +88,58 @@ def compose(ledgers: Sequence[Ledger], unit: Literal["trajectory", "user"]) -> L
     if not concentrated:
         return Loss(unit, units, "pure", privacy_loss(make_composition(pure), units), None)
     whole = make_composition([*concentrated, *map(make_pureDP_to_zCDP, pure)])
-    pair = None
-    if deltas := [each.epsilon_delta[1] for each in ledgers if each.epsilon_delta is not None]:
+    deltas = [each.epsilon_delta[1] for each in ledgers if each.epsilon_delta is not None]
+    pair, delta = None, delta or min(deltas, default=None)
+    if delta is not None:
         # Pure releases can join before the conversion or after it. Both bounds hold.
-        rest = at_delta(make_composition(concentrated), min(deltas))
-        ways = at_delta(whole, min(deltas)), make_composition([rest, *map(make_approximate, pure)])
-        pair = min(measurement_map(way, units) for way in ways)
+        ways = [(whole, []), (make_composition(concentrated), [*map(make_approximate, pure)])]
+        pairs = [
+            measurement_map(make_composition([at_delta(converted, delta), *rest]), units)
+            for converted, rest in ways
+            if privacy_loss(converted, units) <= MAX_CONVERTED_RHO
+        ]
+        pair = min(pairs, default=None)
     return Loss(unit, units, "zcdp", privacy_loss(whole, units), pair)
+
+
+def total_loss(losses: Sequence[float], measure: MeasureName) -> float:
+    """Return the sum of some ε or of some ρ."""
+    parts = [_costing(loss, measure) for loss in losses]
+    return privacy_loss(make_composition(parts)) if parts else 0.0
+
+
+def epsilon_at(rho: float, delta: float) -> float:
+    """Return the ε that OpenDP converts `rho` to at `delta`."""
+    return float(measurement_map(at_delta(_costing(rho, "zcdp"), delta), 1)[0])
+
+
+def loss_of(step: Measurement, d_in: object, unit: Unit, measure: MeasureName) -> float:
+    """Return the loss of `step` for one `unit`, in `measure`, or refuse a step that has none.
+
+    One unit of the step's own domain moves its input by at most `d_in`.
+    """
+    own, domain = measure_name(step.output_measure), str(step.input_domain)
+    if own == "zcdp" and measure == "pure":
+        raise InvalidArgument("the budget is under pure DP, and this is not: use Laplace noise")
+    of_trips = domain == str(trajectories_domain()) or domain.startswith("CellPathsDomain(")
+    if unit == "user" and of_trips:
+        raise InvalidArgument(
+            "the budget protects users, and this protects only trajectories: start the chain at "
+            "trajectories_space('user')"
+        )
+    if isinstance(d_in, int | float) and not d_in > 0:
+        raise InvalidArgument(f"d_in must be above 0, not {d_in}")
+    # One more trajectory changes its user, which is to remove one user and add another.
+    stretch = 2 if unit == "trajectory" and domain == str(trajectories_domain("user")) else 1
+    part = _costing(privacy_loss(step, d_in), own, stretch)
+    loss = privacy_loss(part if own == measure else make_pureDP_to_zCDP(part))
+    if not loss >= 0:
+        raise InvalidArgument(f"the measurement's privacy map gives {loss}, which is no loss")
+    return loss
+
+
+def _costing(loss: float, measure: MeasureName, stretch: int = 1) -> Measurement:
+    return _stand_in(Ledger(entries=(), total=loss, measure=measure), stretch)
 
 
 def adds_up(ledger: Ledger) -> bool:

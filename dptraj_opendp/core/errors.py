@@ -21,6 +21,10 @@ class InvalidInput(DPTrajError, ValueError):
     """A file or table cannot be read. The message may quote it, so it is for the data's owner."""
 
 
+class BudgetExceeded(DPTrajError):
+    """A budget has too little left for a release. Nothing was spent, and no noise was drawn."""
+
+
 class WeakSignalWarning(UserWarning):
     """The noisy counts are too small beside their noise for the synthetic data to be useful."""
 

@@ -24,6 +24,7 @@ from dptraj_opendp.core.plugins import postprocess, to_then
 from dptraj_opendp.core.queries.clipped import MAX_TRIPS_PER_USER
 from dptraj_opendp.planning.planner import Settings
 from dptraj_opendp.synopsis.methods import Method, Paper, as_method
+from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.provenance import Provenance
 from dptraj_opendp.synopsis.value import Synopsis
 
@@ -47,6 +48,7 @@ def make_dptraj(
     timezone: str = "UTC",
     d_in: int = 1,
     privacy_unit: Unit | None = None,
+    period: str | None = None,
 ) -> Measurement:
     """Release a `Synopsis` of raw trajectories, for inputs up to `d_in` privacy units apart.
 
@@ -61,6 +63,7 @@ def make_dptraj(
 
     `detail` spends part of the budget on maps that are finer than the grid. `times` spends part on
     durations, and on starts by the hour of the "day" or the "week" on the clocks of `timezone`.
+    `period`, as "FROM/UNTIL" on the same clocks, keeps only the trips that start in it.
     """
     box, method = as_box(box), as_method(method)
     if not isinstance(detail, bool):
@@ -68,9 +71,9 @@ def make_dptraj(
     if times is not None:
         check_period(times)
         check_timezone(timezone)
-    elif timezone != "UTC":
+    elif timezone != "UTC" and period is None:
         raise InvalidArgument(
-            "a time zone names the clock of the times: also give --times (times=)"
+            "a time zone names the clock of the times: also give --times (times=) or --period"
         )
     shape = PAPER_GRID if grid is None and isinstance(method, Paper) else grid
     cells = None if shape is None else as_grid(box, shape)
@@ -104,10 +107,12 @@ def make_dptraj(
         delta=delta,
         max_trips_per_user=cap,
         split_gap=split_gap,
+        period=None if period is None else period_seconds(period, timezone),
         d_in=d_in,
     )
     gap = None if split_gap is None else float(split_gap)
-    return postprocess(release, partial(_synopsis, method, gap))
+    made = Provenance(split_gap=gap, period=period, timezone=period and timezone)
+    return postprocess(release, partial(_synopsis, method, made))
 
 
 then_dptraj = to_then(make_dptraj)
@@ -132,12 +137,12 @@ def make_synopsis(
     check_table_size(grid, method.order or 1)
     planner = Settings(grid.box, grid, method).plan
     release = make_executor(input_domain, input_metric, output_measure, planner, budget, d_in)
-    return postprocess(release, partial(_synopsis, method, None))
+    return postprocess(release, partial(_synopsis, method, Provenance()))
 
 
 then_synopsis = to_then(make_synopsis)
 
 
-def _synopsis(method: Method, split_gap: float | None, transcript: Transcript) -> Synopsis:
+def _synopsis(method: Method, made: Provenance, transcript: Transcript) -> Synopsis:
     grid = transcript.answers[-1].query.grid  # Only the first queries are on other grids.
-    return Synopsis(grid, method, *transcript, Provenance(split_gap=split_gap))
+    return Synopsis(grid, method, *transcript, made)

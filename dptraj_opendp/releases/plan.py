@@ -15,6 +15,19 @@ from dptraj_opendp.releases.mechanism import make_dptraj
 from dptraj_opendp.synopsis.methods import Fitted, Method
 
 
+def check_label(label: str) -> str:
+    """Refuse a label that is not one short line of text."""
+    if not (
+        isinstance(label, str)
+        and label.isprintable()
+        and 0 < len(label.strip()) == len(label) <= 200
+    ):
+        raise InvalidArgument(
+            f"a label must be 1 to 200 printable characters with no space at either end, not {label!r:.60}"
+        )
+    return label
+
+
 @attrs.frozen(kw_only=True)
 class Plan:
     """All that decides a release but the data. The fields are those of `synthesize`.
@@ -34,6 +47,8 @@ class Plan:
     times: Period | None = None
     timezone: str = "UTC"
     privacy_unit: Unit | None = None
+    period: str | None = None
+    label: str | None = attrs.field(default=None, converter=attrs.converters.optional(check_label))
 
     def __attrs_post_init__(self) -> None:
         if self.privacy_unit not in (None, "trajectory", "user"):
@@ -55,7 +70,7 @@ class Plan:
     @property
     def keep_times(self) -> bool:
         """Whether the mechanism looks at times."""
-        return self.split_gap is not None or self.times is not None
+        return (self.split_gap, self.times, self.period) != (None, None, None)
 
     def measurement(self) -> Measurement:
         """The mechanism. Each call builds a new one, since threads must not share a filter."""
@@ -74,6 +89,7 @@ class Plan:
             times=self.times,
             timezone=self.timezone,
             privacy_unit=self.privacy_unit,
+            period=self.period,
         )
 
     def _budget(self) -> tuple[Measure, float]:

@@ -8,12 +8,14 @@ from __future__ import annotations
 import json
 import zipfile
 import zlib
+from io import BytesIO
+from pathlib import Path
 from typing import Any, Final, NamedTuple
 
 import attrs
 import numpy as np
 
-from dptraj_opendp._atomic import StrPath, replacing
+from dptraj_opendp._atomic import StrPath
 from dptraj_opendp.core.data.codes import MAX_VALUES
 from dptraj_opendp.core.data.grid import Box, Grid, Ints
 from dptraj_opendp.core.errors import InvalidInput, positive_number, whole_number
@@ -41,8 +43,8 @@ class Contents(NamedTuple):
     provenance: Provenance
 
 
-def write(path: StrPath, synopsis: Contents) -> None:
-    """Write `synopsis` to `path`, whole or not at all."""
+def encode(synopsis: Contents) -> bytes:
+    """Return the bytes of the file. They hold no clock time, which would tell how long a run took."""
     arrays: dict[str, Ints] = {}
 
     def stored(name: str, value: object) -> object:
@@ -73,24 +75,32 @@ def write(path: StrPath, synopsis: Contents) -> None:
             for index, answer in enumerate(synopsis.answers)
         ],
     }
-    with (
-        replacing(path) as temporary,
-        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
-        archive.writestr(HEADER, json.dumps(header, indent=1))
-        for name, array in arrays.items():
-            archive.writestr(name, array.astype("<i8").tobytes())
+    members = {HEADER: json.dumps(header, indent=1).encode()}
+    members |= {name: array.astype("<i8").tobytes() for name, array in arrays.items()}
+    with zipfile.ZipFile(buffer := BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
+    return buffer.getvalue()
 
 
-def read(path: StrPath) -> Contents:
-    """Read a file of this version or of any earlier one."""
+def read_bytes(path: StrPath) -> bytes:
+    """Return the bytes of a file that is small enough to be a synopsis."""
     try:
-        with zipfile.ZipFile(path) as archive:
+        with Path(path).open("rb") as file:
+            if file.read(2) != b"PK" or file.seek(0, 2) > MAX_FILE_BYTES:
+                return b""  # `decode` refuses it.
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InvalidInput(f"cannot load {path}: {error.strerror}; check the path") from None
+
+
+def decode(content: bytes, path: StrPath) -> Contents:
+    """Read the bytes of a file of this version or of any earlier one. Errors name it as `path`."""
+    try:
+        with zipfile.ZipFile(BytesIO(content)) as archive:
             return _Reader(archive).synopsis()
     except InvalidInput as error:
         raise InvalidInput(f"cannot load {path}: {error}") from None
-    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
-        raise InvalidInput(f"cannot load {path}: {error.strerror}; check the path") from None
     except (
         zipfile.BadZipFile,
         zlib.error,

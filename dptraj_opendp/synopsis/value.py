@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import attrs
 
-from dptraj_opendp._atomic import StrPath
+from dptraj_opendp._atomic import StrPath, replacing
 from dptraj_opendp.core.data.grid import Grid
 from dptraj_opendp.core.ledger import Answer, Ledger
 from dptraj_opendp.core.queries.base import Query
@@ -31,12 +31,17 @@ class Synopsis:
 
     def save(self, path: StrPath) -> None:
         """Write one file, atomically. `load_synopsis` reads it back."""
-        file.write(path, file.Contents(*attrs.astuple(self, recurse=False)))
+        with replacing(path) as temporary:
+            temporary.write_bytes(to_bytes(self))
 
     @cached_property
     def estimates(self) -> tuple[Answer, ...]:
         """The answers about trips. Those that were clipped are scaled up to all the trips."""
         return estimates(self.answers)
+
+    @cached_property
+    def _content(self) -> bytes:
+        return file.encode(file.Contents(*attrs.astuple(self, recurse=False)))
 
     def find(self, kind: type[Q]) -> list[tuple[Q, Answer]]:
         """The queries of one kind on the synopsis's grid, each with its answer in `estimates`."""
@@ -49,4 +54,16 @@ class Synopsis:
 
 def load_synopsis(path: StrPath) -> Synopsis:
     """Read a file that `Synopsis.save` wrote."""
-    return Synopsis(*file.read(path))
+    return from_bytes(file.read_bytes(path), path)
+
+
+def from_bytes(content: bytes, name: StrPath) -> Synopsis:
+    """Read the bytes of a synopsis file, and keep them, so that its digest stays what it was."""
+    synopsis = Synopsis(*file.decode(content, name))
+    vars(synopsis)["_content"] = content
+    return synopsis
+
+
+def to_bytes(synopsis: Synopsis) -> bytes:
+    """Return the bytes of the synopsis's file."""
+    return synopsis._content

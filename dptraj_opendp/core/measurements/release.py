@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Final
 
 import attrs
 from opendp.combinators import (
@@ -20,14 +21,17 @@ from dptraj_opendp.core.domains import trajectories_space, unit_of
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 from dptraj_opendp.core.ledger import Planner, Transcript
 from dptraj_opendp.core.measurements.executor import (
-    MAX_BUDGET,
     MAX_D_IN,
     MIN_BUDGET,
     check_budget,
     make_executor,
 )
 from dptraj_opendp.core.plugins import chain, postprocess, stability
+from dptraj_opendp.core.transformations.period import make_period
 from dptraj_opendp.core.transformations.users import make_bound_per_user, make_split_trips
+
+MAX_CONVERTED_RHO: Final = 5e4
+"""OpenDP's conversion to (ε, δ) overflows a little above this ρ, which protects nothing anyway."""
 
 
 def make_release(
@@ -41,6 +45,7 @@ def make_release(
     delta: float | None,
     max_trips_per_user: int | None,
     split_gap: float | None,
+    period: tuple[float, float] | None,
     d_in: int,
 ) -> Measurement:
     """Release the `Transcript` of `planner`, with a ledger that names the domain's privacy unit.
@@ -72,6 +77,8 @@ def make_release(
 
     space = input_domain, input_metric
     steps = [] if split_gap is None else [make_split_trips(*space, split_gap)]
+    if period is not None:
+        steps.append(make_period(*space, *period))
     if max_trips_per_user is not None:
         steps.append(make_bound_per_user(*space, max_trips_per_user, box))
     if steps:
@@ -108,7 +115,7 @@ def at_delta(concentrated: Measurement, delta: float) -> Measurement:
 
 @functools.lru_cache(maxsize=64)
 def largest_rho(epsilon: float, delta: float) -> float:
-    """Return the largest ρ that OpenDP converts to at most (`epsilon`, `delta`)."""
+    """Return the largest ρ, up to a limit, that OpenDP converts to at most (`epsilon`, `delta`)."""
     space = trajectories_space()  # Any would do: the conversion looks only at ρ.
 
     def fits(rho: float) -> bool:
@@ -116,7 +123,7 @@ def largest_rho(epsilon: float, delta: float) -> float:
         probe = at_delta(make_privacy_filter(odometer, 1, rho), delta)
         return bool(measurement_map(probe, 1)[0] <= epsilon)
 
-    most = min(epsilon, MAX_BUDGET)
+    most = min(epsilon, MAX_CONVERTED_RHO)
     if not fits(MIN_BUDGET):
         raise InvalidArgument(f"epsilon {epsilon:g} is too small for delta {delta:g}: raise either")
     return most if fits(most) else binary_search(fits, bounds=(MIN_BUDGET, most), T=float)

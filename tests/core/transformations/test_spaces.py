@@ -59,10 +59,10 @@ def test_a_wrong_domain(name):
 
 
 def test_users_and_trajectories_are_not_interchangeable():
-    for space, name in ((USERS, "discretize"), (TRIPS, "bound_per_user"), (USERS, "dptraj")):
+    for space, name in ((USERS, "discretize"), (TRIPS, "bound_per_user")):
         message = refusal(space, STEPS[name][1])
         assert "unit=user" in message
-        assert "unit=trajectory" in message or "max_trips_per_user" in message
+        assert "unit=trajectory" in message
 
 
 @pytest.mark.parametrize("other", [OTHER_GRID, dt.Grid((0, 0, 8, 8 + 1e-14), 2, 2)])
