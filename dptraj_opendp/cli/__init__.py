@@ -10,18 +10,20 @@ from typing import NoReturn
 
 import click
 
+from dptraj_opendp.cli import streams
 from dptraj_opendp.cli.audit import audit
+from dptraj_opendp.cli.budget import budget
 from dptraj_opendp.cli.demo import demo
 from dptraj_opendp.cli.describe import describe
 from dptraj_opendp.cli.evaluate import evaluate
 from dptraj_opendp.cli.inspect import inspect
 from dptraj_opendp.cli.sample import sample
 from dptraj_opendp.cli.synthesize import synthesize
-from dptraj_opendp.core.errors import DPTrajError
+from dptraj_opendp.core.errors import BudgetExceeded, DPTrajError
 
 
 @click.group(
-    commands=[synthesize, sample, describe, evaluate, audit, inspect, demo],
+    commands=[synthesize, sample, describe, budget, evaluate, audit, inspect, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="dptraj-opendp")
@@ -30,22 +32,28 @@ def dptraj() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    """Run the command. Misuse and bad input end in one line and status 2, Ctrl-C in status 130."""
+    """Run the command. An error ends it in one line and status 2, or 3 if a budget is used up."""
     if threading.current_thread() is threading.main_thread():
         for name in ("SIGTERM", "SIGHUP"):
             number = getattr(signal, name, None)
             if number is not None and signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(number, signal.default_int_handler)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    with streams.standard_error():
+        _run(arguments)
+
+
+def _run(arguments: Sequence[str] | None) -> NoReturn:
     try:
-        sys.exit(dptraj.main(arguments, prog_name="dptraj", standalone_mode=False) or 0)
+        with streams.standard_output():
+            status = dptraj.main(arguments, prog_name="dptraj", standalone_mode=False)
+        sys.exit(status or 0)
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)
     except click.ClickException as error:
         _fail(f"Error: {error.format_message()}", 2)
+    except BudgetExceeded as error:
+        _fail(f"Error: {error}", 3)
     except DPTrajError as error:
         _fail(f"Error: {error}", 2)
     except MemoryError:

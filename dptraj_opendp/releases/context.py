@@ -53,6 +53,14 @@ def _as_method(then: Callable[..., Any]) -> Callable[..., Any]:
         if given["output_measure"] is None:
             given["output_measure"] = _measure(query, given)
         given["d_in"] = _distance(query, given.get("d_in"))
+        if "budget" not in given and query._d_out is None:
+            raise InvalidArgument(
+                "the query has no budget: give it one, as in query(epsilon=1.0), or split the "
+                "Context's with split_evenly_over"
+            )
+        if "budget" not in given and given.get("delta") is not None:
+            # The budget is then ε itself. A search for it would search for ρ at every step.
+            given["budget"] = query._d_out[0] if isinstance(query._d_out, tuple) else query._d_out
         if "budget" in given:
             return query.new_with(chain=query._chain >> then(**given))
         solved = context.PartialChain(lambda budget: then(budget=budget, **given))  # type: ignore[no-untyped-call]

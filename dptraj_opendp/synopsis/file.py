@@ -21,16 +21,19 @@ from dptraj_opendp.core.data.grid import Box, Grid, Ints
 from dptraj_opendp.core.errors import InvalidInput, positive_number, whole_number
 from dptraj_opendp.core.ledger import Answer, Ledger, LedgerEntry
 from dptraj_opendp.core.queries import KINDS, Query, UnitQuery, Weighting
+from dptraj_opendp.synopsis.limits import (
+    MAX_ANSWERS,
+    MAX_FILE_BYTES,
+    MAX_HEADER_BYTES,
+    check_answer,
+    check_kinds,
+)
 from dptraj_opendp.synopsis.methods import METHODS, Method
 from dptraj_opendp.synopsis.provenance import Provenance
 
 FORMAT: Final = "dptraj-synopsis"
 VERSION: Final = 3
 HEADER: Final = "synopsis.json"
-
-MAX_HEADER_BYTES: Final = 2**20
-MAX_ANSWERS: Final = 64
-MAX_FILE_BYTES: Final = 8 * 4 * MAX_VALUES
 
 
 class Contents(NamedTuple):
@@ -135,6 +138,10 @@ class _Reader:
             raise _too_new(f"the method {method!r:.40}")
         if not len(header["answers"]) == len(header["ledger"]["entries"]) <= MAX_ANSWERS:
             raise ValueError("the ledger does not match the answers")
+        check_kinds(
+            answer["query"]["weighting"]["kind"] if answer["kind"] == "clipped" else answer["kind"]
+            for answer in header["answers"]
+        )
         synopsis = Contents(
             _grid(header["grid"]),
             METHODS[method](**header["method"]),
@@ -151,7 +158,9 @@ class _Reader:
 
     def _answer(self, stored: dict[str, Any]) -> Answer:
         deviation = positive_number("deviation", stored["deviation"])
-        return Answer(self._query(stored), self._value(stored["counts"]), deviation)
+        answer = Answer(self._query(stored), self._value(stored["counts"]), deviation)
+        check_answer(answer)
+        return answer
 
     def _query(self, stored: dict[str, Any]) -> Any:
         if stored["kind"] not in KINDS:

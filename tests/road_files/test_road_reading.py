@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 from dptraj_opendp import Box, InvalidArgument, InvalidInput
 from dptraj_opendp.road_files import reading
-from dptraj_opendp.road_files.reading import lines_in, read_roads
+from dptraj_opendp.road_files.clipping import lines_in
+from dptraj_opendp.road_files.reading import read_roads
 from dptraj_opendp.road_files.tags import interpret
 
 BOX = Box(9, 48, 9.1, 48.1)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Final, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -17,14 +19,30 @@ _SOURCES: Final = zlib.crc32(
 )
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache, in which a file that cannot be read or written only costs a compilation."""
+
+    def load_overload(self, signature: object, context: object) -> object:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # A damaged pickle can raise anything.
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: object, result: object) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)
+
+
 def compiled(function: F) -> F:
     """Compile on first use, keep the result for later runs, and run without the GIL."""
     # Numba would notice a change in the function's own file, but not in those that it calls.
     function.__qualname__ += f"_{_SOURCES:08x}"
-    try:
-        return cast(F, numba.njit(function, nogil=True, error_model="numpy", cache=True))
-    except RuntimeError:  # No folder can be written to keep it in.
-        return cast(F, numba.njit(function, nogil=True, error_model="numpy"))
+    dispatcher = numba.njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError):  # No folder can be written to keep it in.
+        dispatcher._cache = _ForgivingCache(function)  # As `cache=True` sets Numba's own.
+    return cast(F, dispatcher)
 
 
 def part(function: F) -> F:
