@@ -3,21 +3,7 @@
 An audit can refute a claim but never prove one, so each result says what it could have seen.
 """
 
-from dptraj_opendp.audit.attacks.release import audit_release
-from dptraj_opendp.audit.attacks.suite import audit_dptraj
-from dptraj_opendp.audit.results import Check, Report, Witness, assert_no_violation
-from dptraj_opendp.audit.tool.repeated import audit_game
-from dptraj_opendp.audit.tool.replay import audit_replay
-from dptraj_opendp.audit.tool.sensitivity import audit_sensitivity
+import lazy_loader
 
-__all__ = [
-    "Check",
-    "Report",
-    "Witness",
-    "assert_no_violation",
-    "audit_dptraj",
-    "audit_game",
-    "audit_release",
-    "audit_replay",
-    "audit_sensitivity",
-]
+# `__init__.pyi` lists the names. Each is imported on first use, as pytest loads the plugin here.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

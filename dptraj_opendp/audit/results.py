@@ -1,18 +1,23 @@
-"""What an audit found. No result says that a mechanism is private: only what could have shown."""
+"""What an audit found. No result says that a mechanism is private: only what could have shown.
+
+pytest loads this module through the plugin, so it imports nothing heavy.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
-import reprlib
-from typing import Final, Literal
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Final, Literal, ParamSpec, TypeVar
 
 import attrs
-import numpy as np
-import polars as pl
 
-from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 from dptraj_opendp.core.errors import InvalidArgument, positive_number
 
+P = ParamSpec("P")
+R = TypeVar("R", bound="Check | Report")
 Kind = Literal["sensitivity", "replay", "game", "noise", "ledger", "release", "coverage"]
 Quantity = Literal["epsilon", "rho", "distance", "surprise"]
 
@@ -24,23 +29,12 @@ NOT_PRIVATE: Final = (
 )
 SYMBOLS: Final = {"epsilon": "ε", "rho": "ρ", "distance": "distance", "surprise": "surprise"}
 
-_REPR: Final = reprlib.Repr()
-_REPR.maxlist = _REPR.maxtuple = 12
-_REPR.maxother = 160
+_collections: list[list[Check | Report]] = []
+_within_audit = ContextVar("within_audit", default=False)
 
 
-def brief(value: object) -> str:
-    """A value on one short line."""
-    if isinstance(value, CellPaths):
-        value = value.to_lists()
-    elif isinstance(value, pl.DataFrame):
-        value = value.head(13).rows()
-    elif isinstance(value, Trajectories):
-        head = value.take(np.arange(min(len(value), 13)))
-        columns = [head.x, head.y] + ([] if head.times is None else [head.times])
-        trips = [part.tolist() for part in np.split(np.stack(columns, 1), head.offsets[1:])[:-1]]
-        value = trips if head.users is None else list(zip(head.users.tolist(), trips, strict=True))
-    return " ".join(_REPR.repr(value).split())
+class AuditWarning(UserWarning):
+    """A game passed, but leans toward a violation or was too short to see twice its claim."""
 
 
 def check_alpha(alpha: float) -> float:
@@ -80,6 +74,8 @@ class Check:
         power: What size of violation the check could have seen, in words.
         witness: The strongest evidence, whether or not it is a violation.
         passed: Whether no violation was found.
+        suspicious: Whether a game that passed has counts that lean toward a violation. Those of a
+            sound mechanism seldom do: it takes significance at 2%, and not at `alpha`.
         trade_off: For a game, measured rates of (false alarms, misses) over its thresholds.
     """
 
@@ -95,6 +91,7 @@ class Check:
     power: str
     witness: Witness
     passed: bool
+    suspicious: bool = False
     trade_off: tuple[tuple[float, float], ...] = attrs.field(default=(), repr=False)
 
     @property
@@ -120,6 +117,16 @@ def too_short(check: Check) -> bool:
     return check.passed and check.detectable == math.inf
 
 
+def outcome(result: Check | Report) -> str:
+    """Return the verdict for a table, which tells a doubtful pass from a plain one."""
+    if not result.passed:
+        return "violation"
+    if isinstance(result, Check) and result.suspicious:
+        return "leans toward a violation"
+    short = isinstance(result, Check) and too_short(result)
+    return "too short to tell" if short else "no violation found"
+
+
 def figure(value: float) -> str:
     """A number for people: four digits if it is small, and every digit if it is large."""
     return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
@@ -139,7 +146,7 @@ class Report:
     Attributes:
         subject: The settings that were audited, in words.
         quantity: Whether the claim is an ε or a ρ.
-        claimed: The budget.
+        claimed: The budget. It is NaN where audits of several claims are reported together.
         delta: The δ that goes with a claimed ε.
         lower_bound: The largest bound from a game on a composed synopsis, or 0 without one.
         alpha: The most probability that any check finds a violation if the claim is true.
@@ -163,17 +170,50 @@ class Report:
     def __str__(self) -> str:
         failed, symbol = sum(not check.passed for check in self.checks), SYMBOLS[self.quantity]
         blind = sum(map(too_short, self.checks))
+        leaning = sum(check.suspicious for check in self.checks)
         found = f"VIOLATION in {failed} of" if failed else "No violation found in"
         played = any(check.name.endswith(COMPOSED) for check in self.checks)
         bound = f", and the composed synopsis has {symbol} of at least {self.lower_bound:.3g}"
-        return (
-            f"{found} {len(self.checks)} checks, at α = {self.alpha:g} for them all. "
-            f"The claim is {symbol} = {self.claimed:g}"
+        claim = (
+            f" The claim is {symbol} = {self.claimed:g}"
             + (f" with δ = {self.delta:g}" if self.delta else "")
             + (f"{bound}." if played else ".")
+        )
+        return (
+            f"{found} {len(self.checks)} checks, at α = {self.alpha:g} for them all."
+            + ("" if math.isnan(self.claimed) else claim)
             + (f" Games that were too short to see any violation: {blind}." if blind else "")
+            + (f" Games that lean toward a violation: {leaning}." if leaning else "")
             + ("" if self.private else f" {NOT_PRIVATE}")
         )
+
+
+def recorded(audit: Callable[P, R]) -> Callable[P, R]:
+    """Make an audit hand its result to whoever is `collecting`, unless it is part of another."""
+
+    @functools.wraps(audit)
+    def run(*args: P.args, **kwargs: P.kwargs) -> R:
+        __tracebackhide__ = True
+        token = _within_audit.set(True)
+        try:
+            result = audit(*args, **kwargs)
+        finally:
+            _within_audit.reset(token)
+        if _collections and not _within_audit.get():
+            _collections[-1].append(result)
+        return result
+
+    return run
+
+
+@contextmanager
+def collecting() -> Iterator[list[Check | Report]]:
+    """Yield a list that gets the result of each audit that ends meanwhile, on any thread."""
+    _collections.append([])
+    try:
+        yield _collections[-1]
+    finally:
+        _collections.pop()
 
 
 def assert_no_violation(*results: Check | Report, detectable: float | None = None) -> None:
@@ -182,6 +222,14 @@ def assert_no_violation(*results: Check | Report, detectable: float | None = Non
     A game given by itself also fails if it was too short to see any violation, or to see a loss
     as small as `detectable` in the event that it tested. So a test cannot pass merely by being
     short.
+
+    Args:
+        results: What the audit functions returned.
+        detectable: The loss that each game must have been able to see.
+
+    Raises:
+        AssertionError: If there is a violation, or a game was too weak.
+        InvalidArgument: If no result is given, or something else is.
     """
     __tracebackhide__ = True
     if not results or not all(isinstance(result, Check | Report) for result in results):

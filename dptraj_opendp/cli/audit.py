@@ -67,16 +67,13 @@ def audit(
     dptraj audit --release trips.synopsis             does its ledger add up?
     dptraj audit --release trips.synopsis trips.csv   is its noise as declared? NOT private
     """
-    from dptraj_opendp._atomic import replacing
-    from dptraj_opendp.audit.reports.formats import to_json, to_junit
-    from dptraj_opendp.audit.reports.page import to_html
+    from dptraj_opendp.audit import write_reports
     from dptraj_opendp.io import input_files
 
     run = _chosen(inputs, read_options, mechanism, **release)
-    wanted = ((reports["json"], to_json), (reports["junit"], to_junit), (reports["html"], to_html))
-    outputs = [(path, render) for path, render in wanted if path is not None]
+    outputs = {key: path for key, path in reports.items() if key != "alpha" and path is not None}
     taken = [*filter(None, [release["release"]]), *(input_files(inputs) if inputs else ())]
-    for path, _ in outputs:
+    for path in outputs.values():
         common.check_side_file(path, taken)
         taken.append(path)
     shown: list[Check] = []
@@ -89,9 +86,8 @@ def audit(
 
     report = run(alpha=reports["alpha"], on_check=show)
     _conclude(report, release["release"] is not None)
-    for path, render in outputs:
-        with replacing(path) as temporary:
-            temporary.write_text(render(report), encoding="utf-8")
+    for kind, path in outputs.items():
+        write_reports(report, **{kind: path})
         click.echo(f"Wrote {path}.")
     if not report.passed:
         raise click.exceptions.Exit(1)

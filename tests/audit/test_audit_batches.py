@@ -193,9 +193,16 @@ def test_a_container_that_the_mechanism_reuses_is_read_in_time():
     assert 0.1 < audit_game(mechanism, 0, 1, epsilon=1, trials=4000).lower_bound < 0.41
 
 
-def test_values_that_were_not_read_are_owned_up_to():
-    check = play(lambda bit, runs, rng: np.zeros((runs, MAX_COLUMNS + 1)), trials=8)
-    assert "Only 2,048 values" in check.power
+@pytest.mark.parametrize(
+    ("output", "named"),
+    [
+        (lambda runs: np.zeros((runs, MAX_COLUMNS + 1)), "output beyond its first 2,048 of 2,049"),
+        (lambda runs: (np.zeros((runs, MAX_COLUMNS)),) * 2, r"output\[1\].* over 2,048 parts"),
+    ],
+)
+def test_values_that_were_not_read_are_no_pass(output, named):
+    with pytest.raises(InvalidArgument, match=named):
+        play(lambda bit, runs, rng: output(runs), trials=8)
 
 
 def test_a_score_takes_a_whole_batch_and_threads_share_the_batches():

@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import numpy as np
@@ -51,6 +52,40 @@ def test_the_repeated_runs_bound_covers_the_truth_and_wastes_little(claim, rates
         )
         too_high += math.prod(chances)
     assert alpha / 100 < too_high <= alpha
+
+
+def chance_of_ever_exceeding(claim, rates, looks):
+    """The exact probability that the bound is above the truth at one look or more.
+
+    No rule for stopping, by the clock or by the outputs, reports a wrong bound more often.
+    """
+    truth, mass, before = claim.loss_of_rates(*rates), np.ones((1, 1)), 0
+    for runs, alpha in looks:
+        gained = np.arange(runs + 1)[:, None] - np.arange(before + 1)
+        one, other = (stats.binom.pmf(gained, runs - before, rate) for rate in rates)
+        mass, before, seldom = one @ mass @ other.T, runs, 0
+        for often in range(runs + 1):
+            while bounds.loss_at_least(claim, often, seldom, runs, alpha) > truth:
+                seldom += 1
+            mass[often, :seldom] = 0
+    return 1 - mass.sum()
+
+
+@pytest.mark.parametrize("claim", [PURE, Claim("epsilon", 0.5, 0.05), ZCDP])
+@pytest.mark.parametrize("rates", [(expit(1.0), expit(-1.0)), (0.2, 0.02), (0.9, 0.5)])
+def test_the_sequential_bound_covers_the_truth_whenever_it_is_stopped(claim, rates):
+    looks = [(runs, 0.5 * share) for runs, share in itertools.islice(bounds.looks(50), 6)]
+    spent = sum(alpha for _, alpha in looks)
+    assert 1e-6 < chance_of_ever_exceeding(claim, rates, looks) <= spent
+
+
+def test_looking_again_and_again_at_the_fixed_bound_would_not_cover():
+    looks = [(runs, 0.2) for runs, _ in itertools.islice(bounds.looks(8), 12)]
+    assert chance_of_ever_exceeding(PURE, (expit(1.0), expit(-1.0)), looks) > 0.2
+
+
+def test_the_shares_of_alpha_add_up_to_one():
+    assert 0.999 < math.fsum(map(bounds.alpha_share, range(10_000))) < 1
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.01, 1e-6, 1e-100])

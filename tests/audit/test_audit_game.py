@@ -8,7 +8,7 @@ import opendp.prelude as dp
 import pytest
 
 from dptraj_opendp import InvalidArgument
-from dptraj_opendp.audit import assert_no_violation, audit_game
+from dptraj_opendp.audit import AuditWarning, assert_no_violation, audit_game
 
 
 def play(mechanism, **options):
@@ -62,6 +62,7 @@ def test_a_score_reads_what_the_search_cannot():
     assert not play(lambda bit, rng: range(bit), score=len, trials=200).passed
 
 
+@pytest.mark.filterwarnings("ignore:too short")
 def test_the_claim_is_read_from_a_measurement():
     space = dp.atom_domain(T=int), dp.absolute_distance(T=int)
     laplace, gaussian = space >> dp.m.then_laplace(4.0), space >> dp.m.then_gaussian(2.0)
@@ -83,6 +84,7 @@ def test_bad_arguments_are_refused(options):
         play(lambda bit, rng: 0, **options)
 
 
+@pytest.mark.filterwarnings("ignore:too short")
 def test_the_pytest_helper_fails_on_a_violation_and_on_a_weak_audit():
     def fair(bit, rng):
         return bit + rng.laplace()
@@ -106,11 +108,20 @@ def test_a_pass_owns_up_to_the_rare_events_that_it_could_not_see():
     assert 10 < int(re.search(r"rarer than 1 run in (\d+),", check.power)[1]) < 2000
 
 
-def test_a_near_miss_asks_for_more_trials():
-    near, fair = (play(lambda bit, rng, e=e: e * bit + rng.laplace()) for e in (1.22, 1))
-    assert (near.passed, fair.passed) == (True, True)
-    assert "more trials" in near.power
-    assert "more trials" not in fair.power
+@pytest.mark.filterwarnings("error")
+def test_a_near_miss_warns_and_asks_for_more_trials():
+    with pytest.warns(AuditWarning, match="leans toward a violation") as caught:
+        near = play(lambda bit, rng: 1.22 * bit + rng.laplace())
+    fair = play(lambda bit, rng: bit + rng.laplace())
+    assert (near.passed, near.suspicious, fair.passed, fair.suspicious) == (True, True, True, False)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_short_game_never_passes_twice_the_claim_in_silence(seed):
+    rng = np.random.default_rng(seed)
+    with pytest.warns(AuditWarning, match="more trials"):
+        assert play(lambda bit, _: 2 * bit + rng.laplace(), trials=100).passed
 
 
 @pytest.mark.parametrize("sign", [1, -1])

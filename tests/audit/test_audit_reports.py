@@ -6,7 +6,8 @@ from xml.etree import ElementTree
 import attrs
 import pytest
 
-from dptraj_opendp.audit import Check, Report, Witness, assert_no_violation
+from dptraj_opendp import InvalidArgument
+from dptraj_opendp.audit import Check, Report, Witness, assert_no_violation, write_reports
 from dptraj_opendp.audit.reports.formats import to_json, to_junit
 from dptraj_opendp.audit.reports.page import to_html
 from dptraj_opendp.cli import main
@@ -95,6 +96,33 @@ def test_the_page_is_self_contained_escaped_and_draws_both_curves():
     assert 'class="measured" points="0.0,0.0 60.0,120.0 200.0,200.0"' in page
     corner = 200 / (1 + math.e)
     assert f"{corner:.1f},{200 - corner:.1f}" in re.search('"forbidden" points="(.*?)"', page)[1]
+
+
+def test_one_report_is_written_as_it_is(tmp_path):
+    write_reports(REPORT, json=tmp_path / "a")
+    assert (tmp_path / "a").read_text("utf-8") == to_json(REPORT)
+
+
+def test_several_results_are_written_together_and_any_text_is_safe(tmp_path):
+    files = {kind: tmp_path / kind for kind in ("json", "junit", "html")}
+    odd = attrs.evolve(GAME, name="\0\x1b\udc80<b>", suspicious=True)
+    write_reports(odd, attrs.evolve(REPORT, private=False), **files)
+    document = json.loads(files["json"].read_text("utf-8"), parse_constant=pytest.fail)
+    assert (len(document["checks"]), document["alpha"]) == (3, pytest.approx(1.1e-6))
+    assert (document["claimed_epsilon"], document["private"]) == (None, False)
+    case = next(ElementTree.parse(files["junit"]).iter("testcase"))
+    assert case.get("name") == r"\x00\x1b\udc80<b>"
+    page = files["html"].read_text("utf-8")
+    assert ("leans toward a violation" in page, "nan" in page) == (True, False)
+
+
+def test_reports_need_results_and_a_place(tmp_path):
+    for results, files in (([GAME], {}), (["a"], {"json": tmp_path / "a"})):
+        with pytest.raises(InvalidArgument, match="give write_reports"):
+            write_reports(*results, **files)
+    with pytest.raises(InvalidArgument, match="folder"):
+        write_reports(GAME, json=tmp_path / "a", html=tmp_path / "missing" / "b")
+    assert not list(tmp_path.iterdir())
 
 
 def test_a_report_with_a_violation_fails_a_test():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from typing import Any
 from xml.etree import ElementTree
 
@@ -16,7 +17,7 @@ def to_json(report: Report) -> str:
     """Strict JSON: an infinite number is null. The pair of the other quantity is null too."""
     document: dict[str, Any] = {"subject": report.subject}
     for quantity in ("epsilon", "rho"):
-        audited = quantity == report.quantity
+        audited = quantity == report.quantity and not math.isnan(report.claimed)
         document[f"claimed_{quantity}"] = report.claimed if audited else None
         document[f"{quantity}_lower_bound"] = report.lower_bound if audited else None
     document |= {"delta": report.delta, "alpha": report.alpha}
@@ -38,7 +39,8 @@ def to_junit(report: Report) -> str:
     root = ElementTree.Element("testsuites", totals)
     suite = ElementTree.SubElement(root, "testsuite", totals, name="dptraj audit")
     properties = ElementTree.SubElement(suite, "properties")
-    stated = {report.quantity: report.claimed, "delta": report.delta, "private": report.private}
+    claim = {report.quantity: report.claimed, "delta": report.delta}
+    stated = ({} if math.isnan(report.claimed) else claim) | {"private": report.private}
     for name, value in stated.items():
         ElementTree.SubElement(properties, "property", name=name, value=str(value).lower())
     for check in report.checks:
@@ -55,4 +57,6 @@ def to_junit(report: Report) -> str:
         ElementTree.SubElement(suite, "system-err").text = NOT_PRIVATE
     ElementTree.indent(root)
     body = ElementTree.tostring(root, encoding="unicode")
+    # XML has no way to write these characters, which a name or an error's message may hold.
+    body = re.sub(r"[\0-\10\13\14\16-\37\ufffe\uffff]", lambda found: ascii(found[0])[1:-1], body)
     return f'<?xml version="1.0" encoding="utf-8"?>\n{body}\n'

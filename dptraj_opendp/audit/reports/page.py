@@ -8,7 +8,7 @@ from typing import Final
 
 import numpy as np
 
-from dptraj_opendp.audit.results import COMPOSED, SYMBOLS, Check, Report, figure, too_short
+from dptraj_opendp.audit.results import COMPOSED, SYMBOLS, Check, Report, figure, outcome
 from dptraj_opendp.audit.tool.bounds import Claim, last_true
 
 _STYLE: Final = """
@@ -24,7 +24,7 @@ h1 { margin-bottom: 0 } h2 { margin-top: 2rem } p { max-width: 48rem }
 .verdict { font-size: 1.15rem; font-weight: 600; border-left: 4px solid; padding-left: .8rem }
 .plots { display: grid; gap: 1.2rem; grid-template-columns: repeat(auto-fill, minmax(14rem, 1fr)) }
 .large { grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
-figure { margin: 0 } figcaption span { display: block }
+figure { margin: 0; overflow-wrap: anywhere } figcaption span { display: block }
 svg text { fill: var(--soft); font-size: 11px; text-anchor: middle } .large text { font-size: 8px }
 svg * { vector-effect: non-scaling-stroke }
 .frame { fill: none; stroke: var(--line) } .chance { stroke: var(--soft); stroke-dasharray: 3 4 }
@@ -39,13 +39,14 @@ summary { cursor: pointer } details p { margin: .3rem 0 .3rem 1rem; overflow-wra
 
 _SIDE: Final = 200
 
+_LEGEND: Final = """<p>An attacker guesses whether one privacy unit is in the data. The blue line
+joins the error rates measured at each of the attack's thresholds. The claim forbids the red region
+to every attack, and the dashed line is blind guessing. The line carries sampling error; the bounds
+allow for it.</p>"""
 _COMPOSED: Final = """<h2>Error trade-off of the composed synopsis</h2>
-<p>An attacker guesses whether one privacy unit is in the data. The blue line joins the error rates
-measured at each of the attack's thresholds. The claim forbids the red region to every attack, and
-the dashed line is blind guessing. The line carries sampling error; the bounds allow for it.</p>
-<div class="plots large">{}</div>"""
-_OTHERS: Final = """<h2>Error trade-off of each query, and of the synthetic data</h2>
-<div class="plots">{}</div>"""
+{}<div class="plots large">{}</div>"""
+_OTHERS: Final = """<h2>Error trade-off of each game</h2>
+{}<div class="plots">{}</div>"""
 
 
 def to_html(report: Report) -> str:
@@ -60,30 +61,29 @@ def to_html(report: Report) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>{title}</title><style>{_STYLE}</style></head><body>
 <h1>{title}</h1>
-<p class="soft">dptraj, {escape(report.subject)}</p>
+<p class="soft">dptraj: {escape(report.subject)}</p>
 <p class="verdict {"good" if report.passed else "bad"}">{escape(str(report))}</p>
 <p>An audit can refute a privacy claim, but never prove one. Each check says what it could have
 seen. α is the most probability of reporting a violation of a true claim.</p>
-{composed and _COMPOSED.format(composed)}
+{composed and _COMPOSED.format(_LEGEND, composed)}
 <h2>Checks</h2>
 <p>Open a check for its witness. “Could see” holds for the attack that was tried, and is no upper
 bound on the loss.</p>
 <div class="scroll"><table><thead><tr><th>Check</th><th>Of</th><th>Claimed</th><th>At least</th>
 <th>Could see</th><th>α</th><th>Trials</th><th>Verdict</th></tr></thead>
 <tbody>{rows}</tbody></table></div>
-{others and _OTHERS.format(others)}
+{others and _OTHERS.format("" if composed else _LEGEND, others)}
 </body></html>
 """
 
 
 def _row(check: Check) -> str:
     first, second = map(escape, check.witness.neighbours)
-    tone, verdict = ("good" if check.passed else "bad"), str(check.verdict)
-    if too_short(check):
-        tone, verdict = "soft", "too short to tell"
+    verdict = outcome(check)
+    tone = {"violation": "bad", "no violation found": "good"}.get(verdict, "soft")
     cells = (
         SYMBOLS[check.quantity],
-        figure(check.claimed),
+        figure(check.claimed) + (f", δ = {check.delta:g}" if check.delta else ""),
         figure(check.lower_bound),
         "–" if check.detectable is None else figure(check.detectable),
         f"{check.alpha:.2g}" if check.alpha else "exact",

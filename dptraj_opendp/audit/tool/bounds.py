@@ -7,8 +7,9 @@ has a particular shape.
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Final, Literal
 
 import attrs
@@ -139,9 +140,31 @@ def repeated_runs_bound(claim: Claim, often: int, seldom: int, runs: int, alpha:
     return Bound(loss_at_least(claim, often, seldom, runs, alpha), detectable)
 
 
+def alpha_share(step: int) -> float:
+    """Return the share of α for one of endlessly many steps, counted from 0. They add up to 1."""
+    return 6 / ((step + 6) * (step + 7))
+
+
+def looks(first: int) -> Iterator[tuple[int, float]]:
+    """Yield the numbers of runs after which a sequential test looks, each with its share of α.
+
+    Both are fixed before any run is tested. By the union bound, `loss_at_least` then holds at all
+    looks at once, and so at the latest one whenever the test is stopped, and for whatever reason.
+    """
+    runs = first
+    for step in itertools.count():
+        yield runs, alpha_share(step)
+        runs += runs // 4 + 1
+
+
 def detectable_at(claim: Claim, rate: float, runs: int, alpha: float) -> float:
     """The loss that it takes to refute the claim with an event no likelier than `rate`."""
     return _turning_loss(claim, lambda step: (rate * runs, rate * runs * (1 - step)), runs, alpha)
+
+
+def sees_double(claim: Claim, runs: int, alpha: float) -> bool:
+    """Return whether so many runs could show twice a claimed loss, in an event of even odds."""
+    return not claim.loss or detectable_at(claim, 0.5, runs, alpha) <= 2 * claim.loss
 
 
 def blind_below(claim: Claim, runs: int, alpha: float) -> float:

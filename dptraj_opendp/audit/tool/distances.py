@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
@@ -14,6 +16,7 @@ import numpy as np
 import polars as pl
 from opendp.mod import Domain, ExtrinsicDomain, Metric
 
+from dptraj_opendp.audit.tool import frames
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.shards import LocalShards
@@ -35,6 +38,8 @@ def norm_of(metric: Metric) -> int | None:
 
 def vector_distance(first: Any, second: Any, norm: int) -> float:
     """The L1 or L2 distance. Integers are subtracted exactly; unlike shapes are infinitely far."""
+    if frames.is_labelled(type(first)):
+        first, second = frames.cells_of(first)[1], frames.cells_of(second)[1]
     if isinstance(first, Mapping):
         keys = [*{*first, *second}]
         first, second = [first.get(key, 0) for key in keys], [second.get(key, 0) for key in keys]
@@ -49,17 +54,21 @@ def vector_distance(first: Any, second: Any, norm: int) -> float:
 
 def fingerprint(value: Any) -> Hashable:
     """A value that is equal for equal contents, with NaN equal to itself."""
+    if isinstance(value, str | bytes | int):
+        return value
     if isinstance(value, pl.DataFrame):
-        return fingerprint([(column.name, column.to_numpy()) for column in value])
+        return fingerprint([(each.name, str(each.dtype), each.to_numpy()) for each in value])
+    if has_fields(type(value)):
+        return type(value).__name__, fingerprint(fields_of(value, ""))
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         plain = np.where(value == value, value + 0.0, np.nan) if value.dtype.kind == "f" else value
         return value.shape, value.dtype.str, plain.tobytes()
     if isinstance(value, np.ndarray) and value.dtype.kind in "mM":
         return value.shape, value.dtype.str, value.tobytes()
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return str(value.dtype), fingerprint(value.tolist())
     if isinstance(value, np.ndarray | np.generic):
         return fingerprint(value.tolist())
-    if attrs.has(type(value)):
-        return type(value).__name__, fingerprint(_attributes(value))
     if isinstance(value, Mapping):
         return frozenset((key, fingerprint(item)) for key, item in value.items())
     if isinstance(value, list | tuple):
@@ -71,9 +80,45 @@ def fingerprint(value: Any) -> Hashable:
     if hasattr(value, "to_dict"):
         return fingerprint(value.to_dict())
     if not isinstance(value, Hashable) or _compared_by_identity(value):
-        return fingerprint(vars(value)) if hasattr(value, "__dict__") else repr(value)
+        if hasattr(value, "__dict__"):
+            return fingerprint(vars(value))
+        if re.search(r"\.\.\.|…| at 0x", text := repr(value)):  # It does not show all of itself.
+            raise InvalidArgument(f"cannot compare a {type(value).__name__}: convert it to lists")
+        return text
     hashable: Hashable = value
     return hashable
+
+
+def has_fields(kind: type) -> bool:
+    """Return whether `fields_of` takes the values of a type apart."""
+    record = attrs.has(kind) or dataclasses.is_dataclass(kind) or hasattr(kind, "_asdict")
+    labelled = frames.is_labelled(kind) or frames.from_pandas(kind, "Index")
+    return record or labelled or issubclass(kind, np.ma.MaskedArray)
+
+
+def fields_of(value: Any, name: str) -> dict[str, Any]:
+    """Return the parts of a frame, series, masked array or record, by expressions in `name`."""
+    if frames.from_pandas(type(value), "Index"):
+        value = value.to_frame(index=False)
+    if frames.is_labelled(type(value)):
+        return frames.parts_of(value, name)
+    fields: dict[str, Any] = {}
+    if np.ma.isMaskedArray(value):
+        fields = {"data": value.data, "mask": np.ma.getmaskarray(value)}
+    elif attrs.has(type(value)):
+        fields = _attributes(value)
+    elif dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        fields |= getattr(value, "__dict__", {})
+    elif hasattr(value, "_asdict"):
+        fields = value._asdict()
+    return {f"{name}.{field}": item for field, item in fields.items()}
+
+
+def public_attributes(value: object, name: str) -> dict[str, Any]:
+    """Return what a subclass of a number or of a container carries beside its content."""
+    extra = getattr(value, "__dict__", {})
+    return {f"{name}.{key}": item for key, item in extra.items() if not key.startswith("_")}
 
 
 def _attributes(value: Any) -> dict[str, Any]:

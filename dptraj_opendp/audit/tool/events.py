@@ -19,7 +19,7 @@ from scipy.special import ndtri
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.search.cells import Partitions
 from dptraj_opendp.audit.tool.search.features import Layout, Table, lay_out
-from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block
+from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block, is_value
 from dptraj_opendp.audit.tool.search.scores import (
     SIDES,
     Score,
@@ -168,7 +168,8 @@ def _pilot(draw: Draw, most: int) -> tuple[Layout, Table]:
     while runs < wanted:
         pairs += draw(min(wanted - runs, 8 * runs or wanted))
         runs = sum(block.runs for block, _ in pairs)
-        width = len({name for pair in pairs for block in pair for name in block.columns})
+        names = {name for pair in pairs for block in pair for name in block.columns}
+        width = sum(map(is_value, names))
         wanted = min(most, PILOT_RUNS, PILOT_VALUES // min(width or 1, MAX_COLUMNS))
     blocks = [pair[side] for side in (0, 1) for pair in pairs]
     return lay_out(blocks)

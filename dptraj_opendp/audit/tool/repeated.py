@@ -2,44 +2,69 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from types import EllipsisType
-from typing import Any, Final, TypeVar
+from typing import Any, Final, NamedTuple, TypeVar
 
 import attrs
-import numpy as np
 from opendp.mod import Measurement
 
 from dptraj_opendp.audit.results import (
     DEFAULT_ALPHA,
-    SYMBOLS,
+    AuditWarning,
     Check,
     Witness,
-    brief,
     check_alpha,
-    figure,
-    game_power,
+    outcome,
+    recorded,
+    too_short,
 )
 from dptraj_opendp.audit.tool import bounds, events
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.claims import claim_of
-from dptraj_opendp.audit.tool.runs import Runner, in_turns, independent
+from dptraj_opendp.audit.tool.game import Game
+from dptraj_opendp.audit.tool.runs import OutOfTime, Runner, in_turns
 from dptraj_opendp.audit.tool.search.neighbours import Norm, neighbourhood
-from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block, read_each
+from dptraj_opendp.audit.tool.search.outputs import Block, read_each
 from dptraj_opendp.audit.tool.search.pairs import PairSearch
+from dptraj_opendp.audit.tool.search.units import Groups, Rows
+from dptraj_opendp.audit.tool.witnesses import brief, difference
 from dptraj_opendp.core import runtime
-from dptraj_opendp.core.errors import InvalidArgument, whole_number
+from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 
 D = TypeVar("D")
 T = TypeVar("T")
 
 SEARCH_SHARE: Final = 0.25
-CURVE_RUNS: Final = 100_000
+MAX_TRIALS: Final = 10**9
+FIRST_ROUND: Final = 128
+"""The trials that the first round of a timed game is planned for."""
+LAST_START: Final = 0.25
+"""The share of a timed game's budget after which no new round begins."""
+RUNNING_SHARE: Final = 0.95
+"""The share of a time budget in which runs are drawn. The rest is for working out the result."""
 
-_HINT: Final = 0.02
+
+class _Default(int):
+    """A default that can be told from the same number when a caller gives it."""
 
 
+_TRIALS: Final = _Default(20_000)
+
+
+class _Round(NamedTuple):
+    """A game whose events are chosen, with its two inputs as they are and in words."""
+
+    game: Game
+    inputs: tuple[Any, Any]
+    neighbours: tuple[str, str]
+
+
+@recorded
 def audit_game(
     mechanism: Measurement | Callable[[D], Any] | Callable[[D, int], Any],
     first: D,
@@ -50,13 +75,14 @@ def audit_game(
     delta: float = 0.0,
     rho: float | None = None,
     score: Callable[[Any], object] | None = None,
-    trials: int = 20_000,
+    trials: int = _TRIALS,
     alpha: float = DEFAULT_ALPHA,
     threads: int = 1,
     name: str = "distinguishing game",
     batch: bool = False,
-    neighbours: Norm | Iterable[D] | None = None,
+    neighbours: Norm | Rows | Groups | Iterable[D] | None = None,
     low_bits: bool = True,
+    seconds: float | None = None,
 ) -> Check:
     """Bound a mechanism's privacy loss from below, by running it with its real noise.
 
@@ -66,12 +92,13 @@ def audit_game(
     Args:
         mechanism: An OpenDP measurement, or a function of the data. Runs must be independent.
         first, second: Neighbouring inputs. That they are `d_in` apart is taken on trust. Without
-            `second`, up to as many runs again first search for the worst of the `neighbours`.
+            `second`, about as many runs again first search for the worst of the `neighbours`.
         d_in: Their distance, for a measurement's privacy map and for that search.
         epsilon, delta, rho: The claim. By default, what a measurement's privacy map says.
         score: Turns an output into a number, or several. Without it the search reads the output
-            itself: numbers, strings and None, in any nesting of lists, arrays, sets and dicts.
-        trials: Runs on each input.
+            itself: numbers, strings and None, in any nesting of lists, arrays, sets, dicts,
+            dataclasses and pandas or polars frames, with their types, labels and order.
+        trials: Runs on each input. With `seconds` it is a limit, and only if it is given.
         alpha: The most probability of finding a violation of a true claim, searches included.
         threads: How many runs go on at once. The mechanism must be safe for that, which a
             measurement that holds a privacy filter is not: build it anew inside a function.
@@ -80,28 +107,111 @@ def audit_game(
             axis, or a tuple or dict of those. A `score` then takes and returns whole batches.
         neighbours: What the claim covers, if there is no `second`. Each entry of `first` may move
             by `d_in` ("linf"), or so but all one way ("monotonic"), or the vector may move that
-            far in "l1" or "l2". Or give a list of inputs. By default a measurement's input metric,
-            and "linf" for a function, which is too wide for a histogram.
+            far in "l1" or "l2". Or give a list of inputs, or `Rows()` or `Groups(column)` for a
+            frame. By default a measurement's input metric, and "linf" for a function, which is too
+            wide for a histogram.
         low_bits: Look at how floats were rounded, which breaks textbook noise on floats. Turn it
             off to judge an algorithm as if it ran on real numbers.
+        seconds: A time budget. The game stops as soon as it has refuted the claim, and else when
+            time is up. `alpha` holds even if a run's speed depends on its output. A run that has
+            begun is not interrupted.
+
+    Returns:
+        The bound and its witness. If the game passed, but its counts lean toward a violation or it
+        was too short to see twice the claimed loss, an `AuditWarning` says so.
+
+    Raises:
+        InvalidArgument: If an argument is wrong, if batches are plainly not independent, or if a
+            part of the output cannot be read and the rest shows no violation.
+        Exception: Whatever the mechanism raised, in a batch or without showing a violation.
     """
     claim = claim_of(mechanism, d_in, epsilon, delta, rho)
-    trials, alpha = whole_number("trials", trials, 8, 10**9), check_alpha(alpha)
+    trials = MAX_TRIALS if seconds is not None and trials is _TRIALS else trials
+    trials, alpha = whole_number("trials", trials, 8, MAX_TRIALS), check_alpha(alpha)
     threads = whole_number("threads", threads, 1, 1024)
     if batch and isinstance(mechanism, Measurement):
         raise InvalidArgument("batch=True needs a function of (data, n), not a Measurement")
     if second is not ... and neighbours is not None:
         raise InvalidArgument("give either a second input or neighbours to search, not both")
-    searching = min(trials, 3_000_000 + trials // 10) if second is ... else 0
-    runner = Runner(mechanism, score, batch, threads, trials + searching)
-    found = ""
-    if second is ...:
-        around = neighbourhood(mechanism, first, d_in, neighbours)
-        second = PairSearch(runner, first, around, claim, low_bits).worst(searching)
-        found = f", found among the neighbours {around.meaning}"
-    game = _Game(name, claim, (brief(first), brief(second) + found), alpha, low_bits)
-    draw = runner.pairs(first, second)
-    return game.play(draw, (lambda runs: independent(draw(runs))) if batch else draw, trials)
+    limit = math.inf if seconds is None else RUNNING_SHARE * positive_number("seconds", seconds)
+    planned = trials + (_searching(trials) if second is ... else 0)
+    runner = Runner(mechanism, score, batch, threads, planned, limit)
+    around = neighbourhood(mechanism, first, d_in, neighbours) if second is ... else None
+
+    def begin(size: int) -> _Round:
+        one, other, words = first, second, brief(second)
+        if around is not None:
+            search = PairSearch(runner, first, around, claim, low_bits)
+            one, found = search.worst(_searching(size))
+            other, words = found.data, found.change or brief(found.data)
+            words += f", found among the neighbours {around.meaning}"
+        if words == brief(one) and (where := difference(one, other, "input")):
+            words += f", which differs in {where}"
+        game = Game(runner.pairs(one, other), round(size * SEARCH_SHARE), claim, low_bits)
+        return _Round(game, (one, other), (brief(one), words))
+
+    played: _Round | None
+    if seconds is None:
+        played = begin(trials)
+        late = runner.tested_pairs(*played.inputs)
+        played.game.test(late, trials - round(trials * SEARCH_SHARE), alpha)
+    else:
+        played, trials = _in_rounds(begin, runner, trials, alpha)
+    if played is None:
+        # A game on a handful of empty runs is the result that says that nothing could be seen.
+        check = judge(name, claim, [{}] * 4, [{}] * 4, ("", ""), DEFAULT_ALPHA)
+        witness = Witness((brief(first), "a neighbour"), "time was up before any event was tested")
+        check = attrs.evolve(check, alpha=alpha, trials=0, witness=witness, trade_off=())
+    else:
+        check = played.game.check(name, played.neighbours, alpha, trials)
+        event = check.witness.event + runner.errors_on(*played.inputs)
+        check = attrs.evolve(check, witness=Witness(played.neighbours, event))
+    if check.passed:
+        runner.raise_any_error()
+        runs = played.game.runs if played else 0
+        if check.suspicious or too_short(check) or not bounds.sees_double(claim, runs, alpha):
+            doubt = outcome(check) if check.suspicious else "too short to see twice the claim"
+            message = f"{doubt}, so give it more trials or seconds\n{check}"
+            warnings.warn(message, AuditWarning, stacklevel=3)
+    return check
+
+
+def _searching(trials: int) -> int:
+    """Return the runs that the search for a neighbour gets in a game of this size."""
+    return min(trials, 3_000_000 + trials // 10)
+
+
+def _in_rounds(
+    begin: Callable[[int], _Round], runner: Runner, trials: int, alpha: float
+) -> tuple[_Round | None, int]:
+    """Play ever larger games until one refutes the claim, or the time or the trials run out.
+
+    A small round finds a gross fault at once, and a large one chooses better events. Each round,
+    and each look within it, has a share of α that is fixed before its runs are drawn. So the clock
+    decides only which of many bounds is reported, and they all hold together.
+
+    Returns:
+        The round that refuted the claim or else tested the most runs, and the trials of all rounds.
+    """
+    longest, used, size = None, 0, min(FIRST_ROUND, trials)
+    with suppress(OutOfTime):
+        for number in itertools.count():
+            played, early = begin(size), round(size * SEARCH_SHARE)
+            game, late = played.game, runner.tested_pairs(*played.inputs)
+            used += early
+            for runs, share in bounds.looks(early):
+                more = min(runs - game.runs, trials - used)
+                refuted = game.test(late, more, alpha * bounds.alpha_share(number) * share)
+                used += more
+                if refuted or longest is None or game.runs > longest.game.runs:
+                    longest = played
+                if refuted or used == trials:
+                    return longest, used
+                if early + runs >= size and max(runner.spent(), used / trials) < LAST_START:
+                    break
+            # The next round is three times the work so far, the search for a neighbour included.
+            size = min(3 * max(runner.done // 4, used), trials - used)
+    return longest, used
 
 
 def run_on_both(
@@ -132,84 +242,7 @@ def judge(
         if runs:
             yield read_each(first[taken], ""), read_each(second[taken], "")
 
-    return _Game(name, claim, neighbours, alpha, low_bits=True).play(draw, draw, len(first))
-
-
-@attrs.frozen
-class _Game:
-    name: str
-    claim: Claim
-    neighbours: tuple[str, str]
-    alpha: float
-    low_bits: bool
-
-    def play(self, early: events.Draw, late: events.Draw, trials: int) -> Check:
-        """Choose events on the early runs. They share α, and are tested on the late ones alone."""
-        claim, runs = self.claim, trials - round(trials * SEARCH_SHARE)
-        layout, chosen = events.search(early, trials - runs, claim, self.low_bits)
-        curves = {event.score: events.Tally(event.score, event.thresholds) for event in chosen}
-        counts = np.zeros((len(chosen), 2), np.int64)
-        for pair in late(runs):
-            tables = [layout.table(block) for block in pair]
-            counts += [[len(event.holds(table)) for table in tables] for event in chosen]
-            for tally in curves.values():
-                if tally.runs < CURVE_RUNS:
-                    tally.add(tables)
-        rivals = len(chosen) - 1
-        alphas = [self.alpha / 2, *[self.alpha / 2 / rivals] * rivals] if rivals else [self.alpha]
-        tests = [
-            (event, hits, hits[event.likelier], hits[1 - event.likelier], alpha)
-            for event, hits, alpha in zip(chosen, counts.tolist(), alphas, strict=True)
-        ]
-        event, hits, often, seldom, alpha = max(
-            tests, key=lambda test: bounds.loss_at_least(claim, test[2], test[3], runs, test[4])
-        )
-        bound = bounds.repeated_runs_bound(claim, often, seldom, runs, alpha)
-        passed = bound.lower <= claim.loss
-        power = _reach(claim, bound.detectable, runs, alpha)
-        if (
-            passed
-            and bounds.loss_at_least(claim, often, seldom, runs, _HINT / len(chosen)) > claim.loss
-        ):
-            power += " The counts lean toward a violation: more trials would settle it."
-        if not passed and event.score.low_bits:
-            power += " The event reads how floats were rounded: low_bits=False looks past that."
-        if layout.cut:
-            power += f" Only {MAX_COLUMNS:,} values of each output were read: give a score."
-        tally = curves[event.score]
-        rates = tally.hits[:, event.side, :: -1 if event.upward else 1] / tally.runs
-        return Check(
-            name=self.name,
-            kind="game",
-            quantity=claim.quantity,
-            claimed=claim.loss,
-            lower_bound=bound.lower,
-            delta=claim.delta,
-            alpha=self.alpha,
-            trials=trials,
-            detectable=bound.detectable,
-            power=power,
-            witness=Witness(
-                self.neighbours,
-                f"{event}, in {hits[0]:,} and {hits[1]:,} of {runs:,} held-apart runs",
-            ),
-            passed=passed,
-            trade_off=events.curve(rates[event.likelier], rates[1 - event.likelier]),
-        )
-
-
-def _reach(claim: Claim, detectable: float, runs: int, alpha: float) -> str:
-    """What the game could have seen, and what it could not."""
-    seen = game_power(claim.quantity, detectable, "in this one event, on these inputs")
-    if math.isinf(detectable):
-        return seen
-    blind = bounds.blind_below(claim, runs, alpha)
-    rate = 10.0 ** min(math.ceil(math.log10(2 * blind)), -1)
-    rare = bounds.detectable_at(claim, rate, runs, alpha)
-    example = f"An event of 1 run in {1 / rate:,.0f} would need {SYMBOLS[claim.quantity]} above "
-    return (
-        f"{seen} That is no upper bound on the loss. "
-        + (f"{example}{rare:.3g}. " if detectable < rare < math.inf else "")
-        + f"Any loss can hide in events rarer than 1 run in {figure(float(f'{1 / blind:.2g}'))}, "
-        "in events that were not tried, and on other inputs."
-    )
+    early = round(len(first) * SEARCH_SHARE)
+    game = Game(draw, early, claim, low_bits=True)
+    game.test(draw, len(first) - early, alpha)
+    return game.check(name, neighbours, alpha, len(first))

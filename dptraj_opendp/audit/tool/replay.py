@@ -8,18 +8,23 @@ charge for the moves of the exact values must add up to no more than the claim.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from typing import Any, Final, NamedTuple, TypeVar
 
+import attrs
 from opendp.mod import Measurement
 
-from dptraj_opendp.audit.results import SYMBOLS, Check, Witness, brief
+from dptraj_opendp.audit.results import SYMBOLS, Check, Witness, recorded
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.claims import call, claim_of
 from dptraj_opendp.audit.tool.distances import fingerprint
-from dptraj_opendp.audit.tool.sensitivity import last_line
+from dptraj_opendp.audit.tool.search.neighbours import admits
 from dptraj_opendp.audit.tool.tape import Deck, Draw, Tape, intercepted
+from dptraj_opendp.audit.tool.witnesses import brief, difference, last_line, shrink_pair
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
+from dptraj_opendp.core.ledger import Ledger
 
 D = TypeVar("D")
 
@@ -43,6 +48,7 @@ class Finding(NamedTuple):
     fault: bool = False
 
 
+@recorded
 def audit_replay(
     build: Callable[[], Measurement | Callable[[D], Any]],
     first: D,
@@ -68,6 +74,14 @@ def audit_replay(
         epsilon, rho: The claim. By default, what a measurement's privacy map says.
         trials: Recordings of each input, each of which may take another adaptive path.
         name: What the result is called.
+
+    Returns:
+        The costliest replay. The witness of a violation leaves out the shared records that it does
+        not need, and names the query or the part of the output that is at fault.
+
+    Raises:
+        InvalidArgument: If an argument is wrong, the mechanism has other randomness, or a part of
+            its output cannot be compared.
     """
     if isinstance(build, Measurement) or not callable(build):
         raise InvalidArgument(
@@ -82,29 +96,67 @@ def audit_replay(
             recording = record(deck, mechanism, data)
             if claim.quantity == "epsilon" and not all(draw.pure for draw in recording.draws):
                 raise InvalidArgument("Gaussian noise has no pure ε to add up: state rho instead")
-            if replay(deck, mechanism, data, recording, claim)[0].fault:
+            if replay(deck, mechanism, data, recording, claim, strict=True)[0].fault:
                 raise InvalidArgument(
                     "the mechanism has randomness that replay cannot freeze: construct its noise "
                     "inside build, seed any other randomness, or use audit_game"
                 )
-            finding, _ = replay(deck, mechanism, neighbour, recording, claim)
+            finding, _ = replay(deck, mechanism, neighbour, recording, claim, strict=True)
             findings.append((finding, (brief(data), brief(neighbour))))
-            if finding.fault:
+            if not _holds(finding, claim):
+                findings[-1] = _shrunk(deck, mechanism, (data, neighbour), claim, finding)
                 break
     return summarize(name, claim, findings)
 
 
+def _holds(finding: Finding, claim: Claim) -> bool:
+    return not finding.fault and finding.loss <= claim.loss * (1 + ROUNDING)
+
+
+def _shrunk(
+    deck: Deck, mechanism: Any, pair: tuple[Any, Any], claim: Claim, finding: Finding
+) -> tuple[Finding, tuple[str, str]]:
+    """Return a smaller pair that costs as much, for the same reason but for its numbers."""
+    events, reason = [finding.event], re.sub(r"[\d.,]", "", finding.event)
+
+    def fails(first: object, second: object) -> bool:
+        with suppress(Exception):  # A smaller input need not suit the mechanism.
+            recording = record(deck, mechanism, first)
+            found, _ = replay(deck, mechanism, second, recording, claim, strict=True)
+            alike = found.loss >= finding.loss and re.sub(r"[\d.,]", "", found.event) == reason
+            if alike and admits(mechanism, first) and admits(mechanism, second):
+                events.append(found.event)
+                return True
+        return False
+
+    first, second = shrink_pair(pair, fails, attempts=40)
+    return finding._replace(event=events[-1]), (brief(first), brief(second))
+
+
 def record(deck: Deck, mechanism: Any, data: object) -> Recording:
-    """Run once with real noise."""
+    """Run once with real noise. A release of this package names its queries in its ledger."""
     deck.tape = tape = Tape()
     output = call(mechanism, data)
+    ledger = getattr(getattr(output, "synopsis", output), "ledger", None)
+    if isinstance(ledger, Ledger) and len(ledger.entries) == len(tape.draws):
+        named = zip(tape.draws, ledger.entries, strict=True)
+        tape.draws = [attrs.evolve(draw, name=f"'{entry.query}'") for draw, entry in named]
     return Recording(tape.draws, output, fingerprint(output))
 
 
 def replay(
-    deck: Deck, mechanism: Any, data: object, recording: Recording, claim: Claim
+    deck: Deck,
+    mechanism: Any,
+    data: object,
+    recording: Recording,
+    claim: Claim,
+    *,
+    strict: bool = False,
 ) -> tuple[Finding, list[float]]:
-    """Run again on `data` with the recorded answers. Also gives each query's distance."""
+    """Run again on `data` with the recorded answers. Also gives each query's distance.
+
+    With `strict`, outputs that are equal must also have the same types and order of keys.
+    """
     deck.tape = tape = Tape(recording.draws)
     try:
         output = call(mechanism, data)
@@ -114,16 +166,24 @@ def replay(
         breach = tape.divergence or ""
         if not breach and len(tape.draws) < len(recording.draws):
             breach = f"{len(recording.draws)} queries are asked, and then {len(tape.draws)}"
-        if not breach and fingerprint(output) != recording.fingerprint:
-            breach = "the outputs differ although every noisy answer is the same"
+        if not breach and ((changed := fingerprint(output) != recording.fingerprint) or strict):
+            where = difference(recording.output, output) or ("output" if changed else "")
+            breach = where and f"the outputs differ in {where}, with every noisy answer the same"
     if breach:
-        return Finding(math.inf, breach, True), []
+        stopped = recording.draws[len(tape.draws) : len(tape.draws) + 1]
+        where = "".join(f"; the replay stops before {draw.name}" for draw in stopped if draw.name)
+        return Finding(math.inf, breach + where, True), []
     moves = [old.distance(new) for old, new in zip(recording.draws, tape.draws, strict=True)]
-    loss = math.fsum(
+    costs = [
         draw.loss(move) ** 2 / 2 if draw.pure and claim.quantity == "rho" else draw.loss(move)
         for draw, move in zip(tape.draws, moves, strict=True)
-    )
+    ]
+    loss = math.fsum(costs)
     event = f"the moves of {len(moves)} queries cost {SYMBOLS[claim.quantity]} = {loss:.10g}"
+    if loss:
+        at = costs.index(max(costs))
+        event += f"; query {at + 1} moves by {moves[at]:.6g} and costs most, {costs[at]:.6g}"
+        event += recording.draws[at].name and f": {recording.draws[at].name}"
     return Finding(loss, event), moves
 
 
@@ -142,5 +202,5 @@ def summarize(name: str, claim: Claim, findings: list[tuple[Finding, tuple[str, 
             "replays. It takes the samplers on trust."
         ),
         witness=Witness(neighbours, worst.event),
-        passed=not worst.fault and worst.loss <= claim.loss * (1 + ROUNDING),
+        passed=_holds(worst, claim),
     )

@@ -1,26 +1,35 @@
-"""Sensitivity search: look for neighbours that a transformation moves further than it declares."""
+"""Sensitivity search: look for neighbours that a function moves further than it declares."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Final, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, Final, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from opendp.core import transformation_map
-from opendp.mod import AtomDomain, Domain, OpenDPException, Transformation, VectorDomain
+from opendp.mod import AtomDomain, Domain, Measurement, Transformation, VectorDomain
 
-from dptraj_opendp.audit.results import Check, Witness, brief, figure
-from dptraj_opendp.audit.tool.distances import Distance, distance_in, metric_name
+from dptraj_opendp.audit.results import Check, Witness, figure, recorded
+from dptraj_opendp.audit.tool.distances import Distance, distance_in, metric_name, vector_distance
 from dptraj_opendp.audit.tool.records import Units, units_of
+from dptraj_opendp.audit.tool.search.neighbours import Norm, neighbourhood
+from dptraj_opendp.audit.tool.search.outputs import snapshot
+from dptraj_opendp.audit.tool.search.units import Groups, Rows
+from dptraj_opendp.audit.tool.witnesses import brief, difference, shrink, shrink_pair
+from dptraj_opendp.audit.tool.witnesses import last_line as last_line
+from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.trajectories import Records
-from dptraj_opendp.core.errors import InvalidArgument, whole_number
+from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 from dptraj_opendp.core.plugins import invoke
 from dptraj_opendp.core.shards import LocalShards
 
 R = TypeVar("R")
 
 MOST_RECORDS: Final = 6
+ROUNDING: Final = 1e-9
+"""The share of `d_out` that a plain function may exceed it by, as its floats are rounded."""
 
 _CHOICES: Final[dict[str, list[Any]]] = {"bool": [False, True], "String": ["", "a", "0", "1.5"]}
 
@@ -34,19 +43,23 @@ class _Outcome(NamedTuple):
     outputs: int
 
 
+@recorded
 def audit_sensitivity(
-    transformation: Transformation,
+    transformation: Transformation | Callable[[Any], object],
     record: Callable[[np.random.Generator], R] | None = None,
     *,
     collect: Callable[[list[R]], object] = list,
     pairs: Iterable[tuple[object, object]] | None = None,
     d_in: float = 1,
-    distance: Callable[[Any, Any], float] | None = None,
+    distance: Literal["l1", "l2"] | Callable[[Any, Any], float] | None = None,
     trials: int = 300,
     seed: int = 0,
     name: str = "sensitivity search",
+    d_out: float | None = None,
+    first: object = None,
+    neighbours: Norm | Rows | Groups | Iterable[object] | None = None,
 ) -> Check:
-    """Compare the true distance between outputs with the stability map. It has no false alarms.
+    """Compare the true distance between outputs with what is claimed. It has no false alarms.
 
     The search adds `d_in` records to small data sets and shuffles them, climbs from the pair that
     moved furthest, and drops the records that its witness does not need. An error that only some
@@ -57,56 +70,61 @@ def audit_sensitivity(
     another, however slightly.
 
     Args:
-        transformation: Any OpenDP transformation.
-        record: Draws one privacy unit. Not needed for this package's domains, or for vectors of
-            numbers, booleans or strings.
+        transformation: Any OpenDP transformation, or a function of the data that draws no noise.
+        record: Draws one privacy unit. Not needed for a transformation on this package's domains,
+            or on vectors of numbers, booleans or strings.
         collect: Makes the transformation's input from a list of records.
         pairs: Inputs that are `d_in` apart, to try instead of searching. Needed unless the input
             metric is the symmetric or the insert-delete distance.
         d_in: The distance between the inputs.
-        distance: Measures two outputs. Built in for the absolute, L1, L2 and symmetric distances.
+        distance: Measures two outputs. By default "l1" for a function, which matches dicts and
+            frames by label, and a transformation's absolute, L1, L2 or symmetric distance.
         trials: How many pairs the search tries.
         seed: Seeds the search.
         name: What the result is called.
-    """
-    if not isinstance(transformation, Transformation):
-        raise InvalidArgument(
-            f"expected an OpenDP Transformation, not {type(transformation).__name__}: "
-            "audit a measurement with audit_game or audit_replay"
-        )
-    measure = distance or distance_in(*transformation.output_space)
-    allowed = float(transformation_map(transformation, d_in))
+        d_out: The sensitivity that is claimed. By default, what the stability map says.
+        first, neighbours: An input and its neighbours, as in `audit_game`, to try as `pairs`.
 
-    def compare(first: object, second: object) -> _Outcome:
-        return _compare(transformation, measure, allowed, first, second)
+    Returns:
+        The greatest distance that was found, with the pair that gives it.
+
+    Raises:
+        InvalidArgument: If an argument is wrong or missing, or no input gives an output.
+    """
+    measure, allowed = _claim(transformation, d_in, d_out, distance)
+    step = transformation if isinstance(transformation, Transformation) else None
+    domain = None if step is None else step.input_domain
+    sized = getattr(domain, "size", None) is not None
+    limit = allowed if step is not None else allowed * (1 + ROUNDING)
+    compare = partial(_compare, transformation, measure, allowed)
+    if first is not None or neighbours is not None:
+        if first is None or neighbours is None or pairs is not None:
+            raise InvalidArgument("give first together with neighbours, and then no pairs")
+        pairs = [(first, each.data) for each in neighbourhood(None, first, d_in, neighbours).usual]
 
     def counts(trips: Records) -> bool:
         return compare(trips.take(np.arange(0)), trips).moved > 0
 
     if pairs is not None:
-        outcomes = [compare(first, second) for first, second in pairs]
+        outcomes = [compare(*pair) for pair in pairs]
         if not outcomes:
             raise InvalidArgument("pairs is empty: give at least one pair of inputs")
     else:
-        metric = metric_name(transformation.input_metric)
-        sized = getattr(transformation.input_domain, "size", None) is not None
+        metric = "SymmetricDistance" if step is None else metric_name(step.input_metric)
         if sized or metric not in ("SymmetricDistance", "InsertDeleteDistance"):
             raise InvalidArgument(
-                f"the search adds records, which {transformation.input_domain} under {metric} "
-                "does not allow: give pairs"
+                f"the search adds records, which {domain} under {metric} does not allow: give pairs"
             )
-        added, trials = (
-            whole_number("d_in", d_in, 0, 10**4),
-            whole_number("trials", trials, 1, 10**8),
-        )
+        added = whole_number("d_in", d_in, 0, 10**4)
+        trials = whole_number("trials", trials, 1, 10**8)
         rng = np.random.default_rng(whole_number("seed", seed, 0, 2**128))
         outcomes = []
-        if record is None and (units := units_of(transformation.input_domain, counts)):
+        if record is None and step is not None and (units := units_of(step.input_domain, counts)):
             record, collect = units
-            outcomes += _interference(transformation, measure, units, trials // 3 + 1, rng)
+            outcomes += _interference(step, measure, units, trials // 3 + 1, rng)
         outcomes += _search(
             lambda first, second: compare(collect(first), collect(second)),
-            record or _atoms(transformation.input_domain),
+            record or _atoms(domain),
             added,
             trials,
             metric == "SymmetricDistance",
@@ -116,34 +134,70 @@ def audit_sensitivity(
     worst = max(reversed(outcomes), key=lambda outcome: outcome.moved)
     if not any(outcome.outputs for outcome in outcomes):
         raise InvalidArgument(f"no input suits the transformation, so mend them: {worst.event}")
+
+    def as_far(*pair: object) -> object:
+        found = compare(*pair)
+        return found.outputs == worst.outputs and found.moved >= worst.moved
+
+    moved = worst.moved
+    if pairs is not None and moved > limit and not sized:
+        worst = compare(*shrink_pair(worst.neighbours, as_far))
     return Check(
         name=name,
         kind="sensitivity",
         quantity="distance",
         claimed=allowed,
-        lower_bound=worst.moved,
+        lower_bound=moved,
         trials=trials,
         power=f"Could have seen any excess at all, on the {trials:,} pairs that it tried.",
         witness=Witness((brief(worst.neighbours[0]), brief(worst.neighbours[1])), worst.event),
-        passed=worst.moved <= allowed,
+        passed=moved <= limit,
     )
 
 
-def _compare(
-    transformation: Transformation, measure: Distance, allowed: float, first: object, second: object
-) -> _Outcome:
-    outputs, errors = [], []
-    for data in (first, second):
+def _claim(
+    step: object, d_in: float, d_out: float | None, distance: str | Distance | None
+) -> tuple[Distance, float]:
+    """Return how to measure two outputs, and how far apart they may be."""
+    if isinstance(step, Measurement) or not callable(step):
+        raise InvalidArgument(
+            f"expected an OpenDP Transformation or a function, not {type(step).__name__}: "
+            "audit a measurement with audit_game or audit_replay"
+        )
+    if isinstance(step, Transformation):
+        distance = distance or distance_in(*step.output_space)
+        d_out = float(transformation_map(step, d_in)) if d_out is None else d_out
+    elif d_out is None:
+        raise InvalidArgument("a function has no stability map: give its sensitivity as d_out")
+    if not callable(distance):
+        if distance not in (None, "l1", "l2"):
+            raise InvalidArgument(f'distance must be "l1", "l2" or a function, not {distance!r}')
+        distance = partial(vector_distance, norm=2 if distance == "l2" else 1)
+    return distance, d_out if d_out in (0, math.inf) else positive_number("d_out", d_out)
+
+
+def _compare(step: Any, measure: Distance, allowed: float, *pair: Any) -> _Outcome:
+    outputs, errors, own = [], [], isinstance(step, Transformation)
+    for data in pair:
         try:
-            outputs.append(invoke(transformation, data))
-        except (OpenDPException, TypeError, ValueError) as error:
+            outputs.append(invoke(step, data) if own else snapshot(step(snapshot(data))))
+        except (MemoryError, runtime.Interrupted):
+            raise
+        except Exception as error:
             errors.append(last_line(error))
     if errors:
-        moved, event = math.inf, f"{'one raises' if outputs else 'both raise'}: {errors[0]}"
-    else:
+        event = f"{'one raises' if outputs else 'both raise'}: {errors[0]}"
+        return _Outcome(math.inf, pair, event, len(outputs))
+    try:
         moved = float(measure(*outputs))
-        event = f"the outputs are {figure(moved)} apart, and the map allows {figure(allowed)}"
-    return _Outcome(moved, (first, second), event, len(outputs))
+    except TypeError as error:
+        raise InvalidArgument(f"give a distance that can measure {brief(outputs[0])}") from error
+    # Without its last digits, a function's rounding cannot make a larger pair look further apart.
+    moved = math.inf if math.isnan(moved) else moved if own else float(f"{moved:.11g}")
+    event = f"the outputs are {figure(moved)} apart, and the claim allows {figure(allowed)}"
+    if moved > allowed * (1 + ROUNDING) and (where := difference(*outputs)) not in (None, "output"):
+        event += f"; they first differ in {where}"
+    return _Outcome(moved, pair, event, 2)
 
 
 def _interference(
@@ -164,20 +218,11 @@ def _interference(
     for _ in range(trials):
         drawn = [units.draw(rng) for _ in range(rng.integers(2, 3 * MOST_RECORDS))]
         if apart(drawn).moved:
-            for index in reversed(range(len(drawn))):
-                fewer = drawn[:index] + drawn[index + 1 :]
-                drawn = fewer if apart(fewer).moved else drawn
-            found = apart(drawn)
+            found = apart(shrink(drawn, lambda fewer: apart(fewer).moved))
             event = f"one trip affects another: for the same data, {found.event}"
             inputs = found.neighbours[0], "the same, with a shard for each privacy unit"
             yield _Outcome(math.inf, inputs, event, found.outputs)
             return
-
-
-def last_line(error: Exception) -> str:
-    """The cause of an error, without the traceback that OpenDP puts in its message."""
-    lines = [line.strip() for line in str(error).splitlines() if line.strip(' ")')]
-    return lines[-1] if lines else type(error).__name__
 
 
 def _search(
@@ -211,9 +256,8 @@ def _search(
         if outcome.moved >= furthest:
             best, furthest = records, outcome.moved
         yield outcome
-        if (
-            furthest == math.inf and trial >= 20
-        ):  # Nothing is further, and OpenDP's errors are slow.
+        # Nothing is further, and OpenDP's errors are slow.
+        if furthest == math.inf and trial >= 20:
             break
     for index in reversed(range(added, len(best))):
         records = best[:index] + best[index + 1 :]
@@ -222,11 +266,14 @@ def _search(
             yield outcome
 
 
-def _atoms(domain: Domain) -> Callable[[np.random.Generator], Any]:
+def _atoms(domain: Domain | None) -> Callable[[np.random.Generator], Any]:
     """Draws elements of a vector domain, favouring its edges."""
     element = domain.element_domain if isinstance(domain, VectorDomain) else None
     if not isinstance(element, AtomDomain):
-        raise InvalidArgument(f"no records are built in for {domain}: give a record function")
+        raise InvalidArgument(
+            f"no records are built in for {'a function' if domain is None else domain}: give a "
+            "record function, or pairs, or first and neighbours"
+        )
     kind = str(element.carrier_type)
     choices = _CHOICES.get(kind, [])
     if not choices:

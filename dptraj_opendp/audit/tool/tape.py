@@ -7,8 +7,10 @@ for the whole process. The mechanism itself has no hook through which its noise 
 from __future__ import annotations
 
 import copy
+import inspect
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
@@ -23,6 +25,7 @@ from opendp.measures import max_divergence
 from opendp.mod import GLOBAL_FEATURES, Measurement
 
 from dptraj_opendp.audit.tool.distances import norm_of, vector_distance
+from dptraj_opendp.audit.tool.witnesses import places
 from dptraj_opendp.core.errors import DPTrajError
 from dptraj_opendp.core.measurements import noise
 from dptraj_opendp.core.plugins import FEATURES
@@ -38,11 +41,15 @@ class Diverged(DPTrajError):
 
 @attrs.frozen(eq=False, slots=False)
 class Draw:
-    """One query as the sampler saw it: exact values in, noisy values out."""
+    """One query as the sampler saw it: exact values in, noisy values out.
+
+    `name` tells a reader which query it is, where that is known.
+    """
 
     sampler: Measurement
     exact: Any
     noisy: Any
+    name: str = ""
 
     @cached_property
     def pure(self) -> bool:
@@ -157,8 +164,14 @@ def _taped(constructor: Callable[..., Measurement], deck: Deck) -> Callable[...,
     def make(*args: Any, **kwargs: Any) -> Measurement:
         sampler = constructor(*args, **kwargs)
 
+        place = places(traceback.walk_stack(inspect.currentframe()))[0]
+        name = f"the noise that is built at {place}"
+
         def play(exact: Any) -> Any:
-            return deck.play(sampler, exact, lambda: measurement_invoke(sampler, exact))
+            noisy = deck.play(sampler, exact, lambda: measurement_invoke(sampler, exact))
+            if deck.tape is not None and deck.tape.draws:
+                deck.tape.draws[-1] = attrs.evolve(deck.tape.draws[-1], name=name)
+            return noisy
 
         with _plugins_allowed():
             return measurements.make_user_measurement(

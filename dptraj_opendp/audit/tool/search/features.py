@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block
+from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block, is_symbol, is_value
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 MAX_ATOMS: Final = 32
@@ -30,6 +30,7 @@ SLOTS: Final = 1 << 16
 Bits = NDArray[np.uint64]
 T = TypeVar("T")
 
+_FEWEST_TEXTS: Final = 20
 _ODD: Final = np.uint64(0x9E37_79B9_7F4A_7C15)
 
 
@@ -89,13 +90,16 @@ def _feature(name: str, values: Floats) -> Feature:
 
 @attrs.frozen(eq=False)
 class Layout:
-    """The columns that are read, then the summaries, each with its `Feature`."""
+    """The columns that are read, then the summaries, each with its `Feature`.
+
+    `unread` names a part of the outputs that no event can look at, if there is one.
+    """
 
     names: list[str]
     summaries: list[Callable[[Table], Floats]]
     features: list[Feature]
     labels: dict[int, str]
-    cut: bool
+    unread: str
 
     def table(self, *blocks: Block) -> Table:
         """The runs of these blocks."""
@@ -112,12 +116,29 @@ def lay_out(blocks: Sequence[Block]) -> tuple[Layout, Table]:
     filled: Counter[str] = Counter()
     for block in blocks:
         filled.update(block.filled())
-    names = [name for name, _ in filled.most_common(MAX_COLUMNS)] or ["output"]
+    runs, names, texts = sum(block.runs for block in blocks), list[str](), list[Bits]()
+    unread = next((block.unread for block in blocks if block.unread), "")
+    for name, count in filled.most_common():
+        values = np.concatenate([v for block in blocks for _, v in block.columns.get(name, ())])
+        bits, symbols = values.view(np.uint64), values[is_symbol(values)].view(np.uint64)
+        # A type or a label that never varies says nothing, and would crowd out what does.
+        described = not is_value(name) or len(symbols) == runs
+        if described and (count == runs or name.startswith("type(")) and (bits == bits[0]).all():
+            continue
+        if len(names) > MAX_COLUMNS:
+            unread = unread or f"{name}, as the outputs have over {MAX_COLUMNS:,} parts"
+            break
+        names.append(name)
+        texts.append(symbols)
+    # Text is only ever compared whole, so no event can tell apart texts that do not recur.
+    codes, times = np.unique(np.concatenate([np.zeros(0, np.uint64), *texts]), return_counts=True)
+    for name, symbols in zip(names, texts, strict=True):
+        if (times[codes.searchsorted(symbols)] == 1).sum() > max(filled[name] / 2, _FEWEST_TEXTS):
+            unread = unread or f"{name}, which is text or a time that hardly ever recurs"
     labels = {code: label for block in blocks for code, label in block.labels.items()}
-    cut = len(filled) > MAX_COLUMNS + 1 or any(block.cut for block in blocks)
-    layout = Layout(names, [], [], labels, cut)
+    layout = Layout(names or ["output"], [], [], labels, unread)
     table = layout.table(*blocks)
-    layout.features.extend(map(_feature, names, table.columns))
+    layout.features.extend(map(_feature, layout.names, table.columns))
     for name, summary in _summaries(table).items():
         layout.summaries.append(summary)
         layout.features.append(_feature(name, summary(table)))
@@ -126,7 +147,7 @@ def lay_out(blocks: Sequence[Block]) -> tuple[Layout, Table]:
 
 def _summaries(pilot: Table) -> dict[str, Callable[[Table], Floats]]:
     layout = pilot.layout
-    entries = [i for i, name in enumerate(layout.names) if not name.startswith("len(")]
+    entries = [i for i, name in enumerate(layout.names) if is_value(name) and name[:4] != "len("]
     numeric = [i for i in entries if len(layout.features[i].edges)]
     shared = Counter(atom for i in entries for atom in layout.features[i].atoms.tolist())
 
@@ -259,7 +280,7 @@ class Table:
         for index, feature in enumerate(self.layout.features[: min(len(self.columns), 40)]):
             blank = blanks and self.kinds(index)[run] == feature.first_number
             text = "a number" if blank else self.layout.show(self.columns[index, run])
-            if text != "absent" and not feature.name.startswith("len("):
+            if text != "absent" and not feature.name.startswith(("len(", "type(")):
                 shown[feature.name] = text
         if list(shown) == [f"output[{index}]" for index in range(len(shown))]:
             line = f"[{', '.join(shown.values())}]"

@@ -10,8 +10,9 @@ import attrs
 import numpy as np
 from opendp.mod import Measurement, OpenDPException
 
+from dptraj_opendp.audit.tool.search.units import Groups, Rows, frame_neighbours
 from dptraj_opendp.core.data.grid import Ints
-from dptraj_opendp.core.errors import InvalidArgument, positive_number
+from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 
 Norm = Literal["linf", "monotonic", "l1", "l2"]
 
@@ -34,10 +35,14 @@ _NORMS: Final = {
 
 @attrs.frozen(eq=False)
 class Neighbour:
-    """An input, and if it is a vector, the direction (-1, 0 or 1) in which each entry moved."""
+    """An input, and if it is a vector, the direction (-1, 0 or 1) in which each entry moved.
+
+    `change` says in words how a frame differs from the first, which its head may not show.
+    """
 
     data: Any
     direction: Ints | None = None
+    change: str = ""
 
 
 @attrs.frozen
@@ -51,6 +56,11 @@ class Neighbourhood:
 
 def neighbourhood(mechanism: object, first: Any, d_in: float, stated: Any) -> Neighbourhood:
     """The `stated` one, else that of a measurement's metric, else that of query answers."""
+    if isinstance(stated, Rows | Groups):
+        count = whole_number("d_in", d_in, 1, 10**4)
+        found = [Neighbour(data, None, how) for data, how in frame_neighbours(first, stated, count)]
+        units = f"values of {stated.column!r}" if isinstance(stated, Groups) else "rows"
+        return Neighbourhood(f"with {count} more or fewer {units}", found)
     d_in = positive_number("d_in", d_in)
     if stated is None and isinstance(mechanism, Measurement):
         metric = str(mechanism.input_metric)
@@ -64,7 +74,8 @@ def neighbourhood(mechanism: object, first: Any, d_in: float, stated: Any) -> Ne
         return _some(_vectors(mechanism, first, d_in, stated or "linf"))
     if isinstance(stated, str) or not isinstance(stated, Iterable):
         raise InvalidArgument(
-            f"neighbours must be a list of inputs or one of {', '.join(_MEANINGS)}, not {stated!r}"
+            "neighbours must be Rows(), Groups(column), a list of inputs or one of "
+            f"{', '.join(_MEANINGS)}, not {stated!r}"
         )
     return _some(Neighbourhood("that were given", [Neighbour(data) for data in stated]))
 
@@ -78,7 +89,8 @@ def _some(found: Neighbourhood) -> Neighbourhood:
     return found
 
 
-def _admits(mechanism: object, data: object) -> bool:
+def admits(mechanism: object, data: object) -> bool:
+    """Return whether an input is in a measurement's domain. A function admits any."""
     try:
         return not isinstance(mechanism, Measurement) or mechanism.input_domain.member(data)
     except (OpenDPException, TypeError, ValueError):
@@ -92,7 +104,7 @@ def _records(mechanism: Measurement, first: list[Any], count: int) -> Neighbourh
     options = [first[count:], first[: max(len(first) - count, 0)]]
     options += [first + [record] * count for record in extra]
     distinct = {repr(data): data for data in options}.values()
-    usual = [Neighbour(data) for data in distinct if data != first and _admits(mechanism, data)]
+    usual = [Neighbour(data) for data in distinct if data != first and admits(mechanism, data)]
     return Neighbourhood(f"with {count} more or fewer records", usual)
 
 
@@ -105,7 +117,7 @@ def _vectors(mechanism: object, first: Any, d_in: float, norm: str) -> Neighbour
     if origin.dtype.kind not in "biuf" or not origin.size or not np.isfinite(origin).all():
         raise InvalidArgument(
             "neighbours can be made only of a finite number or an array of them: give a second "
-            "input, or a list of inputs as neighbours"
+            "input, or as neighbours a list of inputs, or Rows() or Groups(column) for a frame"
         )
 
     def toward(directions: Iterable[Ints]) -> list[Neighbour]:
@@ -117,7 +129,7 @@ def _vectors(mechanism: object, first: Any, d_in: float, norm: str) -> Neighbour
             length = d_in / {"l1": moving, "l2": moving**0.5}.get(norm, 1)
             moved = _moved(origin, direction.reshape(origin.shape) * length)
             data = _like(first, moved)
-            if (moved != origin).any() and _admits(mechanism, data):
+            if (moved != origin).any() and admits(mechanism, data):
                 found.setdefault(moved.tobytes(), Neighbour(data, direction))
         return list(found.values())
 

@@ -3,32 +3,44 @@
 What is not a number (None, a string, a missing entry) becomes a NaN with a payload of its own. So
 it fails every threshold, and is still told from the others by its bits. What a run reads as never
 depends on the other runs of its block: the bounds need independent runs.
+
+Types, labels and their order are columns like the values. Nothing is passed over in silence: a part
+that has no reader is an error, and one that is too long or too precise is noted in its block.
 """
 
 from __future__ import annotations
 
+import copy
+import datetime
 import functools
 import itertools
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from enum import Enum
 from numbers import Real
 from types import NoneType
-from typing import Any, Final
+from typing import Any, Final, TypeVar
 
 import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from dptraj_opendp.audit.tool import frames
+from dptraj_opendp.audit.tool.distances import fields_of, has_fields, public_attributes
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.errors import InvalidArgument
 
 MAX_COLUMNS: Final = 2048
 
+K = TypeVar("K")
+Reader = Callable[["Block", str, Ints, Sequence[Any]], None]
+
 _SYMBOL: Final = 0x7FF8_0001 << 32
 _ABSENT: Final = _SYMBOL - 1
+_SPELLED: Final = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
 _FLAT: Final = frozenset({bool, int, float, str, NoneType, np.bool_, np.int64, np.float64})
 
 
@@ -41,7 +53,8 @@ class Block:
         labels: How to print the NaNs that stand for something else, by their bits.
         shapes: The shape of one run, for each part that came as a table with a row for each run.
         nan_padded: Whether such a table held numbers, so that NaN stands for what is missing.
-        cut: Whether an output had more than `MAX_COLUMNS` values in a row.
+        shared: The types and labels that a batch has once for all of its runs.
+        unread: A part that was read only in part, if there is one.
     """
 
     runs: int
@@ -49,11 +62,17 @@ class Block:
     labels: dict[int, str] = attrs.Factory(lambda: {_ABSENT: "absent"})
     shapes: dict[str, tuple[int, ...]] = attrs.Factory(dict)
     nan_padded: bool = False
-    cut: bool = False
+    shared: dict[str, str] = attrs.Factory(dict)
+    unread: str = ""
 
     def filled(self) -> dict[str, int]:
         """How many runs have each column."""
         return {name: sum(len(rows) for rows, _ in parts) for name, parts in self.columns.items()}
+
+    def width(self) -> int:
+        """Return how many values a run has on average, without their types."""
+        values = (count for name, count in self.filled().items() if is_value(name))
+        return sum(values) // self.runs
 
     def dense(self, names: Sequence[str]) -> Floats:
         """A row for each name, and in it a value for each run."""
@@ -70,15 +89,30 @@ class Block:
         return table
 
 
+def is_value(name: str) -> bool:
+    """Return whether a column holds values, and not their types or labels."""
+    return not name.startswith(("type(", "labels(")) and not name.endswith(".dtype")
+
+
+def is_symbol(values: Floats) -> NDArray[np.bool_]:
+    """Return which values stand for a string, a type or anything else that is no number."""
+    symbols: NDArray[np.bool_] = values.view(np.uint64) >> 32 == _SYMBOL >> 32
+    return symbols
+
+
 def snapshot(output: Any) -> Any:
     """A copy that the next run cannot change, for a mechanism that reuses its containers."""
-    if type(output) in _FLAT:
-        return output
-    if isinstance(output, list | tuple):
-        return list(output if _FLAT.issuperset(map(type, output)) else map(snapshot, output))
-    if isinstance(output, Mapping):
+    kind = type(output)
+    if kind in (list, tuple):
+        return kind(output if _FLAT.issuperset(map(type, output)) else map(snapshot, output))
+    if kind is dict:
         return {key: snapshot(value) for key, value in output.items()}
-    return output.copy() if isinstance(output, np.ndarray | set) else output
+    if kind is np.ndarray:
+        return output.copy()
+    if kind not in _FLAT and _reader(kind):
+        with suppress(TypeError):
+            return copy.deepcopy(output)
+    return output
 
 
 def read_each(outputs: Sequence[Any], name: str = "output") -> Block:
@@ -99,6 +133,7 @@ def _read_part(block: Block, name: str, part: Any) -> None:
     if isinstance(part, tuple) and all(_length(each) == block.runs for each in part):
         part = dict(enumerate(part))
     if isinstance(part, Mapping):
+        _share(block, f"labels({name})", list(part))
         for key, each in part.items():
             _read_part(block, f"{name}[{key!r}]", each)
         return
@@ -111,28 +146,48 @@ def _read_part(block: Block, name: str, part: Any) -> None:
     rows = np.arange(block.runs)
     if isinstance(part, list | tuple):
         _read(block, name, rows, part)
-        return
-    array = np.asanyarray(part)
+    elif frames.is_labelled(type(part)):
+        for key, value in frames.header_of(part).items():
+            _share(block, name + key, value)
+        _read(block, f"labels({name})", rows, frames.index_of(part) or [None] * block.runs)
+        for key, values in frames.columns_of(part).items():
+            _read(block, name + key, rows, values)
+    elif np.ma.isMaskedArray(part):
+        _read_part(block, name, {"data": part.data, "mask": np.ma.getmaskarray(part)})
+    elif _reader(type(part)) is _arrays:
+        _read_table(block, name, np.asarray(part))
+    else:
+        raise _unreadable(name, type(part))
+
+
+def _read_table(block: Block, name: str, array: NDArray[Any]) -> None:
     if array.dtype.names:
         _read_part(block, name, {field: array[field] for field in array.dtype.names})
         return
     if array.ndim > 1:
         block.shapes[name] = array.shape[1:]
-    flat = array.reshape(block.runs, -1)
-    block.cut |= flat.shape[1] > MAX_COLUMNS
-    columns = flat[:, :MAX_COLUMNS].T
-    names = _names(name, array.shape[1:])
-    if array.dtype.kind in "biuf" and not np.ma.isMaskedArray(array):
-        block.nan_padded |= array.ndim > 1
-        for entry, values in zip(names, np.array(columns, float, order="C"), strict=True):
-            block.columns[entry].append((rows, values))
-    elif array.ndim == 2:
-        # The same as from a list of lists, which numpy makes a table when their lengths agree.
-        block.columns[f"len({name})"].append((rows, np.full(block.runs, float(flat.shape[1]))))
-        for entry, items in zip(names, columns, strict=True):
-            _read(block, entry, rows, items.tolist())
-    else:
+    rows, flat = np.arange(block.runs), array.reshape(block.runs, -1)
+    if array.dtype.kind not in "biuf":
         _read(block, name, rows, array.tolist())
+        return
+    _share(block, f"{name}.dtype", array.dtype)
+    _limit(block, name, flat.shape[1])
+    block.nan_padded |= array.ndim > 1
+    floats = np.array(flat[:, :MAX_COLUMNS].T, float, order="C")
+    for entry, values in zip(_names(name, array.shape[1:]), floats, strict=True):
+        block.columns[entry].append((rows, values))
+    if array.dtype.kind in "iu":
+        _note_rounding(block, name, floats)
+
+
+def _share(block: Block, name: str, value: object) -> None:
+    block.shared[name] = repr(value)
+    block.columns[name].append((np.arange(block.runs), _same(block, repr(value), block.runs)))
+
+
+def _limit(block: Block, name: str, length: int) -> None:
+    if length > MAX_COLUMNS:
+        block.unread = f"{name} beyond its first {MAX_COLUMNS:,} of {length:,} values"
 
 
 def _length(value: Any) -> int | None:
@@ -147,38 +202,69 @@ def _names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def _read(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
-    """Hand the items of each kind, all at once, to that kind's reader."""
-    readers = {kind: _reader(kind) for kind in set(map(type, items))}
-    distinct = list(set(readers.values()))
-    if len(distinct) == 1:
-        distinct[0](block, name, rows, items)
+    """Note each item's type, and hand the items of each type, all at once, to its reader."""
+    for kind, having, alike in _split(list(map(type, items)), rows, items):
+        if (reader := _reader(kind)) is None:
+            raise _unreadable(name, kind)
+        block.columns[f"type({name})"].append((having, _same(block, kind.__name__, len(having))))
+        reader(block, name, having, alike)
+        if reader in (_numbers, _lists, _keyed, _arrays) and hasattr(alike[0], "__dict__"):
+            _gather(block, having, (public_attributes(each, name) for each in alike))
+
+
+def _split(keys: list[K], rows: Ints, items: Sequence[Any]) -> Iterator[tuple[K, Ints, Any]]:
+    """Yield each distinct one of the items' keys, with the rows and the items that have it."""
+    places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
+    if len(places) == 1:
+        yield keys[0], rows, items
         return
-    places = {kind: distinct.index(reader) for kind, reader in readers.items()}
-    chosen = np.fromiter(map(places.__getitem__, map(type, items)), np.int8, len(items))
+    chosen = np.fromiter(map(places.__getitem__, keys), np.int64, len(items))
     objects = np.fromiter(items, object, len(items))
-    for place, reader in enumerate(distinct):
-        reader(block, name, rows[chosen == place], objects[chosen == place].tolist())
+    for key, place in places.items():
+        yield key, rows[chosen == place], objects[chosen == place].tolist()
 
 
-def _reader(kind: type) -> Callable[[Block, str, Ints, Sequence[Any]], None]:
+def _reader(kind: type) -> Reader | None:
+    if issubclass(kind, _SPELLED) or frames.from_pandas(kind, "Interval", "Period"):
+        return _spelled
     if issubclass(kind, Real | Decimal | np.bool_):
         return _numbers
-    if issubclass(kind, str | bytes | Enum | NoneType):
+    if issubclass(kind, str | bytes | Enum | NoneType) or kind.__name__ == "NAType":
         return _symbols
+    if has_fields(kind):
+        return _records
     if issubclass(kind, list | tuple):
         return _lists
     if issubclass(kind, Mapping | set | frozenset):
         return _keyed
-    if hasattr(kind, "__array__") and not issubclass(kind, np.generic):
-        return _arrays
-    raise InvalidArgument(
-        f"the event search cannot read a {kind.__name__}: give a score function "
+    # DLPack marks a bare tensor. Other things that numpy converts may lose labels on the way.
+    return _arrays if hasattr(kind, "__array__") and hasattr(kind, "__dlpack__") else None
+
+
+def _unreadable(name: str, kind: type) -> InvalidArgument:
+    return InvalidArgument(
+        f"the event search cannot read {name}, which is a {kind.__name__}: give a score function "
         "that turns each output into numbers"
     )
 
 
 def _numbers(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
-    block.columns[name].append((rows, np.fromiter(items, float, len(items))))
+    values = np.fromiter(items, float, len(items))
+    block.columns[name].append((rows, values))
+    if isinstance(items[0], int | np.integer):
+        _note_rounding(block, name, values)
+
+
+def _note_rounding(block: Block, name: str, integers: Floats) -> None:
+    if (np.abs(integers) >= 2**53).any():
+        block.unread = f"the last digits of {name}, an integer beyond 2**53"
+
+
+def _same(block: Block, label: str, count: int) -> Floats:
+    """Return `count` times the NaN that stands for a label."""
+    code = _SYMBOL | zlib.crc32(label.encode(errors="backslashreplace"))
+    block.labels[code] = label
+    return np.full(count, code, np.uint64).view(np.float64)
 
 
 def _symbols(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
@@ -187,17 +273,26 @@ def _symbols(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
         # Equal items get one label, whichever of them stands for the rest.
         plain = item[:] if isinstance(item, str | bytes) else item
         label = repr(plain.item() if isinstance(plain, np.generic) else plain)
-        codes[item] = _SYMBOL | zlib.crc32(label.encode())
-        block.labels[codes[item]] = label
+        codes[item] = int(_same(block, label, 1).view(np.uint64)[0])
     bits = np.fromiter(map(codes.__getitem__, items), np.uint64, len(items))
     block.columns[name].append((rows, bits.view(np.float64)))
 
 
+def _spelled(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+    _symbols(block, name, rows, list(map(str, items)))
+
+
 def _arrays(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
-    if all(type(a) is np.ndarray and a.ndim == 1 and a.dtype.kind in "biuf" for a in items):
-        _entries(block, name, rows, items, np.concatenate(items, dtype=float))
-    else:
-        _read(block, name, rows, [np.asanyarray(item).tolist() for item in items])
+    arrays = list(map(np.asarray, items))
+    _symbols(block, f"{name}.dtype", rows, [(each.dtype, *each.shape[1:]) for each in arrays])
+    plain = [each.ndim == 1 and each.dtype.kind in "biuf" for each in arrays]
+    for fast, having, alike in _split(plain, rows, arrays):
+        if fast:
+            _entries(block, name, having, alike, flat := np.concatenate(alike, dtype=float))
+            if any(each.dtype.kind in "iu" for each in alike):
+                _note_rounding(block, name, flat)
+        else:
+            _read(block, f"{name}.tolist()", having, [each.tolist() for each in alike])
 
 
 def _lists(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
@@ -207,7 +302,7 @@ def _lists(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
 def _entries(block: Block, name: str, rows: Ints, items: Sequence[Any], flat: NDArray[Any]) -> None:
     lengths = np.fromiter(map(len, items), np.int64, len(items))
     block.columns[f"len({name})"].append((rows, lengths.astype(float)))
-    block.cut |= bool(lengths.max() > MAX_COLUMNS)
+    _limit(block, name, int(lengths.max()))
     starts = np.cumsum(lengths) - lengths
     for index in range(min(lengths.max(), MAX_COLUMNS)):
         longer = lengths > index
@@ -220,11 +315,22 @@ def _entries(block: Block, name: str, rows: Ints, items: Sequence[Any], flat: ND
 
 def _keyed(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
     if name:
-        _numbers(block, f"len({name})", rows, list(map(len, items)))
+        _lists(block, f"labels({name})", rows, list(map(list, items)))
+    mappings = (item if isinstance(item, Mapping) else dict.fromkeys(item, 1) for item in items)
+    named = ({f"{name}[{k!r}]" if name else str(k): v for k, v in e.items()} for e in mappings)
+    _gather(block, rows, named)
+
+
+def _records(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+    _gather(block, rows, (fields_of(item, name) for item in items))
+
+
+def _gather(block: Block, rows: Ints, runs: Iterable[dict[str, Any]]) -> None:
+    """Read the named parts of each run."""
     found: dict[str, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
-    for row, item in zip(rows.tolist(), items, strict=True):
-        for key, value in (item if isinstance(item, Mapping) else dict.fromkeys(item, 1)).items():
-            having, values = found[f"{name}[{key!r}]" if name else str(key)]
+    for row, parts in zip(rows.tolist(), runs, strict=True):
+        for entry, value in parts.items():
+            having, values = found[entry]
             having.append(row)
             values.append(value)
     for entry, (having, values) in found.items():

@@ -18,12 +18,14 @@ from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.runs import Runner
 from dptraj_opendp.audit.tool.search.features import Layout
 from dptraj_opendp.audit.tool.search.neighbours import Neighbour, Neighbourhood
+from dptraj_opendp.audit.tool.witnesses import shrink_pair
 from dptraj_opendp.core.data.grid import Ints
 
 LOCAL_ROUNDS: Final = 2
 MAX_STRETCHES: Final = 12
 
 _FEWEST_RUNS: Final = 8
+_SHRINKS: Final = 12
 
 
 @attrs.frozen
@@ -43,18 +45,36 @@ class PairSearch:
     claim: Claim
     low_bits: bool
 
-    def worst(self, runs: int) -> Any:
-        """The neighbour that shows the most loss, for about the cost of `runs` runs on a pair."""
+    def worst(self, runs: int) -> tuple[Any, Neighbour]:
+        """Return the pair that shows the most loss, for about the cost of `runs` runs on a pair."""
         start = self.around.usual[0]
         if len(self.around.usual) == 1:
-            return start.data
+            return self.first, start
+        if start.change:
+            return self._shrunk(self._race(self.around.usual, runs).neighbour, runs // _SHRINKS)
         if start.direction is None or len(start.direction) == 1:
-            return self._race(self.around.usual, runs).neighbour.data
+            return self.first, self._race(self.around.usual, runs).neighbour
         lead, share = self._race(self.around.usual, runs // 2), runs // (4 * LOCAL_ROUNDS)
         for round_ in range(LOCAL_ROUNDS):
             if rivals := self._improvements(lead, round_, 2 * share):
                 lead = self._race([lead.neighbour, *rivals], share)
-        return lead.neighbour.data
+        return self.first, lead.neighbour
+
+    def _shrunk(self, neighbour: Neighbour, runs: int) -> tuple[Any, Neighbour]:
+        """Drop rows that two frames share, if they refute the claim and do so as well without."""
+
+        def merit(first: Any, second: Any) -> float:
+            if not (len(first) and len(second)):  # Many mechanisms take no empty frame.
+                return 0.0
+            draw = self.runner.pairs(first, second)
+            _, found = events.search(draw, max(runs, 6 * _FEWEST_RUNS), self.claim, self.low_bits)
+            return found[0].merit
+
+        pair = self.first, neighbour.data
+        if (whole := merit(*pair)) > self.claim.loss:
+            least = max(0.8 * whole, self.claim.loss)
+            pair = shrink_pair(pair, lambda *smaller: merit(*smaller) > least, _SHRINKS)
+        return pair[0], attrs.evolve(neighbour, data=pair[1])
 
     def _race(self, field: list[Neighbour], runs: int) -> _Lead:
         """Each heat keeps the best third, and spends as many runs as the heat before."""

@@ -1,0 +1,13 @@
+from .attacks.release import audit_release as audit_release
+from .attacks.suite import audit_dptraj as audit_dptraj
+from .reports.files import write_reports as write_reports
+from .results import AuditWarning as AuditWarning
+from .results import Check as Check
+from .results import Report as Report
+from .results import Witness as Witness
+from .results import assert_no_violation as assert_no_violation
+from .tool.repeated import audit_game as audit_game
+from .tool.replay import audit_replay as audit_replay
+from .tool.search.units import Groups as Groups
+from .tool.search.units import Rows as Rows
+from .tool.sensitivity import audit_sensitivity as audit_sensitivity

@@ -1,0 +1,115 @@
+"""The frames and series of pandas and polars, as plain values. pandas is never imported first."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+
+def from_pandas(kind: type, *names: str) -> bool:
+    """Return whether a type is one of the pandas classes with these names."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and issubclass(kind, tuple(getattr(pandas, name) for name in names))
+
+
+def is_frame(kind: type) -> bool:
+    """Return whether a type is a data frame."""
+    return issubclass(kind, pl.DataFrame) or from_pandas(kind, "DataFrame")
+
+
+def is_labelled(kind: type) -> bool:
+    """Return whether a type is a data frame or a series."""
+    return issubclass(kind, pl.DataFrame | pl.Series) or from_pandas(kind, "DataFrame", "Series")
+
+
+def rows_of(frame: Any) -> list[tuple[Any, ...]]:
+    """Return the rows of a frame, without its index."""
+    return list(zip(*columns_of(frame).values(), strict=True))
+
+
+def take(data: Any, places: Sequence[int]) -> Any:
+    """Return some records of a list, tuple, array or frame. A default index is numbered anew."""
+    if isinstance(data, list | tuple):
+        return type(data)(data[place] for place in places)
+    if not from_pandas(type(data), "DataFrame"):
+        return data[list(places)] if places else data[:0]
+    taken = data.iloc[list(places)]
+    return taken.reset_index(drop=True) if index_of(data) is None else taken
+
+
+def joined(frame: Any, rows: Any) -> Any:
+    """Return a frame with more rows at its end."""
+    if isinstance(frame, pl.DataFrame):
+        return pl.concat([frame, rows], rechunk=True)
+    return sys.modules["pandas"].concat([frame, rows], ignore_index=True)
+
+
+def index_of(table: Any) -> list[Any] | None:
+    """Return the labels of the rows, or None if the rows are merely numbered from zero."""
+    labels = [] if isinstance(table, pl.DataFrame | pl.Series) else table.index.to_list()
+    return None if all(type(at) is int and at == i for i, at in enumerate(labels)) else labels
+
+
+def columns_of(table: Any) -> dict[str, list[Any]]:
+    """Return the values of each column by its subscript, which is empty for a series."""
+    if not is_frame(type(table)):
+        return {"": table.to_list()}
+    pairs = table.to_dict().items() if isinstance(table, pl.DataFrame) else table.items()
+    distinct = len(set(table.columns)) == len(table.columns)
+    return {
+        f"[{name!r}]" if distinct else f".iloc[:, {place}]": column.to_list()
+        for place, (name, column) in enumerate(pairs)
+    }
+
+
+def header_of(table: Any) -> dict[str, Any]:
+    """Return all that a frame or series holds beside its rows, by the attribute that has it."""
+    header: dict[str, Any]
+    if is_frame(type(table)):
+        header = {".columns": list(table.columns), ".dtypes": list(map(_dtype, table.dtypes))}
+    else:
+        header = {".name": table.name, ".dtype": _dtype(table.dtype)}
+    if not isinstance(table, pl.DataFrame | pl.Series):
+        header[".attrs"] = table.attrs
+        for name, axis in zip(("index", "columns"), table.axes, strict=False):
+            header[f".{name}.names"] = list(axis.names)
+            header[f".{name}.dtype"] = _dtype(axis.dtype)
+            header[f".{name}.levels"] = [each.to_list() for each in getattr(axis, "levels", ())]
+    return header
+
+
+def _dtype(dtype: Any) -> object:
+    """Spell a type in full. The categories that no row uses are part of it."""
+    if from_pandas(type(dtype), "CategoricalDtype"):
+        return {"categories": dtype.categories.to_list(), "ordered": dtype.ordered}
+    return str(dtype)
+
+
+def cells_of(table: Any) -> tuple[list[Any] | None, dict[str, Any]]:
+    """Return the labels of the rows in order, and each value by its column and its row's label.
+
+    Without an index, the columns of text label the rows, as they do after a `group_by`. A value is
+    then found wherever its row was shuffled to. Rows whose labels repeat go by their positions.
+    """
+    columns, labels = columns_of(table), index_of(table)
+    texts = [key for key, values in columns.items() if set(map(type, values)) == {str}]
+    if labels is None and 0 < len(texts) < len(columns):
+        keys = list(zip(*map(columns.get, texts), strict=True))
+        if len(set(keys)) == len(keys):
+            labels = keys if len(texts) > 1 else columns[texts[0]]
+            columns = {key: values for key, values in columns.items() if key not in texts}
+    rows = list(map(repr, labels or ()))
+    if len(set(rows)) < len(table):
+        rows = list(map(str, range(len(table))))
+    cells = ((key, row, values[i]) for key, values in columns.items() for i, row in enumerate(rows))
+    return labels, {f"{key}[{row}]": value for key, row, value in cells}
+
+
+def parts_of(table: Any, name: str) -> dict[str, Any]:
+    """Return the whole content of a frame or series, each part by an expression in `name`."""
+    labels, cells = cells_of(table)
+    parts = {name + key: value for key, value in (header_of(table) | cells).items()}
+    return {f"len({name})": len(table), f"labels({name})": labels} | parts
