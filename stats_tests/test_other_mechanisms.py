@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 import opendp.prelude as dp
-import pytest
 
 from dptraj_opendp.audit import assert_no_violation, audit_game
 
@@ -61,13 +60,6 @@ def test_the_examples_in_the_manual_run():
     for block in re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL):
         exec(block, names)
     tests = [test for name, test in names.items() if name.startswith("test_")]
-    assert len(tests) == 6
+    assert len(tests) == 7
     for test in tests:
         test()
-
-
-def test_the_manuals_example_on_diffprivlib_runs():
-    """False alarms: 1e-6. The leak has rates 0.3 and 0, and 0.01 would do: misses under 1e-6."""
-    pytest.importorskip("diffprivlib", reason="needs: pip install diffprivlib 'scikit-learn<1.6'")
-    (block,) = re.findall(r"```py\n(.*?)```", PAGE, re.DOTALL)
-    exec(block, {"audit_game": audit_game})
