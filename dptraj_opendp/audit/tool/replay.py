@@ -145,13 +145,7 @@ def record(deck: Deck, mechanism: Any, data: object) -> Recording:
 
 
 def replay(
-    deck: Deck,
-    mechanism: Any,
-    data: object,
-    recording: Recording,
-    claim: Claim,
-    *,
-    strict: bool = False,
+    deck: Deck, mechanism: Any, data: Any, recording: Recording, claim: Claim, strict: bool = False
 ) -> tuple[Finding, list[float]]:
     """Run again on `data` with the recorded answers. Also gives each query's distance.
 

@@ -77,8 +77,9 @@ def audit_sensitivity(
         pairs: Inputs that are `d_in` apart, to try instead of searching. Needed unless the input
             metric is the symmetric or the insert-delete distance.
         d_in: The distance between the inputs.
-        distance: Measures two outputs. By default "l1" for a function, which matches dicts and
-            frames by label, and a transformation's absolute, L1, L2 or symmetric distance.
+        distance: Measures two outputs. By default a transformation's absolute, L1, L2 or symmetric
+            distance, and "l1" for a function. Dicts are matched by key, and the rows of frames by
+            their index or their columns of text, or else by position.
         trials: How many pairs the search tries.
         seed: Seeds the search.
         name: What the result is called.
