@@ -11,7 +11,7 @@ import pytest
 PLUGIN = "dptraj_opendp.audit.pytest_plugin"
 SUITE = """
 import numpy as np, pytest
-from dptraj_opendp.audit import *
+from dptraj_opendp.audit import Report, assert_no_violation, audit_game, audit_sensitivity
 from dptraj_opendp.audit.results import recorded
 
 @pytest.fixture
