@@ -1,4 +1,4 @@
-"""The project's checks. Plain `nox` runs all but `quick` and `outside_bounds`.
+"""The project's checks. Plain `nox` runs all but `quick`, `fuzz` and `outside_bounds`.
 
 Most share one environment, which is kept between runs. Those that need other versions of a
 library have their own.
@@ -20,7 +20,8 @@ nox.options.error_on_external_run = True
 SHARED = Path(".nox", "shared").absolute()
 SPARK_TESTS = "tests/spark"
 POLARS_TESTS = [
-    f"tests/{name}" for name in ("io", "core", "releases", "test_api.py", "test_examples.py")
+    f"tests/{name}"
+    for name in ("ingest", "io", "core", "releases", "test_api.py", "test_examples.py")
 ]
 
 Run = Callable[..., object]
@@ -99,6 +100,13 @@ def outside_bounds(session: nox.Session) -> None:
     """The auditor's bounds agree with jax-privacy's. On request only: it installs JAX."""
     session.install(".", "pytest", "jax-privacy==2.0.0")
     session.run("pytest", "stats_tests/test_outside_agreement.py", *session.posargs)
+
+
+@nox.session(default=False)
+def fuzz(session: nox.Session) -> None:
+    """No unit's bytes change how another is read. On request only: it runs for ten minutes."""
+    session.install(".", "atheris", "hypothesis", "pyarrow")
+    session.run("python", "tests/ingest/fuzz.py", *(session.posargs or ["-max_total_time=600"]))
 
 
 @nox.session

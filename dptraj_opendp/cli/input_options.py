@@ -2,66 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from dptraj_opendp.cli.sections import choice, flag, section
+from dptraj_opendp._reading_options import ROLES, SETTINGS
+from dptraj_opendp.cli.sections import choice, flag, number, section, text
 
 if TYPE_CHECKING:
     from dptraj_opendp.io import ReadOptions, Report
 
 
-def _column(help: str) -> dict[str, Any]:
-    return {"metavar": "COLUMN", "help": help}
+def _flags() -> Iterator[tuple[str, dict[str, Any]]]:
+    yield (
+        "--schema",
+        text("FILE", "Guess nothing: read as this file from `inspect --write-schema` says."),
+    )
+    hint = " A COLUMN is a name, a position counted from 1, or none."
+    for role, about in ROLES.items():
+        yield f"--{role}-column", text("COLUMN", _sentence(about) + hint * (role == "trajectory"))
+    for name, setting in SETTINGS.items():
+        option, help = "--" + name.replace("_", "-"), _sentence(setting.about)
+        if name == "header":
+            yield "--header/--no-header", {"default": None, "help": help}
+        elif setting.flag == "choice":
+            yield option, choice(help, *setting.choices.split())
+        elif setting.flag is not None:
+            kind = int if setting.flag == "N" else str
+            yield option, number(kind, help, setting.flag) if setting.flag else flag(help)
 
 
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "--schema": {
-        "metavar": "FILE",
-        "help": "Guess nothing: read as this file from `inspect --write-schema` says.",
-    },
-    "--trajectory-column": _column(
-        "The trajectory's id. A COLUMN is a name, a position counted from 1, or none."
-    ),
-    "--user-column": _column("Whose trajectory it is."),
-    "--time-column": _column("Puts the points in order."),
-    "--date-column": _column("The date, if the time column has only the time of day."),
-    "--step-column": _column("Puts the points in order where times are equal or absent."),
-    "--lon-column": _column("Longitude, or x."),
-    "--lat-column": _column("Latitude, or y."),
-    "--geometry-column": _column("A whole trip or a point, as [[lon, lat], ...], WKT or WKB."),
-    "--user-from": choice("Take the user from each file's or folder's name.", "file", "folder"),
-    "--same-ids": choice("What equal trajectory ids in different files are.", "merge", "separate"),
-    "--join-rows": flag("Join the lines that share a trajectory id."),
-    "--planar": flag("Coordinates are projected, and not degrees."),
-    "--crs": {"metavar": "CRS", "help": "Convert from this system, such as EPSG:3857."},
-    "--swap-axes": flag("Exchange the two coordinates of every point."),
-    "--format": choice(
-        "The input's format.",
-        "csv",
-        "parquet",
-        "jsonl",
-        "geojson",
-        "gpx",
-        "plt",
-        "dat",
-        "gpkg",
-        "shp",
-        "fgb",
-        "kml",
-        "xlsx",
-    ),
-    "--layer": {"metavar": "NAME", "help": "A GeoPackage's layer, or a workbook's sheet."},
-    "--encoding": {"metavar": "NAME", "help": "The encoding of text, such as cp1251."},
-    "--delimiter": {"metavar": "CHARACTER", "help": "What separates fields, or tab or space."},
-    "--decimal": choice("The decimal mark.", "point", "comma"),
-    "--header/--no-header": {"default": None, "help": "Whether a row names the columns."},
-    "--skip-rows": {"type": int, "metavar": "N", "help": "The number of lines above the table."},
-    "--date-order": choice("How to read 01/02/2024.", "day-first", "month-first"),
-    "--time-unit": choice("The unit of numeric times.", "s", "ms", "us", "ns", "days"),
-    "--time-format": {"metavar": "PATTERN", "help": "A strftime pattern for unusual times."},
-}
+def _sentence(about: str) -> str:
+    return f"{about[0].upper()}{about[1:]}."
 
 
 def _read_options(**fields: Any) -> ReadOptions:
@@ -70,7 +43,7 @@ def _read_options(**fields: Any) -> ReadOptions:
     return ReadOptions(**fields)
 
 
-input_options = section("Reading", "read_options", _OPTIONS, _read_options)
+input_options = section("Reading", "read_options", dict(_flags()), _read_options)
 
 
 def counted(report: Report) -> str:

@@ -53,6 +53,7 @@ def inspect(
     from dptraj_opendp import io
     from dptraj_opendp.cli.display import progress_bar
     from dptraj_opendp.io import converting
+    from dptraj_opendp.io.schema.file import guarantee
 
     box = None if bbox is None else box_for(bbox, read_options.planar, inputs)
     if output is not None:
@@ -65,7 +66,7 @@ def inspect(
         raise InvalidArgument("--write-schema reads its input twice: save the pipe as a file")
     with progress_bar():
         if write_schema is not None:
-            read_options, report = _pinned(inputs, read_options, box, write_schema)
+            read_options, report = _drafted(inputs, read_options, box, write_schema)
         if convert is not None:
             report = converting.convert(inputs, read_options, box, convert)
         if output is not None or not written:
@@ -79,11 +80,13 @@ def inspect(
         what = "a schema: review it, and then give it as --schema"
         what = what if name == write_schema else "which holds the real trajectories"
         click.echo(f"Wrote {name}, {what}.", err=True)
+    if write_schema is not None and read_options.schema is not None:
+        click.echo(guarantee(read_options.schema), err=True)
     if as_json:
         click.echo(json.dumps({"private": False, **attrs.asdict(report)}, indent=2))
 
 
-def _pinned(
+def _drafted(
     inputs: tuple[str, ...], options: ReadOptions, box: Box | None, path: str
 ) -> tuple[ReadOptions, Report]:
     """Save a schema. The report is of the input as read under it, with the guesses behind it."""

@@ -11,12 +11,10 @@ from dptraj_opendp._atomic import StrPath
 from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.core.shards import DEFAULT_MEMORY
-from dptraj_opendp.io.files.finding import Inputs
+from dptraj_opendp.ingest.files import Inputs
 from dptraj_opendp.io.options import ReadOptions
-from dptraj_opendp.io.reading import Assembly
 from dptraj_opendp.io.report import Report
-from dptraj_opendp.io.tasks import Walk
+from dptraj_opendp.io.walk import Walk
 from dptraj_opendp.io.writers.files import check_output, write
 
 _LAST_SECOND = 253_402_300_800  # The year 10,000.
@@ -27,13 +25,12 @@ def convert(inputs: Inputs, options: ReadOptions, box: Box | None, path: StrPath
     if Path(path).suffix.lower() != ".parquet":
         raise InvalidArgument(f"--convert writes Parquet: end the name {path} with .parquet")
     check_output(path, inputs)
-    walk = Walk(options, planar=box is not None and box.planar)
-    assembly = Assembly(walk, walk.files(inputs), box, False, True, DEFAULT_MEMORY)
-    labeller = assembly.labeller
-    repeats = labeller.row_ids.full or labeller.row_ids.count() > 0
-    distinct = len(labeller.scopes) < 2 and walk.common.same_ids == "merge" and not repeats
-    write((_points(*shard, distinct) for shard in assembly.shards()), path)
-    return assembly.census.report(times_wanted=False)
+    walk = Walk(options, box)
+    shards, seen = walk.shards(walk.files(inputs), keep_times=True), walk.context.statistics
+    repeats = seen.row_ids.full or seen.row_ids.count() > 0
+    distinct = len(seen.scopes) < 2 and walk.context.schema.same_ids == "merge" and not repeats
+    write((_points(*shard, distinct) for shard in shards), path)
+    return walk.report()
 
 
 def _points(trips: Trajectories, keys: pl.DataFrame, distinct: bool) -> pl.DataFrame:

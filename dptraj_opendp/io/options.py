@@ -9,9 +9,9 @@ from typing import Final
 import attrs
 
 from dptraj_opendp._atomic import StrPath
+from dptraj_opendp._reading_options import CHOICES
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
 from dptraj_opendp.io.schema.value import (
-    CHOICES,
     DateOrder,
     Decimal,
     Format,

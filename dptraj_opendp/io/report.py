@@ -5,9 +5,12 @@ from __future__ import annotations
 import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import SupportsInt
+from typing import Final, SupportsInt
 
 import attrs
+
+EMPTY: Final = "trajectories without a usable point"
+MALFORMED: Final = "malformed records"
 
 
 @attrs.frozen(kw_only=True)
@@ -54,12 +57,6 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(quoted(name, 24) for name in names[:12]) + (", ..." if names[12:] else "")
 
 
-def first_line(error: BaseException) -> str:
-    """A library's reason for failing, to quote in a message of ours."""
-    lines = str(error).strip().splitlines() or [type(error).__name__]
-    return "".join(c if c.isprintable() else "?" for c in lines[0][:120])
-
-
 class Notes:
     """Collects the makings of a report from any number of files and threads."""
 
@@ -68,6 +65,7 @@ class Notes:
         self.dropped: Counter[str] = Counter()
         self.guesses: dict[str, None] = {}
         self.line_breaks = False
+        self.geometry_formats: set[str] = set()
         self._columns: dict[str, dict[str, None]] = {}
         self._warnings: dict[str, tuple[int, object]] = {}
         self._lock = threading.Lock()

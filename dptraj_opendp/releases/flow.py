@@ -18,15 +18,21 @@ _GUESSED = (
     "How to read the input was guessed from the data, which is not private: pin the guesses with "
     "`dptraj inspect INPUT --write-schema FILE`, and then give `--schema FILE`."
 )
+_AT_RECORDS = (
+    "The guarantee starts at the parsed records, and not at the files. `dptraj inspect INPUT "
+    "--schema FILE --write-schema NEW` tells what the schema lacks."
+)
 
 
 def run(plan: Plan, source: Source, owner: Owner) -> Synopsis:
     """Read `source`, and spend the plan's budget on it, once."""
-    measurement, pinned = plan.measurement(), source.options.schema is not None
+    measurement, has_schema = plan.measurement(), source.options.schema is not None
     check_users(source.options, plan.by_user)
-    with source.open(plan, owner) as (data, user_column):
-        if not pinned:
+    with source.open(plan, owner) as (data, user_column, starts_at):
+        if not has_schema:
             owner.say(_GUESSED)
+        elif starts_at == "records":
+            owner.say(_AT_RECORDS)
         if notice := _unit_notice(user_column, plan.by_user, owner.option("max_trips_per_user")):
             owner.warn(notice, PrivacyUnitWarning)
         with owner.working():
@@ -38,7 +44,7 @@ def run(plan: Plan, source: Source, owner: Owner) -> Synopsis:
     return attrs.evolve(
         synopsis,
         ledger=attrs.evolve(synopsis.ledger, unit=unit),
-        provenance=attrs.evolve(synopsis.provenance, schema=pinned),
+        provenance=attrs.evolve(synopsis.provenance, schema=has_schema, starts_at=starts_at),
     )
 
 

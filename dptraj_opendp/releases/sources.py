@@ -15,6 +15,7 @@ from dptraj_opendp import io
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.shards import LocalShards, Shards
+from dptraj_opendp.ingest.layout import starts_at
 from dptraj_opendp.io.guess.typed_points import check_typed_points, column_roles
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
@@ -27,10 +28,11 @@ if TYPE_CHECKING:
 
 
 class Opened(NamedTuple):
-    """The input of a plan's measurement, and where its users came from, if it has any."""
+    """The input of a plan's measurement, the source of any users, and the guarantee's start."""
 
     data: Shards[Trajectories]
     user_column: str | None
+    starts_at: str = "records"
 
 
 class Source(Protocol):
@@ -62,7 +64,12 @@ class Files:
                 keep_times=plan.keep_times,
             )
         owner.read(reading.report)
-        yield _opened(reading, self.options, plan)
+        yield _opened(reading, self.options, plan)._replace(starts_at=self.starts_at(plan))
+
+    def starts_at(self, plan: Plan) -> str:
+        """Where the guarantee starts. Only the schema and the privacy unit have a say."""
+        schema = self.options.schema
+        return "records" if schema is None else starts_at(schema, by_user=plan.by_user)
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -141,7 +148,9 @@ class OnSpark:
         shards = group_table(spark, frame, layout, by_user=plan.by_user)
         # Where each user has one trajectory by their id, protecting it is protecting them.
         one_each = names.get("user") == names["trajectory"] and not layout.separate_files
-        return Opened(shards, None if one_each and not plan.by_user else names.get("user"))
+        user = None if one_each and not plan.by_user else names.get("user")
+        # Only files on this machine can be checked for the types on which one value fails Spark.
+        return Opened(shards, user, self.files.starts_at(plan) if here else "records")
 
 
 def _opened(reading: io.Reading, options: io.ReadOptions, plan: Plan) -> Opened:

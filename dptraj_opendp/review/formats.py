@@ -37,6 +37,7 @@ def _sheet_lines(sheet: Sheet) -> Iterator[str]:
             ("version", "unknown (format 1)" if version is None else f"dptraj-opendp {version}"),
             ("trusted code", sheet.trusted_code),
             ("schema", sheet.schema),
+            ("starts at", sheet.start),
             *((name.replace("_", " "), spelled(value)) for name, value in sheet.parameters.items()),
             ("SHA-256", sheet.sha256),
         ]
@@ -73,6 +74,7 @@ def to_json(review: Review) -> str:
                 "version": sheet.synopsis.provenance.version,
                 "trusted_code": sheet.synopsis.provenance.trusted_code,
                 "schema": sheet.synopsis.provenance.schema,
+                "starts_at": sheet.starts_at,
                 "parameters": sheet.parameters,
                 "queries": sheet.queries,
                 "cautions": sheet.cautions,
@@ -82,6 +84,7 @@ def to_json(review: Review) -> str:
         "repeats": [{"file": str(a.path), "same_as": str(b.path)} for a, b in review.repeats],
         "composed": {
             **_loss_fields(review.loss),
+            "starts_at": review.starts_at,
             "if_users_were_named": hoped and _loss_fields(hoped),
             "notes": review.notes,
         },

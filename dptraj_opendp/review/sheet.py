@@ -26,12 +26,23 @@ _SCHEMAS: Final = {
     False: "no, its layout was guessed",
     None: "not recorded: the caller read the input",
 }
-_NO_SCHEMA: Final = {
+_STARTS: Final = {
+    "files": "the files: the privacy unit is added to or removed from the input files themselves",
+    "records": "the parsed records: the reading of the input is outside the guarantee",
+}
+_READING: Final = {
+    True: "The input was read under a schema, but not by the trusted readers. One record could "
+    "have changed how the others were read, so the guarantee starts at the parsed records.",
     False: "The input's layout was guessed from its content, outside the ledger. One record could "
-    "have changed how the others were read, so the guarantee starts at the parsed trajectories.",
+    "have changed how the others were read, so the guarantee starts at the parsed records.",
     None: "How the input was read and prepared is not recorded. The guarantee and its unit refer "
     "to the trajectories that the mechanism was given.",
 }
+_OVERSTATED: Final = (
+    "The version that made this synopsis promised a guarantee from the files under any schema, "
+    "which was false: one record could change how others were read, or get the input refused. "
+    "Its guarantee starts at the parsed records."
+)
 
 
 @attrs.frozen
@@ -82,6 +93,16 @@ class Sheet:
         return "unknown (format 1)" if provenance.version is None else _SCHEMAS[provenance.schema]
 
     @property
+    def starts_at(self) -> str:
+        """Where the guarantee starts: `files`, or else `records`, also if the file does not say."""
+        return self.synopsis.provenance.starts_at or "records"
+
+    @property
+    def start(self) -> str:
+        """Where the guarantee starts, in words."""
+        return _STARTS[self.starts_at]
+
+    @property
     def trusted_code(self) -> str:
         """The digest of the trusted code that made the file, and whether it is this copy's."""
         digest = self.synopsis.provenance.trusted_code
@@ -93,7 +114,7 @@ class Sheet:
     def parameters(self) -> dict[str, Any]:
         """Every field of the synopsis and its provenance that is not shown by itself."""
         synopsis = self.synopsis
-        made = _fields(synopsis.provenance, "version", "trusted_code", "schema")
+        made = _fields(synopsis.provenance, "version", "trusted_code", "schema", "starts_at")
         if synopsis.provenance.version is None:
             made = dict.fromkeys(made, "unknown")
         grid = _fields(synopsis.grid)
@@ -122,10 +143,12 @@ class Sheet:
     @property
     def cautions(self) -> list[str]:
         """What weakens the guarantee. No text from the file goes into them."""
+        made = self.synopsis.provenance
+        reading = _OVERSTATED if made.schema and not made.starts_at else _READING[made.schema]
         found = (
             None if self.unit_confirmed else _UNCONFIRMED,
             large_delta(self.synopsis),
-            _NO_SCHEMA.get(self.synopsis.provenance.schema),
+            None if self.starts_at == "files" else reading,
         )
         return [caution for caution in found if caution]
 

@@ -22,6 +22,10 @@ _ADJACENT: Final = {
     "trajectory": "A trajectory is one record of the input. A person who has more trajectories in "
     "the data is protected less.",
 }
+_STARTS: Final = {
+    "files": "The guarantee starts at the input files.",
+    "records": "The guarantee starts at the parsed records, and does not cover their reading.",
+}
 
 
 def registry_record(review: Review) -> dict[str, dict[str, Any]]:
@@ -55,7 +59,7 @@ def registry_record(review: Review) -> dict[str, dict[str, Any]]:
         "privacy_loss": {
             "privacy_unit": f"{loss.who.capitalize()}.",
             "privacy_unit_details": "Two data sets are adjacent if one is the other with "
-            f"{loss.who} added or removed. {_ADJACENT[loss.unit]}",
+            f"{loss.who} added or removed. {_ADJACENT[loss.unit]} " + _STARTS[review.starts_at],
             "privacy_parameters": loss.parameters,
             "privacy_parameters_details": " ".join(
                 [f"The loss is counted under {MEASURES[loss.measure]}.", *review.notes, *cautions]
@@ -137,6 +141,7 @@ def _sheet_lines(sheet: Sheet) -> Iterator[str]:
         "Made by": f"dptraj-opendp, {_version(sheet)}",
         "Trusted code": _code(sheet.synopsis.provenance.trusted_code or "") or "not recorded",
         "Schema": sheet.schema,
+        "The guarantee starts at": sheet.start,
         **{_label(name): _code(spelled(value)) for name, value in sheet.parameters.items()},
     }
     yield from ("", f"## Synopsis {_code(sheet.path.name)}", "")

@@ -52,6 +52,11 @@ class Review:
         return all(sheet.loss.unit == "user" for sheet in self.sheets)
 
     @property
+    def starts_at(self) -> str:
+        """Where the guarantee of all of them starts: at the files only if each one's does."""
+        return "files" if all(sheet.starts_at == "files" for sheet in self.sheets) else "records"
+
+    @property
     def notes(self) -> list[str]:
         """How `loss` is to be read. No text from a file goes into them."""
         ledgers = [sheet.synopsis.ledger for sheet in self.sheets]

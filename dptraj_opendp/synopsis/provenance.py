@@ -13,7 +13,7 @@ import attrs
 
 from dptraj_opendp.core.errors import positive_number
 
-TRUSTED_FOLDERS: Final = ("budget", "core", "spark")
+TRUSTED_FOLDERS: Final = ("budget", "core", "ingest", "spark")
 """These folders of the package hold all the code that has a proof."""
 
 PACKAGE: Final = Path(__file__).parent.parent
@@ -55,12 +55,15 @@ class Provenance:
         trusted_code: The digest of the trusted code that was installed.
         split_gap: The pause, in seconds, at which traces were cut into trips, if they were.
         schema: Whether the input was read under a schema. None if the caller did the reading.
+        starts_at: Whether the privacy unit is added to the input's `"files"`, or to its parsed
+            `"records"`. It follows from the schema and the unit, and never from the data.
     """
 
     version: str | None = attrs.Factory(_installed_version)
     trusted_code: str | None = attrs.Factory(installed_digest)
     split_gap: float | None = None
     schema: bool | None = None
+    starts_at: str | None = "records"
 
     @classmethod
     def from_json(cls, stored: dict[str, object]) -> Provenance:
@@ -73,6 +76,7 @@ class Provenance:
             trusted_code=_text(stored.get("trusted_code"), "[0-9a-f]{64}"),
             split_gap=None if gap is None else positive_number("split_gap", gap),
             schema=schema,
+            starts_at=_text(stored.get("starts_at"), "files|records"),
         )
 
 

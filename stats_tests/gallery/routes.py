@@ -9,9 +9,9 @@ import polars as pl
 from dptraj_opendp import io
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.core.shards import LocalShards, Spill
-from dptraj_opendp.io.labelling import Labeller
-from dptraj_opendp.io.sharding import Sharder
-from dptraj_opendp.releases import flow
+from dptraj_opendp.ingest.labelling import Labeller
+from dptraj_opendp.ingest.sharding import Sharder
+from dptraj_opendp.releases import flow, sources
 from dptraj_opendp.synopsis.value import Synopsis
 from gallery.planting import COMMAND, around, broken, peek_at_data
 
@@ -164,3 +164,11 @@ def rows_not_joined(patch):
     @around(patch, io, "read")
     def _(read, inputs, options, **kwargs):
         return read(inputs, attrs.evolve(options, join_rows=False), **kwargs)
+
+
+@broken(
+    "a guarantee from the files is claimed under any schema",
+    "paper: replay, reading GeoJSON, users, a schema",
+)
+def files_under_any_schema(patch):
+    patch.setattr(sources, "starts_at", lambda schema, by_user: "files")

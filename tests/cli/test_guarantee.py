@@ -2,6 +2,7 @@
 
 import json
 
+import attrs
 import pytest
 from command import dptraj
 
@@ -68,6 +69,10 @@ def test_the_command_says_when_it_guessed_and_the_synopsis_records_it(folder):
     io.guess_schema("in").save("schema")
     synopsis, err = release("--schema", "schema")
     assert (synopsis.provenance.schema, "guess" in err.lower()) == (True, False)
+    assert (synopsis.provenance.starts_at, "parsed records" in err) == ("files", False)
+    attrs.evolve(io.Schema.load("schema"), line_breaks=True).save("schema")
+    synopsis, err = release("--schema", "schema")
+    assert (synopsis.provenance.starts_at, "parsed records" in err) == ("records", True)
 
 
 def test_a_cap_without_users_protects_a_trajectory_or_is_refused(folder):

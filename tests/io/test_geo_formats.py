@@ -14,7 +14,7 @@ from test_io_geometry import LINES, collection
 
 from dptraj_opendp import io
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
-from dptraj_opendp.io.schema import crs
+from dptraj_opendp.io import crs
 
 NEAR = [[pytest.approx(point, abs=1e-7) for point in trip] for trip in TRIPS]
 DATUM_1973 = 4274  # Portugal's, in degrees: its points lie about 100 m from those of WGS 84.

@@ -14,8 +14,9 @@ from test_io_geometry import DAT, DOCUMENTS, GPX, PLT, gpx, porto
 
 from dptraj_opendp import io
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io import limits
-from dptraj_opendp.io.files import sources
+from dptraj_opendp.ingest import files as sources
+from dptraj_opendp.ingest import text as limits
+from dptraj_opendp.io.guess import opening
 
 
 def zipped(members):
@@ -112,7 +113,7 @@ LONG = "x" * 300_000
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.csv", CSV + LONG, "a line is longer than the limit"),
+        ("a.csv", CSV + LONG, "a row is longer than the limit"),
         ("a.csv", CSV + '"' + "x\n" * 150_000, "a row is longer than the limit"),
         ("a.csv", "lat,lon" + ",c" * 10_000, "limit of 10,000 columns"),
         ("a.dat", "#0:\n" + ">0:1,1;\n" * 50_000, "a trajectory is longer than the limit"),
@@ -136,14 +137,14 @@ LONG = "x" * 300_000
 )
 def test_a_file_past_a_limit_is_refused(tmp_path, monkeypatch, name, content, message):
     monkeypatch.setattr(limits, "MAX_RECORD", 100_000)
-    monkeypatch.setattr(limits, "FREE_EXPANSION", 100_000)
+    monkeypatch.setattr(opening, "FREE_EXPANSION", 100_000)
     monkeypatch.setattr(sources, "BLOCK_SIZE", 20_000)
     with pytest.raises(InvalidInput, match=message):
         load(tmp_path, content, name)
 
 
 def test_the_limit_on_unpacked_size_holds_for_the_whole_input(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "FREE_EXPANSION", 10**6)
+    monkeypatch.setattr(opening, "FREE_EXPANSION", 10**6)
     for number in range(3):
         save(tmp_path, gzip.compress(b"lat,lon\n1,1" + b"\n" * 600_000), f"{number}.csv.gz")
     assert io.read(tmp_path / "0.csv.gz").report.points == 1
@@ -209,4 +210,6 @@ def test_a_file_beside_its_packed_self_is_refused_and_a_copy_is_warned_of(tmp_pa
     save(tmp_path, gzip.compress(GPX.encode()), "a.gpx.gz")
     with pytest.raises(InvalidInput, match=r"a\.gpx\.gz: it is .*a\.gpx again"):
         io.read(tmp_path)
-    assert trips(io.read(f"{tmp_path}/a.*", io.ReadOptions(schema=schema))) == TRIPS
+    both = io.read(f"{tmp_path}/a.*", io.ReadOptions(schema=schema))
+    assert trips(both) == 2 * TRIPS
+    assert "have the name of another, and both were read" in said(both)

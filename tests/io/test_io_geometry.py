@@ -9,7 +9,7 @@ from io_support import TRIPS, load, said, times, trip_lists, trips
 
 from dptraj_opendp import io
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.files import sources
+from dptraj_opendp.ingest import files as sources
 from dptraj_opendp.io.parse.nested import geojson
 
 

@@ -1,4 +1,6 @@
 import json
+import re
+import typing
 
 import attrs
 import polars as pl
@@ -7,9 +9,9 @@ from io_support import CSV, TRIPS, save, trips, units
 from test_io_geometry import GPX
 
 from dptraj_opendp import io
+from dptraj_opendp._reading_options import CHOICES, SETTINGS
 from dptraj_opendp.cli import main
 from dptraj_opendp.cli.inspect import inspect
-from dptraj_opendp.io.schema.value import CHOICES
 
 
 @pytest.fixture
@@ -54,7 +56,11 @@ def test_options_reach_the_reader(tmp_path, run):
 def test_the_command_has_every_option_and_choice_of_the_library():
     parameters = {parameter.name: parameter for parameter in inspect.params}
     assert set(attrs.fields_dict(io.ReadOptions)) <= set(parameters)
-    assert {name: tuple(parameters[name].type.choices) for name in CHOICES} == CHOICES
+    assert set(attrs.fields_dict(io.Schema)) == {*SETTINGS, "columns"}
+    for kind in (io.ReadOptions, io.Schema):
+        for name, hint in typing.get_type_hints(kind).items():
+            typed = set(re.findall(r"'([\w-]+)'", str(hint))) - {"table", "bool", "str", "int"}
+            assert typed == set(CHOICES.get(name, ()))
 
 
 @pytest.mark.parametrize(

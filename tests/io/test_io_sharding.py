@@ -11,8 +11,7 @@ from io_support import trips, trips_in
 from dptraj_opendp import io
 from dptraj_opendp.core.data.points import Runs, group_points, group_unordered_points
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io import sharding
-from dptraj_opendp.io.parse.typed import base
+from dptraj_opendp.ingest import parquet, sharding
 
 SCHEMA = {"trajectory": pl.Int64, "user": pl.String, "time": pl.Float64, "step": pl.Int64}
 rows = st.lists(
@@ -65,7 +64,7 @@ def test_unordered_points_give_one_result_in_any_order(rows, random):
 def points(monkeypatch):
     """Trips of five points. The longitude is the user's number and the latitude the trip's."""
     monkeypatch.setattr(sharding, "SHARD_POINTS", 100)
-    monkeypatch.setattr(base, "BATCH_ROWS", 64)
+    monkeypatch.setattr(parquet, "BATCH_ROWS", 64)
     row = np.arange(1000)
     trip, user = row // 5, row // 35 + 1
     return pl.DataFrame(
@@ -130,7 +129,7 @@ def test_ids_whose_hashes_collide_stay_apart(monkeypatch):
 
 @pytest.mark.parametrize("hands", [2, 64])
 def test_dealing_keeps_the_order_of_rows_without_times(monkeypatch, points, hands):
-    monkeypatch.setattr(sharding, "_EARLY_HANDS", hands)
+    monkeypatch.setattr(sharding, "_EARLY_PARTITIONS", hands)
     interleaved = points.sort(pl.col("t") % 5, "t").drop("t")
     reading = io.from_table(interleaved)
     assert len(list(reading.data)) > 5
@@ -139,7 +138,7 @@ def test_dealing_keeps_the_order_of_rows_without_times(monkeypatch, points, hand
 
 @pytest.mark.parametrize("hands", [2, 64])
 def test_dealing_as_blocks_come_keeps_the_order_too(monkeypatch, points, hands):
-    monkeypatch.setattr(sharding, "_EARLY_HANDS", hands)
+    monkeypatch.setattr(sharding, "_EARLY_PARTITIONS", hands)
     rows = points.select(trip_id=pl.col("t") % 40, lon=pl.col("t") / 10, lat=1)
     expected = [[(t / 10, 1) for t in range(trip, 1000, 40)] for trip in range(40)]
     assert np.array(sorted(trips(io.from_table(rows)))) == pytest.approx(np.array(expected))

@@ -10,7 +10,7 @@ from io_support import CSV, TRIPS, load, said, trips
 from dptraj_opendp import io
 from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
-from dptraj_opendp.io.files import sources
+from dptraj_opendp.ingest import files as sources
 
 
 def decimal_commas(text):

@@ -1,4 +1,4 @@
-"""Under a schema, each record is read alone.
+"""Under a schema, these odd records cost no others, also where the guarantee does not say so.
 
 Every test reads an input, some further records by themselves, and both together. The last must
 give exactly the units of the other two, and none of the three may fail.
@@ -18,8 +18,8 @@ from io_support import save, units
 from test_io_geometry import PLT
 
 from dptraj_opendp import io
-from dptraj_opendp.io import limits
-from dptraj_opendp.io.files import sources
+from dptraj_opendp.ingest import files as sources
+from dptraj_opendp.ingest import text as limits
 
 ROWS = [
     {"trip_id": trip, "user_id": user, "time": f"2024-02-01T10:0{minute}:00.1", "lon": x, "lat": y}

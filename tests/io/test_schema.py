@@ -1,5 +1,6 @@
 import gzip
 import tomllib
+import zipfile
 
 import attrs
 import polars as pl
@@ -163,3 +164,52 @@ def test_a_table_has_a_schema_too_and_may_use_that_of_its_file(tmp_path):
         assert trips(io.from_table(frame, io.ReadOptions(schema=given))) == TRIPS
     with pytest.raises(InvalidArgument, match="for a table in memory"):
         under(schema, save(tmp_path, CSV))
+
+
+def test_a_draft_asks_about_keys_that_may_be_a_persons(tmp_path):
+    row = '[{"trip_id": 1, "at": {"lon": 1, "lat": 2}, "lon": 1, "lat": 2}]'
+    path = save(tmp_path, f'{{"by": {{"carol@example.com": {row}, "dan": {row}}}}}', "a.json")
+    (schema := io.guess_schema(path)).save(tmp_path / "draft")
+    (line,) = (line for line in (tmp_path / "draft").read_text().splitlines() if "carol" in line)
+    assert "# check: these keys come from the data" in line
+    assert "arrays beside it hold others" in said(under(schema, path))
+
+
+@pytest.mark.parametrize("empty", ['{"a": {"b": null}}', '{"a": null}', '{"a": {}}', "{}"])
+def test_a_document_whose_last_record_is_gone_is_an_empty_data_set(tmp_path, empty):
+    path = save(tmp_path, '{"a": {"b": [{"trip_id": 1, "lon": 1, "lat": 2}]}}', "a.json")
+    schema = io.guess_schema(path)
+    assert trips(under(schema, save(tmp_path, empty, "a.json"))) == []
+
+
+@pytest.mark.parametrize(
+    "cell", [r'"16\""', r'"a \"b, c\" d"', r'"C:\"', r'"say \""hi\"", twice"', '16"', '"a\nb"']
+)
+def test_quotes_that_spark_escapes_or_that_stand_alone_cost_no_row(tmp_path, cell):
+    path = save(tmp_path, CSV.replace(",x\n", f",{cell}\n", 1))
+    assert trips(io.read(path)) == trips(under(io.guess_schema(path), path)) == TRIPS
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        '<c r="D3" t="e"><f>A1</f><v>#CALC!</v></c>',
+        '<c r="D3" s="1"><v>-7e13</v></c>',
+        '<c r="D3" s="1"><v>-90000000000000</v></c>',
+        '<c r="WXY3"><v>1</v></c>',
+    ],
+)
+def test_no_cell_of_a_workbook_costs_the_other_rows(tmp_path, cell):
+    pytest.importorskip("fastexcel")
+    with pytest.importorskip("xlsxwriter").Workbook(plain := tmp_path / "plain.xlsx") as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate([("trip_id", "lon", "lat", "paid"), (1, 2, 3), (1, 4, 5)]):
+            sheet.write_row(number, 0, row)
+        sheet.write(1, 3, 45_000, book.add_format({"num_format": "yyyy-mm-dd"}))
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(tmp_path / "odd.xlsx", "w") as new:
+        for name in old.namelist():
+            end = b"</row></sheetData>"
+            new.writestr(name, old.read(name).replace(end, cell.encode() + end))
+    assert trips(
+        under(io.guess_schema(plain, io.ReadOptions(time_column="none")), tmp_path / "odd.xlsx")
+    ) == [[(2, 3), (4, 5)]]

@@ -74,13 +74,25 @@ def test_every_form_gives_the_unit_the_loss_the_queries_and_the_parameters():
 
 
 @pytest.mark.parametrize(
-    ("schema", "said", "cautions"), [(True, "yes", 0), (False, "no,", 1), (None, "not recorded", 1)]
+    ("schema", "start", "said", "caution"),
+    [
+        (True, "files", "yes", None),
+        (True, "records", "yes", "not by the trusted readers"),
+        (True, None, "yes", "under any schema, which was false"),
+        (False, "records", "no,", "was guessed"),
+        (None, "records", "not recorded", "is not recorded"),
+    ],
 )
-def test_whether_a_schema_was_used(schema, said, cautions):
-    edit("trips", provenance=Provenance(schema=schema))
-    (found,) = facts("trips")["synopses"]
-    assert (found["schema"], len(found["cautions"])) == (schema, cautions)
+def test_whether_a_schema_was_used_and_where_the_guarantee_starts(schema, start, said, caution):
+    edit("trips", provenance=Provenance(schema=schema, starts_at=start))
+    document, start = facts("trips"), start or "records"
+    (found,) = document["synopses"]
+    assert (found["schema"], found["starts_at"]) == (schema, start)
+    assert document["composed"]["starts_at"] == start
+    assert [caution in text for text in found["cautions"]] == [True] * bool(caution)
     assert f"schema {said}" in words("trips")
+    where = "the input files." if start == "files" else "the parsed records,"
+    assert f"starts at {where}" in document["deployment"]["privacy_loss"]["privacy_unit_details"]
 
 
 def test_format_one_has_unknowns_and_its_user_unit_is_not_repeated_as_a_fact():

@@ -221,3 +221,13 @@ def test_the_command_counts_alike_on_both_engines(server, points, tmp_path, mast
     assert ("Spark reads" in done.stderr) == (suffix == "parquet")
     assert dt.load_synopsis(tmp_path / "spark") == dt.load_synopsis(tmp_path / "local")
     assert not list(scratch.glob("dptraj-*"))
+
+
+def test_the_guarantee_starts_at_the_files_only_where_their_types_can_be_checked(spark, tmp_path):
+    rows = {"trajectory_id": [1], "user_id": [1], "timestamp": [NOON], "lon": [1.0]}
+    path = write(tmp_path / "in", {"a.parquet": rows})
+    options = io.ReadOptions(schema=io.guess_schema(path))
+    for name, start in ((path, "files"), (f"file://{path}", "records")):
+        source, owner = OnSpark(Files([name], options), "local"), Listener()
+        assert source.read(spark, BY_USER, owner, tmp_path).starts_at == start
+        assert "Spark reads" in owner.said

@@ -6,23 +6,17 @@ Until then such a date is kept in a column of its own. Under a given schema ther
 from __future__ import annotations
 
 import threading
-from typing import Final
 
 import numpy as np
 import polars as pl
 
 from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.data.points import Runs
 from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest.sharding import Loader
+from dptraj_opendp.ingest.times import midnight
 from dptraj_opendp.io.report import Notes
 from dptraj_opendp.io.schema.value import DateOrder
-
-DAY: Final = 86_400
-
-
-def midnight(year: pl.Expr, month: pl.Expr, day: pl.Expr) -> pl.Expr:
-    """The seconds at which a day starts, or null if there is no such day."""
-    text = pl.format("{}-{}-{}", year, month, day)
-    return text.str.to_date("%Y-%m-%d", strict=False).cast(pl.Float64) * DAY
 
 
 def _midnights(codes: Floats, order: DateOrder) -> Floats:
@@ -82,11 +76,11 @@ class Calendar:
         code = int(self._codes[among][0])
         return f"{code // 100 % 100:02}/{code % 100:02}/{code // 10_000}"
 
-    def resolve(self, values: dict[str, Floats]) -> dict[str, Floats]:
-        """Add the open dates in `time date` to `time`, and those in `step date` to `step`."""
-        values = dict(values)
+    def resolve(self, load: Loader) -> Runs:
+        """Load a shard, and add its `time date` to its `time` and its `step date` to its `step`."""
+        values = dict((runs := load()).values)
         for name in ("time", "step"):
             if (codes := values.pop(f"{name} date", None)) is not None:
                 days = np.append(self._seconds, 0.0)[np.searchsorted(self._codes, codes)]
                 values[name] = values[name] + days
-        return values
+        return Runs(runs.keys, runs.lengths, values)

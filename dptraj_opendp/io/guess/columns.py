@@ -10,11 +10,11 @@ import attrs
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.cells.geometries import BARE_PAIR
+from dptraj_opendp.ingest.layout import Columns
+from dptraj_opendp.io.decode.geometries import BARE_PAIR
 from dptraj_opendp.io.guess import names as usual_names
 from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions, declined
 from dptraj_opendp.io.report import listed, quoted
-from dptraj_opendp.io.schema.value import Columns
 
 _LINE: Final = (
     r'(?is)^\s*(?:\[\s*[\[(]\s*-?\d|(?:SRID=\d+;)?(?:MULTI)?LINESTRING\b|\{.*LineString"'
@@ -32,9 +32,9 @@ def names_coordinates(names: Sequence[str], options: ReadOptions) -> bool:
     plain = {usual_names.plain(name) for name in names}
     plain |= {usual_names.without_affixes(name) for name in plain}
 
-    def has(pinned: str | int | None, usual: list[str]) -> bool:
-        by_name = isinstance(pinned, str) and not pinned.isdecimal()
-        return not plain.isdisjoint([usual_names.plain(str(pinned)), *usual] if by_name else usual)
+    def has(given: str | int | None, usual: list[str]) -> bool:
+        by_name = isinstance(given, str) and not given.isdecimal()
+        return not plain.isdisjoint([usual_names.plain(str(given)), *usual] if by_name else usual)
 
     return has(options.geometry_column, usual_names.GEOMETRIES) or any(
         has(options.lon_column, lons) and has(options.lat_column, lats)
@@ -69,7 +69,7 @@ class _Chooser:
         return alike[0]
 
     def find(self, role: str, usual: Iterable[str], *, affixes: bool = False) -> str | None:
-        """The column that is pinned to `role`, or else the free one with the best name."""
+        """The column that an option gives to `role`, or else the free one with the best name."""
         if role in self.roles:
             return self.roles[role]
         free: dict[str, list[str]] = {}

@@ -6,12 +6,12 @@ import re
 from typing import Final
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.files.finding import not_read
-from dptraj_opendp.io.files.sources import Source
-from dptraj_opendp.io.files.text import marked_encoding
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.io.findings import NOT_READ
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.parse.typed import ogr
 from dptraj_opendp.io.schema.value import Format
+from dptraj_opendp.io.text import marked_encoding
 
 _FOREIGN: Final = {
     b"PK\x03\x04": "it is an archive inside another: unpack the outer one",
@@ -51,25 +51,25 @@ def is_sequence(source: Source, options: ReadOptions) -> bool:
 
 def detect_format(source: Source, options: ReadOptions) -> Format | None:
     """The file's format, or None if it is empty."""
-    pinned, suffix = options.format, source.place.suffix.lower()
-    if pinned in _BINARY.values():
-        return pinned
+    given, suffix = options.format, source.place.suffix.lower()
+    if given in _BINARY.values():
+        return given
     for magic, format in _BINARY.items():
-        if pinned is None and source.head.startswith(magic):
+        if given is None and source.head.startswith(magic):
             return format
     if source.head.startswith(b"PK\x03\x04") and (source.path or suffix in _WORKBOOKS):
         return "xlsx"  # Other archives have been opened.
     if source.head[8:12] == b".FIT":
-        raise InvalidInput(not_read("fit"))
+        raise InvalidInput(NOT_READ["fit"])
     for magic, problem in _FOREIGN.items():
         if source.head.startswith(magic):
             raise InvalidInput(problem)
     text = opening(source, options)
     if not text and source.is_small:
         # This form has no header, so that is how it holds no trajectories.
-        return "dat" if pinned == "dat" or suffix == ".dat" else None
-    if pinned is not None:
-        return pinned
+        return "dat" if given == "dat" or suffix == ".dat" else None
+    if given is not None:
+        return given
     if suffix in (".parquet", ".geoparquet", ".pq"):
         return "parquet"
     if len(re.findall(r"[\x00-\x08\x0e-\x1a]", text[:1000])) > 30:
@@ -79,10 +79,10 @@ def detect_format(source: Source, options: ReadOptions) -> Format | None:
     if re.match(r"#\s*\d+\s*:?\s*>|#\s*\d+\s*:\s*(?:#|$)", text):
         return "dat"
     if _NMEA.search(text[:2000]):
-        raise InvalidInput(not_read("nmea"))
+        raise InvalidInput(NOT_READ["nmea"])
     if root := re.match(r"(?:<[?!][^>]*>\s*)*<(?:\w+:)?(kml|TrainingCenterDatabase)\b", text):
         if root[1] != "kml":
-            raise InvalidInput(not_read("tcx"))
+            raise InvalidInput(NOT_READ["tcx"])
         return "kml"
     if suffix == ".kml":
         return "kml"

@@ -11,9 +11,9 @@ from typing import Final
 import attrs
 
 from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest.delimited import LINE, distinct, fields_of, shortened
 from dptraj_opendp.io.guess.columns import names_coordinates
 from dptraj_opendp.io.options import ReadOptions
-from dptraj_opendp.io.parse.text.heading import LINE, cells, distinct, shortened
 from dptraj_opendp.io.report import Notes
 from dptraj_opendp.io.schema.value import Schema
 
@@ -56,7 +56,7 @@ def guess_dialect(
     delimiters = [options.delimiter] if options.delimiter else present
     if hint := re.fullmatch(r'"?sep=([!-~\t])"?', lines[0].strip(" ")):
         delimiters, lines, skipped = [options.delimiter or hint[1]], lines[1:] or [""], skipped + 1
-    tables = {delimiter: [cells(line, delimiter) for line in lines] for delimiter in delimiters}
+    tables = {delimiter: [fields_of(line, delimiter) for line in lines] for delimiter in delimiters}
     found = None if options.header is False else _named_header(tables, options)
     delimiter, at = found or _first_full_row(tables)
     rows = tables[delimiter]
@@ -166,11 +166,9 @@ def _unnamed(rows: Rows, options: ReadOptions, notes: Notes) -> list[str]:
     known = _known_layout([row for row in rows if len(row) == width])
     if known is not None:
         title, usual = known
-        pinned = {"lon": options.lon_column, "lat": options.lat_column}
-        # If the coordinates are pinned elsewhere, it is not that layout.
-        if all(
-            str(at) in ("None", role, str(usual.index(role) + 1)) for role, at in pinned.items()
-        ):
+        given = {"lon": options.lon_column, "lat": options.lat_column}
+        # If the coordinates are given elsewhere, it is not that layout.
+        if all(str(at) in ("None", role, str(usual.index(role) + 1)) for role, at in given.items()):
             text = f"the columns are those of {title}: {', '.join(usual)}"
             notes.guess(text, "--lon-column and the like")
             return usual

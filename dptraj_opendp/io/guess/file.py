@@ -8,20 +8,21 @@ from typing import Final
 import attrs
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.cells.table import SAMPLE_ROWS
-from dptraj_opendp.io.files.sources import Source
-from dptraj_opendp.io.files.text import marked_encoding, text_blocks, whole_lines
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.ingest.text import whole_lines
+from dptraj_opendp.io.context import SAMPLE_ROWS, Context
 from dptraj_opendp.io.guess.detection import detect_format, is_sequence
 from dptraj_opendp.io.guess.dialect import guess_dialect
+from dptraj_opendp.io.guess.opening import Previewed
 from dptraj_opendp.io.guess.table import guess_features, guess_table, holds_places
 from dptraj_opendp.io.options import ReadOptions, declined
 from dptraj_opendp.io.parse.nested import features, geojson, json_lines
 from dptraj_opendp.io.parse.nested.json_stream import JsonStream
 from dptraj_opendp.io.parse.text import delimited, workbook
 from dptraj_opendp.io.parse.typed import ogr, parquet
-from dptraj_opendp.io.pieces import Context
 from dptraj_opendp.io.report import Notes
 from dptraj_opendp.io.schema.value import OWN_ENCODING, WITHOUT_COLUMNS, Format, Schema
+from dptraj_opendp.io.text import marked_encoding, text_blocks
 
 _PREVIEWS: Final = {
     "csv": delimited.preview,
@@ -37,20 +38,14 @@ _KEY: Final = re.compile(rb'"[^"]*"\s*:|"(?:Multi)?(?:Point|LineString)"|<\w+|na
 
 def from_options(options: ReadOptions) -> Schema:
     """What the options say of any format, as the schema of a table in memory."""
+    given = {name: getattr(options, name, None) for name in attrs.fields_dict(Schema)}
+    shared = {name: value for name, value in given.items() if value is not None}
+    for name in ("format", "encoding", "delimiter", "header", "skip_rows"):
+        shared.pop(name, None)  # These are settled for each file.
+    flags = {name: bool(shared.get(name)) for name in ("join_rows", "planar", "swap_axes")}
+    shared |= flags | {"crs": options.crs and str(options.crs)}
     return Schema(
-        format="table",
-        same_ids=options.same_ids or "merge",
-        join_rows=bool(options.join_rows),
-        user_from=options.user_from,
-        layer=options.layer,
-        planar=bool(options.planar),
-        crs=None if options.crs is None else str(options.crs),
-        swap_axes=bool(options.swap_axes),
-        decimal=options.decimal,
-        point_times=not declined(options.time_column),
-        time_unit=options.time_unit,
-        date_order=options.date_order,
-        time_format=options.time_format,
+        format="table", lenient=True, point_times=not declined(options.time_column), **shared
     )
 
 
@@ -70,10 +65,11 @@ class Guesser:
             source.is_small and format not in NOT_TEXT and (format, marked, _look(source, format))
         )
         if (schema := self._known.get(look)) is None:
-            with source.previewing():
-                schema = _guess(source, format, marked, self._options, self._notes)
+            schema = _guess(source, format, marked, self._options, self._notes)
             if look and not schema.skip_rows and (marked is None or format in WITHOUT_COLUMNS):
                 self._known[look] = schema
+        if isinstance(source, Previewed):
+            source.previewing = False
         return schema
 
 
@@ -110,7 +106,8 @@ def _guess(
         first = next(geojson.batches(source, Context(schema), SAMPLE_ROWS))
         return guess_features(first, schema, options, notes)
     if format == "xlsx":
-        schema = attrs.evolve(schema, layer=workbook.as_csv(source, Context(schema)))
+        source, sheet = workbook.as_csv(source, Context(schema))
+        schema = attrs.evolve(schema, layer=sheet)
         options = attrs.evolve(options, delimiter=",")
     if format in ("csv", "xlsx"):
         schema = guess_dialect(whole_lines(source, Context(schema)), schema, options, notes)

@@ -11,21 +11,22 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.cells import times
-from dptraj_opendp.io.cells.geometries import BARE_PAIR, parse_shapes
-from dptraj_opendp.io.cells.json_values import as_table
-from dptraj_opendp.io.cells.shapes import Kind
-from dptraj_opendp.io.cells.traces import as_object
-from dptraj_opendp.io.cells.values import as_text, says
+from dptraj_opendp.ingest import times
+from dptraj_opendp.ingest.layout import Columns
+from dptraj_opendp.ingest.values import as_text, says
+from dptraj_opendp.io.context import Context, Preview
+from dptraj_opendp.io.decode.geometries import BARE_PAIR, parse_shapes
+from dptraj_opendp.io.decode.shapes import Kind
+from dptraj_opendp.io.decode.traces import as_object
 from dptraj_opendp.io.guess import names
 from dptraj_opendp.io.guess.columns import as_points, recognise_columns
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.parse.nested.features import Feature, as_feature
-from dptraj_opendp.io.pieces import Context, Preview
+from dptraj_opendp.io.parse.nested.json_lines import as_sample
 from dptraj_opendp.io.report import Notes, quoted
-from dptraj_opendp.io.schema.value import GEOMETRY, Columns, Schema, TimeUnit
+from dptraj_opendp.io.schema.value import GEOMETRY, Schema, TimeUnit, is_time_format
 
-_ANYWHERE: Final = Context(Schema(format="table", planar=True), pinned=True)
+_ANYWHERE: Final = Context(Schema(format="table", planar=True), guessed=False)
 _UNITS: Final[dict[TimeUnit, str]] = {
     "s": "seconds",
     "ms": "milliseconds",
@@ -56,6 +57,8 @@ def guess_table(preview: Preview, schema: Schema, options: ReadOptions, notes: N
         columns = attrs.evolve(columns, time=time, date=None, step=None)
     elif columns.trajectory is None:
         raise InvalidInput("--join-rows needs an id: name it with --trajectory-column")
+    if options.time_format is not None and not is_time_format(options.time_format):
+        raise InvalidInput(f"cannot read times as {options.time_format!r}: mend --time-format")
     unit = options.time_unit
     if unit is None and options.time_format is None and columns.time is not None:
         listed = lines and columns.geometry is not None and not options.join_rows
@@ -126,7 +129,7 @@ def holds_places(items: list[object], options: ReadOptions) -> bool:
     try:
         found = [as_feature(as_object(item)) for item in items]
         if not any(feature.trace and feature.trace.positions for feature in found):
-            rows = as_table([feature.properties for feature in found])
+            rows = as_sample([feature.properties for feature in found])
             recognise_columns(rows.columns, options, rows)
     except InvalidInput:
         return False
@@ -142,7 +145,7 @@ def guess_features(
         for kind in (None, Kind.POINT, Kind.LINE)
     )
     if len(rows) > len(points) + len(lines):
-        return guess_table(Preview(as_table(rows)), schema, options, notes)
+        return guess_table(Preview(as_sample(rows)), schema, options, notes)
     if not points and not lines:
         return attrs.evolve(schema, record="line", columns=Columns(geometry=GEOMETRY))
 
@@ -151,7 +154,7 @@ def guess_features(
             {key: value for key, value in record.items() if type(value) is not list}
             for record in (lines if of_lines else points)
         ]
-        return Preview(as_table([{**r, GEOMETRY: None} for r in scalars]), GEOMETRY, of_lines)
+        return Preview(as_sample([{**r, GEOMETRY: None} for r in scalars]), GEOMETRY, of_lines)
 
     if points:
         found = preview(of_lines=False)
@@ -165,8 +168,8 @@ def guess_features(
 
 
 def _recognised(preview: Preview, options: ReadOptions) -> Columns:
-    pinned = (options.geometry_column, options.lon_column, options.lat_column)
-    if preview.geometry is not None and pinned == (None, None, None):
+    given = (options.geometry_column, options.lon_column, options.lat_column)
+    if preview.geometry is not None and given == (None, None, None):
         options = attrs.evolve(options, geometry_column=preview.geometry)
     return recognise_columns(preview.sample.columns, options, preview.sample)
 

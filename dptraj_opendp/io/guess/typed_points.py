@@ -9,10 +9,11 @@ from typing import Final
 import attrs
 import polars as pl
 
+from dptraj_opendp.ingest.layout import Columns
 from dptraj_opendp.io.guess.columns import recognise_columns
 from dptraj_opendp.io.guess.names import GEOMETRIES, plain, scale
 from dptraj_opendp.io.options import ReadOptions
-from dptraj_opendp.io.schema.value import Columns, Schema
+from dptraj_opendp.io.schema.value import Schema
 from dptraj_opendp.spark.parquet import ROLES, NeedsReaders
 
 _OPTIONS: Final = {"planar", "swap_axes", "same_ids", "format", *(f"{r}_column" for r in ROLES)}

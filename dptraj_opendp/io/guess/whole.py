@@ -9,13 +9,11 @@ from typing import Any
 import attrs
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.core.shards import DEFAULT_MEMORY
 from dptraj_opendp.io.guess.file import NOT_TEXT
 from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions
-from dptraj_opendp.io.reading import Assembly
 from dptraj_opendp.io.report import Report
-from dptraj_opendp.io.schema.value import OWN_ENCODING, Schema
-from dptraj_opendp.io.tasks import Walk
+from dptraj_opendp.io.schema.value import OWN_ENCODING, GeometryFormat, Schema
+from dptraj_opendp.io.walk import Walk
 
 
 def guess_schema(data: object, options: ReadOptions = DEFAULT_OPTIONS) -> Schema:
@@ -33,13 +31,12 @@ def draft(data: Any, options: ReadOptions) -> tuple[Schema, Report]:
     walk = Walk(options)
     is_files = isinstance(data, str | os.PathLike | list | tuple)
     tasks = walk.files(data) if is_files else walk.table(data)
-    assembly = Assembly(walk, tasks, None, False, False, DEFAULT_MEMORY)
-    for _ in assembly.shards():
+    for _ in walk.shards(tasks):
         pass
-    report = assembly.census.report(times_wanted=False)
+    report = walk.report()
     if options.schema is not None:
         return options.schema, report
-    schema = _merged(assembly.labeller.schemas or walk.first_schema)
+    schema = _merged(walk.context.statistics.schemas or walk.first_schema)
     files = sum(report.formats.values())
     owns_file = (
         schema.format in ("gpx", "plt")
@@ -52,12 +49,25 @@ def draft(data: Any, options: ReadOptions) -> tuple[Schema, Report]:
         schema,
         file_is_record=is_files and owns_file,
         encoding=schema.encoding or (None if marked else "utf-8"),
-        line_breaks=walk.notes.line_breaks
+        line_breaks=walk.context.notes.line_breaks
         if schema.format in ("csv", "xlsx")
         else schema.line_breaks,
-        date_order=schema.date_order or walk.calendar.order,
+        date_order=schema.date_order or walk.context.calendar.order,
+        lenient=False,
+        geometry_format=_geometry_format(schema, walk.context.notes.geometry_formats),
     )
     return schema.checked(), report
+
+
+def _geometry_format(schema: Schema, seen: set[str]) -> GeometryFormat | None:
+    """Return the one plain form that all geometries had, if the trusted readers know it here."""
+    if (
+        seen == {"pairs"}
+        and schema.record == "line"
+        and schema.format in ("csv", "jsonl", "parquet")
+    ):
+        return "pairs"
+    return "wkb" if seen == {"wkb"} and schema.format == "parquet" else None
 
 
 def _merged(schemas: Mapping[Schema, str]) -> Schema:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Mapping
-from typing import Any, Final, Literal, get_args
+from typing import Any, Final, Literal
 
 import attrs
 import polars as pl
 
 from dptraj_opendp._atomic import StrPath
+from dptraj_opendp._reading_options import CHOICES
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput, whole_number
-from dptraj_opendp.io.limits import MAX_COLUMNS
+from dptraj_opendp.ingest.delimited import MAX_COLUMNS
+from dptraj_opendp.ingest.layout import Columns, Layout
+from dptraj_opendp.io.crs import spelled, to_degrees
 from dptraj_opendp.io.schema import file
-from dptraj_opendp.io.schema.crs import spelled, to_degrees
 
 Format = Literal[
     "csv", "parquet", "jsonl", "geojson", "gpx", "plt", "dat", "gpkg", "shp", "fgb", "kml", "xlsx"
@@ -23,15 +25,8 @@ DateOrder = Literal["day-first", "month-first"]
 TimeUnit = Literal["s", "ms", "us", "ns", "days"]
 SameIds = Literal["merge", "separate"]
 UserFrom = Literal["file", "folder"]
+GeometryFormat = Literal["pairs", "wkb"]
 
-CHOICES: Final[dict[str, tuple[str, ...]]] = {
-    "format": get_args(Format),
-    "decimal": get_args(Decimal),
-    "date_order": get_args(DateOrder),
-    "time_unit": get_args(TimeUnit),
-    "same_ids": get_args(SameIds),
-    "user_from": get_args(UserFrom),
-}
 WITHOUT_COLUMNS: Final = ("gpx", "plt", "dat")
 OWN_ENCODING: Final = ("gpx", "kml", "plt")
 """Formats in which each file says what its encoding is."""
@@ -65,8 +60,8 @@ def check_settings(settings: Any, choices: Mapping[str, tuple[str, ...]]) -> Non
     """Refuse bad values in the fields that a schema and the reading options share."""
     fields = attrs.fields_dict(type(settings))
     for name, allowed in choices.items():
-        value = getattr(settings, name)
-        if value not in allowed and not (value is None and fields[name].default is None):
+        value = getattr(settings, name, None)
+        if name in fields and value not in allowed and not (value is fields[name].default is None):
             raise InvalidArgument(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
     if settings.encoding is not None and not is_text_encoding(settings.encoding):
         raise InvalidArgument(
@@ -86,37 +81,8 @@ def check_crs(crs: object, planar: bool) -> None:
 
 
 @attrs.frozen(kw_only=True)
-class Columns:
-    """The column that serves each role, or None. There are coordinates or a geometry, not both.
-
-    With `end_lon` and `end_lat`, a row is a trip of two points. `east_west` and `north_south` give
-    the coordinates their signs. A row whose `visible` is false is dropped.
-    """
-
-    trajectory: str | None = None
-    user: str | None = None
-    time: str | None = None
-    date: str | None = None
-    step: str | None = None
-    lon: str | None = None
-    lat: str | None = None
-    geometry: str | None = None
-    end_lon: str | None = None
-    end_lat: str | None = None
-    end_time: str | None = None
-    east_west: str | None = None
-    north_south: str | None = None
-    visible: str | None = None
-
-    @property
-    def used(self) -> list[str]:
-        """The columns that serve any role, each once."""
-        return list(dict.fromkeys(name for name in attrs.astuple(self) if name is not None))
-
-
-@attrs.frozen(kw_only=True)
-class Schema:
-    """How to read an input. What a record becomes depends on this and on that record alone.
+class Schema(Layout):
+    """How to read an input. Nothing is guessed under it.
 
     It is public, like the box. `guess_schema` drafts one for a person to review, and
     `ReadOptions(schema=...)` reads under it. Fields that are not listed are those of `ReadOptions`.
@@ -133,11 +99,14 @@ class Schema:
         row_names: Whether each row starts with a field that the header does not name.
         scale: What degrees were multiplied by, such as ten million in `latitudeE7`.
         point_times: Whether to use the times that a track or a line gives its points.
+        geometry_format: The one form of every geometry: `"pairs"` for `[[x, y], ...]` as text, or
+            `"wkb"` for plain 2-D WKB in Parquet. Unset, each may have any form.
+        lenient: Whether to keep rows that are too short, and single points among lines.
     """
 
     format: Format | Literal["table"]
     record: Literal["point", "line"] = "point"
-    columns: Columns = Columns()
+    columns: Columns = Columns()  # noqa: RUF009 - it is frozen
     same_ids: SameIds = "merge"
     join_rows: bool = False
     user_from: UserFrom | None = None
@@ -161,10 +130,11 @@ class Schema:
     time_unit: TimeUnit | None = None
     date_order: DateOrder | None = None
     time_format: str | None = None
+    geometry_format: GeometryFormat | None = None
+    lenient: bool = False
 
     def __attrs_post_init__(self) -> None:
-        formats = (*CHOICES["format"], "table")
-        check_settings(self, CHOICES | {"format": formats, "record": ("point", "line")})
+        check_settings(self, CHOICES | {"format": (*CHOICES["format"], "table")})
         whole_number("skip_rows", self.skip_rows, 0, 2**31)
         whole_number("scale", self.scale, 1, 10**9)
         whole_number("spare_fields", self.spare_fields, -MAX_COLUMNS, 1)
@@ -217,7 +187,7 @@ class Schema:
                 codecs.lookup(self.encoding or "utf-8").name.startswith(_STATEFUL)
             ),
             f"{self.time_format!r} is no strftime pattern of a time: mend time_format": (
-                self.time_format is not None and not _is_time_format(self.time_format)
+                self.time_format is not None and not is_time_format(self.time_format)
             ),
         }
         for problem, found in problems.items():
@@ -227,7 +197,9 @@ class Schema:
 
     def save(self, path: StrPath) -> None:
         """Write it as commented TOML, whole or not at all."""
-        file.write(attrs.asdict(self), attrs.asdict(Schema(format=self.format)), path)
+        file.write(
+            attrs.asdict(self), attrs.asdict(Schema(format=self.format)), file.guarantee(self), path
+        )
 
     @classmethod
     def load(cls, path: StrPath) -> Schema:
@@ -239,7 +211,8 @@ class Schema:
             raise InvalidArgument(f"{path}: {error}") from None
 
 
-def _is_time_format(pattern: str) -> bool:
+def is_time_format(pattern: str) -> bool:
+    """Whether polars takes this for a `strftime` pattern of a time."""
     try:
         pl.Series(["?"]).str.to_datetime(pattern, strict=False)
     except pl.exceptions.PolarsError:

@@ -12,9 +12,9 @@ import polars as pl
 
 from dptraj_opendp._atomic import StrPath, check_writable, replacing
 from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.io.files.finding import Inputs, input_files
-from dptraj_opendp.io.report import first_line
-from dptraj_opendp.io.schema.crs import GEO_EXTRA
+from dptraj_opendp.ingest.files import Inputs, first_line
+from dptraj_opendp.io.crs import GEO_EXTRA
+from dptraj_opendp.io.guess.opening import input_files
 from dptraj_opendp.io.writers import formats, layers
 from dptraj_opendp.io.writers.lines import as_layer
 

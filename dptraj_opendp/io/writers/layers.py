@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import polars as pl
 
-from dptraj_opendp.io.report import first_line
+from dptraj_opendp.ingest.files import first_line
 
 
 class Layer(NamedTuple):

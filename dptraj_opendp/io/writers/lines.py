@@ -11,9 +11,8 @@ import polars as pl
 
 from dptraj_opendp.core.data.trajectories import run_starts
 from dptraj_opendp.core.shards import Spill
-from dptraj_opendp.io.writers.antimeridian import RESUMES, cut
-from dptraj_opendp.io.writers.columns import FIRST, ID, LAST, TIME, has_times
 from dptraj_opendp.io.writers.layers import Layer
+from dptraj_opendp.io.writers.points import FIRST, ID, LAST, RESUMES, TIME, cut, has_times
 
 _PIECE_POINTS: Final = 2**20
 _MEMORY: Final = 128 * 2**20

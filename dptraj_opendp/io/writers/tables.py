@@ -10,9 +10,8 @@ import polars as pl
 
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.parse.typed.frames import is_a
-from dptraj_opendp.io.writers.antimeridian import cut
-from dptraj_opendp.io.writers.columns import FIRST, ID, LAST, TIME, has_times
 from dptraj_opendp.io.writers.lines import shapes
+from dptraj_opendp.io.writers.points import FIRST, ID, LAST, TIME, cut, has_times
 
 Table = TypeVar("Table")
 

@@ -23,7 +23,7 @@ from dptraj_opendp.audit.attacks.answers import tally
 from dptraj_opendp.audit.attacks.ledger import SLACK, epsilon_of, ledger_checks, rho_within
 from dptraj_opendp.audit.attacks.replays import stand_ins
 from dptraj_opendp.audit.attacks.replays.crowds import Crowd, laid_over
-from dptraj_opendp.audit.attacks.replays.routes import InOpenDP, Public, Route
+from dptraj_opendp.audit.attacks.replays.routes import FromFiles, InOpenDP, Public, Route
 from dptraj_opendp.audit.results import Check, figure
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.replay import ROUNDING, Finding, record, replay, summarize
@@ -184,11 +184,21 @@ def _ledger_fault(case: Case, crowd: Crowd, public: Public, draws: list[Draw]) -
             yield f"the ledger's unit, distance, cap and gap are {said}, and not {true}"
         if synopsis.provenance.schema != case.route.schema:
             yield f"it records schema = {synopsis.provenance.schema}, and not {case.route.schema}"
+        if synopsis.provenance.starts_at != (start := _start(case)):
+            yield f"it records starts_at = {synopsis.provenance.starts_at}, and not {start}"
         yield from _wording_faults(synopsis, public.printed)
         if isinstance(case.route, InOpenDP):
             yield from _map_faults(case, case.route.measurement(plan), total)
 
     return next((Finding(total, event, True) for event in faults()), None)
+
+
+def _start(case: Case) -> str:
+    """Return where the guarantee starts, by what the layout says and not by asking the readers."""
+    if not (isinstance(case.route, FromFiles) and case.route.schema):
+        return "records"
+    needs = case.route.layout.from_files
+    return "files" if needs == "always" or (needs == "users" and case.plan.by_user) else "records"
 
 
 def _wording_faults(synopsis: Synopsis, printed: str) -> Iterator[str]:

@@ -27,6 +27,8 @@ class Layout(NamedTuple):
     options: dict[str, Any] = {}  # noqa: RUF012
     shuffled: bool = False
     numbers: bool = False
+    from_files: str = "always"
+    """When the guarantee starts at the files under a schema: `always`, for `users`, or `never`."""
 
 
 def as_table(trips: Trajectories, shuffled: bool = False, numbers: bool = False) -> pl.DataFrame:
@@ -225,12 +227,12 @@ SHUFFLED_PARQUET: Final = Layout("shuffled Parquet", _parquets, _MERGE, True, Tr
 PARTITIONS: Final = Layout("partition folders", _partitions, _MERGE, numbers=True)
 ARCHIVE: Final = Layout("a zip of users", _archive, {"user_from": "file"})
 WITHOUT_IDS: Final = Layout("a file a trace", _without_ids)
-LEGS: Final = Layout("WKT legs", _legs, {"join_rows": True})
+LEGS: Final = Layout("WKT legs", _legs, {"join_rows": True}, from_files="never")
 JSON_LINES: Final = Layout("JSON Lines", _json_lines, shuffled=True)
 POLYLINES: Final = Layout("a trip a row", _polylines)
-GEOJSON: Final = Layout("GeoJSON", _geojson)
-JSON_ROWS: Final = Layout("JSON rows", _json_rows)
-KML: Final = Layout("KML", _kml)
-GPX: Final = Layout("GPX", _gpx, {"user_from": "folder"}, numbers=True)
+GEOJSON: Final = Layout("GeoJSON", _geojson, from_files="never")
+JSON_ROWS: Final = Layout("JSON rows", _json_rows, from_files="never")
+KML: Final = Layout("KML", _kml, from_files="never")
+GPX: Final = Layout("GPX", _gpx, {"user_from": "folder"}, numbers=True, from_files="users")
 PLT: Final = Layout(".plt", _plt, numbers=True)
-DAT: Final = Layout(".dat", _dat)
+DAT: Final = Layout(".dat", _dat, from_files="never")

@@ -23,10 +23,8 @@ from dptraj_opendp.core.data import rasterize
 from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.measurements import noise
 from dptraj_opendp.core.shards import Spill
-from dptraj_opendp.io import sharding
-from dptraj_opendp.io.files import sources
+from dptraj_opendp.ingest import files, parquet, sharding
 from dptraj_opendp.io.parse.nested import geojson
-from dptraj_opendp.io.parse.typed import base
 from dptraj_opendp.synthesis import generate
 
 T = TypeVar("T")
@@ -123,10 +121,10 @@ def small_pieces(shard_points: int) -> Iterator[None]:
     sizes = (
         (sharding, "SHARD_POINTS", shard_points),
         (sharding, "_MAX_HASHES", 4 * shard_points),
-        (sharding, "_MAX_HANDS", 8 * shard_points),
-        (sources, "HEAD_SIZE", 4096),
-        (sources, "BLOCK_SIZE", 40 * shard_points),
-        (base, "BATCH_ROWS", max(shard_points, 100)),
+        (sharding, "_MAX_PARTITIONS", 8 * shard_points),
+        (files, "HEAD_SIZE", 4096),
+        (files, "BLOCK_SIZE", 40 * shard_points),
+        (parquet, "BATCH_ROWS", max(shard_points, 100)),
         (geojson, "_BATCH_POINTS", shard_points),
         (rasterize, "PART_CELLS", shard_points),
         (generate, "BATCH", 150),

@@ -8,14 +8,15 @@ from itertools import islice
 from typing import Final, NamedTuple
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.cells.json_values import Record
-from dptraj_opendp.io.cells.traces import Trace, as_object, trace
-from dptraj_opendp.io.files.sources import Source
-from dptraj_opendp.io.files.text import text_blocks, whole_lines
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.ingest.text import whole_lines
+from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.crs import spelled, to_degrees
+from dptraj_opendp.io.decode.traces import Record, Trace, as_object, trace
 from dptraj_opendp.io.parse.nested.json_lines import objects
 from dptraj_opendp.io.parse.nested.json_stream import DROPPED, JsonStream
-from dptraj_opendp.io.pieces import MALFORMED, Context
-from dptraj_opendp.io.schema.crs import spelled, to_degrees
+from dptraj_opendp.io.report import MALFORMED
+from dptraj_opendp.io.text import split_lines, text_blocks
 
 _OF_A_FEATURE: Final = ("properties", "geometry", "temporalGeometry")
 _MAX_KEYS: Final = 5
@@ -34,14 +35,14 @@ def features(source: Source, context: Context) -> Iterator[Feature]:
     if context.schema.line_breaks:
         records = _records(JsonStream(text_blocks(source, context), context), context)
     else:
-        blocks = (block.decode().split("\n") for block in whole_lines(source, context))
-        records = ((record, None) for lines in blocks for _, record in objects(lines, context))
+        blocks = (split_lines(block) for block in whole_lines(source, context))
+        records = ((record, None) for lines in blocks for record in objects(lines, context))
     for record, crs in records:
         if record is not DROPPED:
             try:
                 yield as_feature(as_object(record), crs)
             except InvalidInput as error:
-                context.misfit(MALFORMED, error)
+                context.reject(MALFORMED, error)
 
 
 def _records(stream: JsonStream, context: Context) -> Iterator[tuple[object, object]]:
@@ -76,10 +77,18 @@ def _under(
         late, given = spelled(members["crs"]), context.schema.crs
         if late != (given and spelled(given)) and to_degrees(late) is not None:
             raise InvalidInput(f"it declares its CRS after its features: give --crs {late!r}")
-    elif not found and top and keys == ("features",):
+    elif not found and top and keys == ("features",) and members.get("features", 0) is not None:
         yield (DROPPED if DROPPED in members.values() else members), None
     elif not found:
-        raise InvalidInput(f"it has no array of records under {keys[0]!r}: check the schema")
+        problem = "has no array of records under {example}: check the schema"
+        context.refuse_if_guessed("it " + problem.format(example=repr(keys[0])))
+        context.notes.warn("a file " + problem, members.get(keys[0], 0) is not None, keys[0])
+    elif not top and sum(isinstance(v, list) and dict in map(type, v) for v in members.values()):
+        context.notes.warn(
+            "only the records under {example} were read, and arrays beside it hold others: if the "
+            "keys name people or trips, export one array with those names in a column",
+            example=keys[0],
+        )
 
 
 def arrays(

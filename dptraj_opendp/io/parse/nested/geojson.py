@@ -10,14 +10,15 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Final
 
-from dptraj_opendp.io.cells.json_values import as_table
-from dptraj_opendp.io.cells.shapes import Kind
-from dptraj_opendp.io.cells.table import NOT_LINES, SAMPLE_ROWS, TableReader, drop_strays
-from dptraj_opendp.io.cells.traces import as_shapes
-from dptraj_opendp.io.files.sources import Source
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.ingest.jobs import Job, Piece, with_origins
+from dptraj_opendp.ingest.json_lines import as_table
+from dptraj_opendp.io.context import SAMPLE_ROWS, Context
+from dptraj_opendp.io.decode.shapes import Kind
+from dptraj_opendp.io.decode.table import NOT_LINES, TableDecoder, drop_strays
+from dptraj_opendp.io.decode.traces import as_shapes
 from dptraj_opendp.io.parse.nested.features import Feature, features
 from dptraj_opendp.io.parse.nested.kml import placemarks
-from dptraj_opendp.io.pieces import Context, Job, Piece, with_origins
 from dptraj_opendp.io.schema.value import GEOMETRY
 
 _BATCH_POINTS: Final = 200_000
@@ -46,10 +47,10 @@ def batches(source: Source, context: Context, size: int) -> Iterator[list[Featur
 
 
 def _parse(chunks: list[list[Feature]], context: Context) -> Piece:
-    reader, notes = TableReader(context, None, typed=False), context.notes
+    reader, notes = TableDecoder(context), context.notes
     own = reader.columns.geometry == GEOMETRY
     if own:
-        kind, stray = (Kind.LINE, Kind.POINT) if reader.lines else (Kind.POINT, Kind.LINE)
+        kind, stray = (Kind.LINE, Kind.POINT) if reader.of_lines else (Kind.POINT, Kind.LINE)
         counts = Counter(f.trace and f.trace.kind for chunk in chunks for f in chunk)
         notes.drop("features without a geometry", counts[None] + counts[Kind.EMPTY])
         notes.drop(NOT_LINES, counts[Kind.OTHER])
@@ -60,4 +61,4 @@ def _parse(chunks: list[list[Feature]], context: Context) -> Piece:
     if not own:
         return reader.parse(rows)
     traces = [f.trace for chunk in chunks for f in chunk if f.trace]
-    return reader.parse_with(rows, as_shapes(traces, context))
+    return reader.with_shapes(rows, as_shapes(traces, context))

@@ -8,13 +8,13 @@ from typing import Final
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.io.cells.places import placed
-from dptraj_opendp.io.cells.table import NOT_LINES
-from dptraj_opendp.io.cells.times import read_times
-from dptraj_opendp.io.cells.values import coordinates
-from dptraj_opendp.io.files.sources import Source
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.ingest.jobs import Job, Piece, no_ids, with_origins
+from dptraj_opendp.ingest.times import read_times
+from dptraj_opendp.ingest.values import coordinates
+from dptraj_opendp.io.context import Context, whole_trips
+from dptraj_opendp.io.decode.table import NOT_LINES
 from dptraj_opendp.io.parse.nested.xml_records import Collector, collect
-from dptraj_opendp.io.pieces import Context, Job, Piece, no_ids, whole_trips, with_origins
 
 _POINTS: Final = ("trkpt", "rtept")
 _SCHEMA: Final = dict.fromkeys(("lon", "lat", "time"), pl.String)
@@ -62,7 +62,7 @@ def _parse(chunks: list[list[Trip]], context: Context) -> Piece:
     trips = [trip for chunk in chunks for trip in chunk]
     columns = {name: [p[at] for trip in trips for p in trip] for at, name in enumerate(_SCHEMA)}
     lon, lat, times = pl.DataFrame(columns, _SCHEMA)
-    values = placed(coordinates(lon, "lon", context), coordinates(lat, "lat", context), context)
+    values = context.placed(coordinates(lon, "lon", context), coordinates(lat, "lat", context))
     if times.count() and context.schema.point_times:
         values |= read_times(times, context)
     keys = with_origins(no_ids(len(trips)), list(map(len, chunks)))

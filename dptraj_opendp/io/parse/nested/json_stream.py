@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import Any, Final
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io import limits
-from dptraj_opendp.io.cells.json_values import decode
-from dptraj_opendp.io.pieces import MALFORMED, Context
-from dptraj_opendp.io.report import quoted
+from dptraj_opendp.ingest import text
+from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.decode.traces import decode
+from dptraj_opendp.io.findings import check_size
+from dptraj_opendp.io.report import MALFORMED, quoted
 
 DROPPED: Final = object()
 """Stands for a value that did not fit, and has been counted."""
@@ -31,7 +32,7 @@ class JsonStream:
     def _more(self) -> bool:
         # A long record is parsed anew after each call, so the text at hand is doubled.
         waiting, blocks = len(self._text) - self._at, []
-        wanted = min(waiting, limits.MAX_RECORD - waiting)
+        wanted = min(waiting, text.MAX_RECORD - waiting)
         for block in self._blocks:
             blocks.append(block)
             if (wanted := wanted - len(block)) < 0:
@@ -67,7 +68,7 @@ class JsonStream:
         try:
             return self._decoded()
         except InvalidInput as error:
-            self._context.misfit(MALFORMED, error)
+            self._context.reject(MALFORMED, error)
         self._pass_over()
         return DROPPED
 
@@ -83,7 +84,7 @@ class JsonStream:
                     getattr(error, "pos", -1),
                 )
                 cut = at < 0 or at > len(self._text) - 20 or "Unterminated" in problem
-                limits.check_record(len(self._text) - self._at if cut else 0, "a JSON record")
+                check_size(len(self._text) - self._at if cut else 0, "a JSON record")
                 if not (cut and self._more()):
                     raise self._malformed(problem.lower(), max(at, self._at)) from None
             else:

@@ -6,12 +6,12 @@ import re
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element, TreeBuilder
 
-from dptraj_opendp.io.cells.shapes import Kind
-from dptraj_opendp.io.cells.traces import Trace
-from dptraj_opendp.io.files.sources import Source
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.decode.shapes import Kind
+from dptraj_opendp.io.decode.traces import Trace
 from dptraj_opendp.io.parse.nested.features import Feature
 from dptraj_opendp.io.parse.nested.xml_records import Collector, collect
-from dptraj_opendp.io.pieces import Context
 
 
 class _Placemarks(Collector[Feature]):

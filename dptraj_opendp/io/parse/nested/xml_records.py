@@ -9,11 +9,13 @@ from typing import ClassVar, Final, Generic, NoReturn, TypeVar
 from xml.parsers import expat
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io import limits
-from dptraj_opendp.io.files.sources import Source
-from dptraj_opendp.io.files.text import text_blocks, whole_records
-from dptraj_opendp.io.pieces import MALFORMED, Context
-from dptraj_opendp.io.report import quoted
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.ingest.json_lines import MAX_NESTING
+from dptraj_opendp.ingest.text import whole_records
+from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.findings import TOO_DEEP, check_size
+from dptraj_opendp.io.report import MALFORMED, quoted
+from dptraj_opendp.io.text import text_blocks
 
 _CLOSERS: Final = {b"<!--": b"-->", b"<![CDATA[": b"]]>", b"<?": b"?>"}
 R = TypeVar("R")
@@ -58,12 +60,12 @@ class Collector(ABC, Generic[R]):
             except expat.ExpatError as error:
                 problem = f"it is not well-formed XML ({error}): mend or export it again"
                 raise InvalidInput(problem) from None
-            if not self.context.pinned:
-                limits.check_record(self._fed - self.parser.CurrentByteIndex, "an XML tag")
+            if self.context.guessed:
+                check_size(self._fed - self.parser.CurrentByteIndex, "an XML tag")
         except InvalidInput as error:
             self._broken = True
             # A fault after a stretch's record has ended loses nothing.
-            self.context.misfit(MALFORMED, error, self._owed)
+            self.context.reject(MALFORMED, error, self._owed)
 
     def _refuse_entity(self, *declaration: object) -> NoReturn:
         raise InvalidInput("it declares XML entities or defaults, which are not read: remove them")
@@ -75,8 +77,8 @@ class Collector(ABC, Generic[R]):
                 kind = self.root.upper()
                 raise InvalidInput(f"it is {quoted(tag)} XML and not {kind}: export it as {kind}")
             self._owed = self._alone
-        elif len(self.open) >= limits.MAX_NESTING:
-            raise limits.too_deep()
+        elif len(self.open) >= MAX_NESTING:
+            raise InvalidInput(TOO_DEEP)
         self.start(name, attributes)
         self.open.append(name)
 
@@ -89,12 +91,13 @@ class Collector(ABC, Generic[R]):
 def collect(source: Source, context: Context, kind: type[Collector[R]]) -> Iterator[list[R]]:
     """The records that end in each block.
 
-    Under a given schema each has a parser of its own, so that a fault in it stays there.
+    Under a given schema each has a parser of its own, so that a fault in it stays there. A guess is
+    refused for a fault anywhere in the document.
     """
     records: list[R] = []
     collector = kind(records, context)
-    blocks = whole_records(text_blocks(source, context), b">", "an XML tag", context)
-    for first, *others in _cut(blocks, kind.tags) if context.pinned else ([b] for b in blocks):
+    blocks = whole_records(text_blocks(source, context), b">", context)
+    for first, *others in ([b] for b in blocks) if context.guessed else _cut(blocks, kind.tags):
         collector.feed(first)
         for stretch in others:
             collector.feed(b"", last=True)

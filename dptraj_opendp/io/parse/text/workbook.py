@@ -2,40 +2,69 @@
 
 from __future__ import annotations
 
+import io
+import re
 import zipfile
 from collections.abc import Iterator
+from typing import Final
 
 import attrs
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.files.sources import Source
-from dptraj_opendp.io.limits import Allowance
+from dptraj_opendp.ingest.files import Source, first_line
+from dptraj_opendp.ingest.jobs import Job
+from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.crs import GEO_EXTRA
+from dptraj_opendp.io.guess.opening import Allowance, Previewed
 from dptraj_opendp.io.parse.text import delimited
 from dptraj_opendp.io.parse.typed.base import chosen_layer
-from dptraj_opendp.io.pieces import Context, Job
-from dptraj_opendp.io.report import first_line
-from dptraj_opendp.io.schema.crs import GEO_EXTRA
+
+_CELL: Final = rb"<c (?=[^>]*%b)[^>]*?(?:/>|>.*?</c>)"
+_ERROR: Final = re.compile(_CELL % rb'\bt="e"', re.DOTALL)
+_FAR: Final = re.compile(_CELL % rb'\br="[A-Z]{3}\d', re.DOTALL)
+_NO_DATE: Final = re.compile(
+    rb'(<c [^>]*?)\bs="\d+"([^>]*>(?:<f[^>]*>[^<]*</f>)?<v>-?(?:\d{8}|[\d.]+[eE]\+?\d))'
+)
 
 
 def read(source: Source, context: Context) -> Iterator[Job]:
     """A job for each block of rows."""
-    if context.pinned:
-        as_csv(source, context)  # Otherwise it was, to guess from.
     context = attrs.evolve(context, schema=attrs.evolve(context.schema, encoding=None))
-    yield from delimited.read(source, context)
+    yield from delimited.read(as_csv(source, context)[0], context)
 
 
-def as_csv(source: Source, context: Context) -> str:
-    """Put the sheet's cells as text in the place of the file's bytes. Returns the sheet's name."""
+def _tamed(data: bytes) -> bytes:
+    """Return a workbook without the cells on which its parser fails or runs out of memory.
+
+    Those are errors that it does not know, and stray cells far to the right of the table. A number
+    that is too large for a date loses its style, and so is no date.
+    """
+    with (
+        zipfile.ZipFile(io.BytesIO(data)) as book,
+        zipfile.ZipFile(tame := io.BytesIO(), "w") as to,
+    ):
+        for name in dict.fromkeys(book.namelist()):
+            part = book.read(name)
+            if "worksheets/" in name and name.endswith(".xml"):
+                part = _NO_DATE.sub(rb"\1\2", _ERROR.sub(b"", part))
+                part = part if b' r="ZZ' in part and b' r="ZY' in part else _FAR.sub(b"", part)
+                part = re.sub(rb"<dimension [^>]*/>", b"", part)
+            to.writestr(name, part)
+    return tame.getvalue()
+
+
+def as_csv(source: Source, context: Context) -> tuple[Source, str]:
+    """Return the sheet's cells as a text table, and the sheet's name."""
     try:
         import fastexcel
     except ImportError:
         raise InvalidInput(f"it is a workbook: {GEO_EXTRA}, or save it as CSV") from None
     data = source.file().read()
-    if not context.pinned and zipfile.is_zipfile(source.file()):
+    if zipfile.is_zipfile(source.file()):
         size = sum(member.file_size for member in zipfile.ZipFile(source.file()).infolist())
-        Allowance().take(size, len(data))
+        Allowance().take(size * context.guessed, len(data))
+        data = _tamed(data)
     try:
         book = fastexcel.read_excel(data)
         sheets = (
@@ -49,7 +78,7 @@ def as_csv(source: Source, context: Context) -> str:
         filled = [name for name, sheet in sheets.items() if sheet.total_height]
         name = chosen_layer(filled or book.sheet_names, context.schema.layer, "sheet")
         cells = pl.DataFrame(book.load_sheet(name, header_row=None, dtypes="string"))
-    except fastexcel.FastExcelError as error:
+    except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
         raise InvalidInput(
             f"it is not a whole workbook ({first_line(error)}): save it as CSV"
         ) from None
@@ -57,5 +86,5 @@ def as_csv(source: Source, context: Context) -> str:
     text = pl.all().cast(pl.String).str.replace(r"^1899-12-3[01] ", "")
     cells = cells.select(text.str.replace_all(r"[\r\n]", " "))
     separator = context.schema.delimiter
-    source.become(cells.write_csv(include_header=False, separator=separator).encode())
-    return name
+    table = io.BytesIO(cells.write_csv(include_header=False, separator=separator).encode())
+    return Previewed(source.name, source.place, None, table), name

@@ -11,12 +11,13 @@ from typing import Any, Final
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.cells.places import in_crs
-from dptraj_opendp.io.cells.table import SAMPLE_ROWS, TableReader
-from dptraj_opendp.io.pieces import Context, Job, Piece, Preview
+from dptraj_opendp.ingest import parquet
+from dptraj_opendp.ingest.jobs import Job, Piece
+from dptraj_opendp.ingest.rows import check_columns
+from dptraj_opendp.io.context import SAMPLE_ROWS, Context, Preview
+from dptraj_opendp.io.decode.table import TableDecoder
 from dptraj_opendp.io.report import listed, quoted
 
-BATCH_ROWS: Final = 2**19
 _FEW_ROWS: Final = 2000
 
 
@@ -57,16 +58,17 @@ class Typed(ABC):
 
     def read(self, context: Context) -> Iterator[Job]:
         """A job for each batch. The result does not depend on their size."""
-        schema, rows = context.schema, BATCH_ROWS
+        schema, rows = context.schema, parquet.BATCH_ROWS
         if (geometry := schema.columns.geometry) is not None and geometry in self.systems:
             if (crs := self.systems[geometry]) is None and not (schema.planar or schema.crs):
                 context.notes.guess("a geometry without a CRS is in degrees", "--crs")
-            context = in_crs(context, crs)
-        reader, used = TableReader(context, self.names, typed=True), schema.columns.used
+            context = context.in_crs(crs)
+        reader, used = TableDecoder(context, typed=True), schema.columns.used
+        check_columns(used, self.names)
         if geometry is not None:
             sample = self.head(used, _FEW_ROWS)
             row_size = sample.estimated_size() / max(sample.height, 1)
-            rows = max(1, int(16 * BATCH_ROWS / max(row_size, 64)))
+            rows = max(1, int(16 * parquet.BATCH_ROWS / max(row_size, 64)))
         batches = self.batches
         if (schema.record == "point" or schema.join_rows) and (why := self.disorder(context)):
             if schema.columns.time is None and schema.columns.step is None:
@@ -75,7 +77,7 @@ class Typed(ABC):
         yield from (Job(partial(_parse, reader), batch, None) for batch in batches(used, rows))
 
 
-def _parse(reader: TableReader, batches: list[pl.DataFrame], context: Context) -> Piece:
+def _parse(reader: TableDecoder, batches: list[pl.DataFrame], context: Context) -> Piece:
     return reader.parse(batches[0])
 
 

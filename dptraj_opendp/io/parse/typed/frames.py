@@ -12,12 +12,17 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
-from dptraj_opendp.io.cells.table import column_named
+from dptraj_opendp.ingest.files import first_line
+from dptraj_opendp.io.context import Context
 from dptraj_opendp.io.parse.typed.base import Typed
-from dptraj_opendp.io.pieces import Context
-from dptraj_opendp.io.report import first_line
 
 _REORDERING: Final = re.compile(r"\b(?:JOIN|AGGREGATE|UNIQUE|SORT BY|MERGE_SORTED)\b")
+
+
+def column_named(name: str) -> pl.Expr:
+    """The column of exactly this name, even if polars would take the name for a pattern."""
+    is_pattern = name == "*" or (name.startswith("^") and name.endswith("$"))
+    return pl.col(f"^{pl.escape_regex(name)}$" if is_pattern else name)
 
 
 def is_a(table: object, module: str, name: str) -> bool:
@@ -59,7 +64,7 @@ class _Polars(Typed):
         lazy = isinstance(self._table, pl.LazyFrame)
         last = _REORDERING.search(self._table.lazy().explain(optimized=False)) if lazy else None
         # A sort leaves only ties open, and without a schema those are the owner's concern.
-        if last is None or (last[0] == "SORT BY" and not context.pinned):
+        if last is None or (last[0] == "SORT BY" and context.guessed):
             return None
         return "polars does not keep the order of rows through a join, a group-by or a sort's ties"
 

@@ -10,11 +10,11 @@ from typing import Final
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.io.files.sources import Source
+from dptraj_opendp.ingest.files import Source, first_line
+from dptraj_opendp.ingest.jobs import Job
+from dptraj_opendp.io.context import Context, Preview
+from dptraj_opendp.io.crs import GEO_EXTRA
 from dptraj_opendp.io.parse.typed.base import Typed, chosen_layer, from_arrow
-from dptraj_opendp.io.pieces import Context, Job, Preview
-from dptraj_opendp.io.report import first_line
-from dptraj_opendp.io.schema.crs import GEO_EXTRA
 from dptraj_opendp.io.schema.value import GEOMETRY, Format
 
 FORMATS: Final[dict[Format, tuple[bytes, str]]] = {

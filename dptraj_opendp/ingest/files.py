@@ -1,0 +1,243 @@
+"""Find the files that an input names, and open each, whatever it is packed in."""
+
+from __future__ import annotations
+
+import bz2
+import errno
+import glob
+import gzip
+import io
+import lzma
+import os
+import re
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path, PurePath, PurePosixPath
+from typing import IO, Any, Final, TypeAlias
+
+import attrs
+
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.ingest.jobs import FAILURES, Context
+
+Inputs: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+HEAD_SIZE: Final = 2**16
+BLOCK_SIZE: Final = 2**22
+
+_UNPACKERS: Final[dict[bytes, Any]] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+DATA: Final = re.compile(
+    r"(?s).*\.(?:[ct]sv|tab|txt|(?:geo)?parquet|pq|jsonl?|ndjson|geojson[ls]?|gpx|plt|dat|zip"
+    r"|gpkg|shp|fgb|km[lz]|xls[xm]?|ods)"
+)
+"""The names of the files in a folder or an archive that may hold trajectories."""
+HIDDEN: Final = re.compile(
+    r"\.(?!\.$)|~\$|_(?:_MACOSX|SUCCESS|temporary|delta_log|spark_metadata|(?:common_)?metadata)$"
+)
+"""Hidden files and folders, Office's locks, and what macOS and Spark leave beside the data."""
+_ABOUT_THE_DATA: Final = re.compile(
+    r"(?:read_?me|licen[cs]e|copying)(?![a-z]).*|datapackage.json|"
+    r"(?:.*[^a-z])?(?:read_?me|licen[cs]e|citation|changelog|notes|description|metadata|codebook)"
+    r"(?:[^a-z].*)?\.txt"
+)
+
+
+class _Named(InvalidInput):
+    """An error whose message already names its file."""
+
+
+@contextmanager
+def errors_of(name: str) -> Iterator[None]:
+    """Put the file's name on the errors of reading it."""
+    label = name if name.isprintable() else repr(name)
+    try:
+        yield
+    except InvalidInput as error:
+        raise error if isinstance(error, _Named) else _Named(f"{label}: {error}") from None
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        # A damaged archive can ask for a place before the file's start, which is EINVAL.
+        if isinstance(error, OSError) and error.strerror and error.errno != errno.EINVAL:
+            raise _Named(f"cannot read {label} ({error.strerror}): check the file") from None
+        problem = f"it is damaged or cut short ({first_line(error)})"
+        raise _Named(f"{label}: {problem}: copy or export it again") from None
+
+
+def first_line(error: BaseException) -> str:
+    """Return a library's reason for failing, to quote in a message of ours."""
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    return "".join(c if c.isprintable() else "?" for c in lines[0][:120])
+
+
+def unpacked(path: PurePath) -> PurePath:
+    """Return the path without a compression suffix."""
+    return path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
+
+
+def is_data(path: PurePath, format: str) -> bool:
+    """Return whether a file holds trajectories, by its own path within a folder or an archive."""
+    name = unpacked(path).name.lower()
+    about = _ABOUT_THE_DATA.fullmatch(name) or (format, name) == ("plt", "labels.txt")
+    return bool(DATA.fullmatch(name)) and not about and not any(map(HIDDEN.match, path.parts))
+
+
+@attrs.define
+class Source:
+    """An open file, to be read from its start.
+
+    Attributes:
+        name: What messages call it.
+        place: Its full path, through any archive and without a compression suffix.
+        path: Where it lies on disk as it is, if anywhere.
+        rest: The stream of its unpacked bytes, after `head`.
+        head: Its first unpacked bytes.
+    """
+
+    name: str
+    place: PurePath
+    path: Path | None
+    rest: Any
+    head: bytes = attrs.Factory(lambda self: self.rest.read(HEAD_SIZE), takes_self=True)
+    _file: IO[bytes] | None = None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its head is all of it."""
+        return len(self.head) < HEAD_SIZE
+
+    def blocks(self) -> Iterator[bytes]:
+        """Yield all its bytes. They can be had once."""
+        yield self.head if self.is_small else self.head + self.rest.read(BLOCK_SIZE)
+        while not self.is_small and (block := self.rest.read(BLOCK_SIZE)):
+            yield block
+
+    def file(self) -> IO[bytes]:
+        """Return its bytes in a file that can be read in any order, at its start."""
+        if self._file is None:
+            self._file = self.path.open("rb") if self.path else tempfile.TemporaryFile()  # noqa: SIM115
+            for block in () if self.path else self.blocks():
+                self._file.write(block)
+        self._file.seek(0)
+        return self._file
+
+    def close(self) -> None:
+        """Close what `file` opened."""
+        if self._file is not None:
+            self._file.close()
+
+
+@attrs.frozen
+class Opener:
+    """Finds and opens the files of one input. Each is judged by its own name alone.
+
+    Attributes:
+        context: It gives the format, and hears of the files that are left out.
+        drop_broken: Whether a file on which anything fails is dropped, and not refused.
+    """
+
+    context: Context
+    drop_broken: bool = False
+
+    @contextmanager
+    def guard(self, name: str) -> Iterator[None]:
+        """Surround any work on the content of the file of this name."""
+        try:
+            with errors_of(name):
+                yield
+        except FAILURES as error:
+            if not self.drop_broken or isinstance(error, MemoryError):
+                raise
+            self.context.tell("broken_file", name, error)
+
+    def find(self, inputs: Inputs) -> list[Path]:
+        """Return the files that these paths, globs and folders name, each once."""
+        given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+        if not given:
+            raise InvalidArgument("give at least one input file")
+        files: dict[object, Path] = {}
+        for item in given:
+            if not isinstance(item, str | os.PathLike):
+                raise InvalidArgument(f"an input must be a path, not a {type(item).__name__}")
+            with errors_of(os.fspath(item)):
+                for match in _matches(os.fspath(item)):
+                    inner = _walk(match) if match.is_dir() else None
+                    chosen = [PurePath()] if inner is None else self.choose(inner)
+                    for path in (match / name for name in chosen):
+                        status = path.stat()
+                        files.setdefault((status.st_dev, status.st_ino or path.resolve()), path)
+        return list(files.values())
+
+    def choose(self, paths: list[PurePath]) -> list[PurePath]:
+        """Return those of a folder's or an archive's files that hold trajectories."""
+        chosen = [path for path in paths if is_data(path, self.context.schema.format)]
+        self.context.tell("passed_over", paths, chosen)
+        return chosen
+
+    def sources(self, path: Path) -> Iterator[Source]:
+        """Yield the file, or each data file in it if it is an archive. Each is open in its turn."""
+        name, place = str(path), Path(os.path.abspath(path))  # noqa: PTH100 - links stay as named
+        with errors_of(name), path.open("rb") as file, self.guard(name):
+            if (archive := self.archive(file, place)) is None:
+                with closing(self.source(file, name, place, path)) as source:
+                    yield source
+                return
+            members: dict[PurePath, list[zipfile.ZipInfo]] = {}
+            for info in (info for info in archive.infolist() if not info.filename.endswith("/")):
+                members.setdefault(PurePosixPath(info.filename.replace("\\", "/")), []).append(info)
+            chosen = self.choose(sorted(members))
+            for inner, info in ((at, info) for at in chosen for info in members[at]):
+                name = f"{path}/{inner}"
+                with self.guard(name), _member(archive, info) as stream:
+                    source = self.source(stream, name, place / inner, None)
+                    with closing(source):
+                        yield source
+
+    def archive(self, file: io.BufferedReader, place: PurePath | None) -> zipfile.ZipFile | None:
+        """Return the file as an archive, if it is one and any `place` is named as one."""
+        named = place is None or place.suffix.lower() in (".zip", ".kmz")
+        try:
+            return zipfile.ZipFile(file) if named and file.peek(2)[:2] == b"PK" else None
+        except (NotImplementedError, ValueError) as error:
+            raise zipfile.BadZipFile(error) from None
+
+    def source(self, file: Any, name: str, place: PurePath, path: Path | None) -> Source:
+        """Return the file, unpacked only if its name says so: a record may start with any bytes."""
+        unpack = unpacker(file) if unpacked(place) != place else None
+        plain = path if unpack is None and file.seekable() else None
+        return Source(name, unpacked(place), plain, unpack(file) if unpack else file)
+
+
+def unpacker(file: io.BufferedReader) -> Callable[[io.BufferedReader], Any] | None:
+    """Return the function that opens the file's compression, if it starts as a packed one does."""
+    return next((m.open for magic, m in _UNPACKERS.items() if file.peek(8).startswith(magic)), None)
+
+
+def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
+    try:
+        return archive.open(info)
+    except (RuntimeError, ValueError):
+        raise InvalidInput("it is encrypted or oddly packed: unpack it first") from None
+
+
+def _matches(pattern: str) -> list[Path]:
+    literal = Path(os.path.expanduser(pattern))  # noqa: PTH111 - it leaves an unknown ~name alone
+    if pattern and literal.exists():
+        return [literal]
+    if not pattern or not (found := glob.glob(os.fspath(literal), recursive=True)):  # noqa: PTH207
+        raise InvalidInput("there is no such file or folder: check the path")
+    return sorted(map(Path, found))
+
+
+def _walk(folder: Path) -> list[PurePath]:
+    def refuse(error: OSError) -> None:
+        raise InvalidInput(f"cannot list {error.filename} ({error.strerror}): check the folder")
+
+    files: list[PurePath] = []
+    seen: dict[str, str] = {}
+    for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        is_new = seen.setdefault(os.path.realpath(parent), parent) == parent
+        folders[:], within = sorted(folders) * is_new, Path(parent).relative_to(folder)
+        files += [within / name for name in sorted(names) * is_new]
+    return files

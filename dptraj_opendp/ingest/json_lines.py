@@ -1,0 +1,94 @@
+"""JSON Lines: an object on each line, for a point or for a trip."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from typing import Any, Final
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.ingest.jobs import FILE, Context, Job, Piece, isolated, with_origins
+from dptraj_opendp.ingest.rows import RowDecoder
+from dptraj_opendp.ingest.text import whole_lines, without_empty_lines
+
+MAX_NESTING: Final = 100
+"""The most levels of JSON, XML or WKB."""
+
+_TEXT: Final = r'"[^"\\\x00-\x1f]*"'
+_NUMBER: Final = r"-?(?:0|[1-8][0-9]{0,18}|9[0-9]{0,17})(?:\.[0-9]+)?"
+_PAIR: Final = rf"\[{_NUMBER}, ?{_NUMBER}\]"
+_MEMBER: Final = rf"{_TEXT}: ?(?:{_TEXT}|{_NUMBER}|true|false|null|\[{_PAIR}(?:, ?{_PAIR})*\])"
+_PLAIN: Final = rf"^\{{{_MEMBER}(?:, ?{_MEMBER})*\}}$"
+"""A line that goes to polars. Python's slower parser takes all others, one by one."""
+_DECODER: Final = json.JSONDecoder(strict=False)
+_NOT_STRUCTURE: Final = bytes(set(range(256)) - set(b'"[]{}'))
+_STEPS: Final = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+
+
+def read(source: Source, context: Context, decoder: RowDecoder | None = None) -> Iterator[Job]:
+    """Yield a job for each block of lines."""
+    parse = partial(_parse, decoder or RowDecoder(context))
+    return (Job(parse, block) for block in whole_lines(source, context))
+
+
+def _parse(decoder: RowDecoder, blocks: list[bytes], context: Context) -> Piece:
+    blocks, used = list(map(without_empty_lines, blocks)), decoder.columns.used
+    lines = pl.Series([b"".join(blocks).decode()]).str.split("\n").explode()[:-1].str.strip_chars()
+    plain, nothing = lines.str.contains(_PLAIN).to_numpy(), as_table([], used)
+
+    def by_polars(lines: pl.Series) -> pl.DataFrame:
+        text = lines.str.join("\n").cast(pl.Binary).item()
+        rows = pl.read_ndjson(text, schema=nothing.schema) if len(lines) else nothing
+        return rows.hstack([lines.alias(FILE)]).drop(FILE)  # It raises unless a line is a row.
+
+    parts = isolated(by_polars, lines.filter(plain), lambda _: nothing.clear(1))
+    others = as_table([as_record(line, context) or {} for line in lines.filter(~plain)], used)
+    rows = pl.concat([*parts, others])[np.argsort(np.argsort(~plain, kind="stable"))]
+    return decoder.parse(with_origins(rows, [block.count(b"\n") for block in blocks]))
+
+
+def as_record(line: str, context: Context) -> dict[str, Any] | None:
+    """Return the JSON object that a line is, or None if it is anything else."""
+    line = line.strip()
+    with suppress(ValueError):
+        if not is_too_deep(line) and isinstance(record := _DECODER.decode(line), dict):
+            return record
+    context.tell("not_an_object", line)
+    return None
+
+
+def is_too_deep(text: str) -> bool:
+    """Return whether JSON is nested past the limit, by its brackets outside strings."""
+    if text.count("[") + text.count("{") <= MAX_NESTING:
+        return False
+    plain = text.encode().replace(b"\\\\", b"").replace(b'\\"', b"")
+    marks = np.frombuffer(plain.translate(None, _NOT_STRUCTURE), np.uint8)
+    outside = marks[~np.logical_xor.accumulate(marks == ord('"'))]
+    return bool(np.cumsum(_STEPS[outside], dtype=np.int32).max(initial=0) > MAX_NESTING)
+
+
+def flat(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the record with the members of `"location": {"lat": ...}` as `location.lat`."""
+    if not (inner := {key: value for key, value in record.items() if isinstance(value, dict)}):
+        return record
+    lifted = {f"{key}.{name}": member for key in inner for name, member in inner[key].items()}
+    return lifted | {key: value for key, value in record.items() if key not in inner}
+
+
+def json_text(value: object) -> str | None:
+    """Return a JSON value as a text table would hold it."""
+    if isinstance(value, str):
+        return value if value.isascii() else value.encode(errors="backslashreplace").decode()
+    return None if value is None else (repr if type(value) in (int, float) else json.dumps)(value)
+
+
+def as_table(records: list[dict[str, Any]], names: list[str]) -> pl.DataFrame:
+    """Return the members of these names as columns of text."""
+    rows = list(map(flat, records))
+    columns = {json_text(name) or "": [json_text(row.get(name)) for row in rows] for name in names}
+    return pl.DataFrame(columns, dict.fromkeys(columns, pl.String))

@@ -1,0 +1,96 @@
+"""Turn a file's bytes into whole lines of UTF-8. This cut is made before anything is parsed."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator
+from typing import Final
+
+import numpy as np
+
+from dptraj_opendp.core.data.grid import Ints
+from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.ingest.jobs import Context
+
+MAX_RECORD: Final = 32 * 2**20
+"""The most bytes in one line, table row, JSON feature or XML tag."""
+
+MAX_QUOTES: Final = 5_000_000
+"""The most quotation marks in one line or table row."""
+
+_FENCE: Final = re.compile(rb"(?m)^ *```\w* *\n")
+_WINDOWS: Final = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 256)}
+
+
+def whole_lines(source: Source, context: Context) -> Iterator[bytes]:
+    """Yield the file's text in blocks of whole lines, without the code fences of pasted text."""
+    blocks = whole_records(decoded(source, context.schema.encoding, context), b"\n", context)
+    return (_FENCE.sub(b"", block) if b"`" in block else block for block in blocks)
+
+
+def decoded(source: Source, encoding: str | None, context: Context) -> Iterator[bytes]:
+    """Yield UTF-8 with Unix line ends and no byte-order mark, wherever a record stands."""
+    after_return = False
+    for block in filter(None, _as_utf8(source, encoding or "utf-8", context)):
+        block, after_return = block.removeprefix(b"\n" * after_return), block.endswith(b"\r")
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        yield block.replace(codecs.BOM_UTF8, b"") if b"\xef" in block else block
+
+
+def _as_utf8(source: Source, encoding: str, context: Context) -> Iterator[bytes]:
+    """A byte that cannot be decoded becomes a letter or an escape, so that ids stay distinct."""
+    utf8 = codecs.lookup(encoding).name.startswith("utf-8")
+    decoder = codecs.getincrementaldecoder("utf-8" if utf8 else encoding)("surrogateescape")
+    decoder.errors = decoder.errors if utf8 else "strict" if context.guessed else "backslashreplace"
+    for block in source.blocks():
+        plain = utf8 and not decoder.getstate()[0] and block.isascii()
+        yield block if plain else _encoded(decoder.decode(block), context)
+    yield _encoded(decoder.decode(b"", final=True), context)
+
+
+def _encoded(text: str, context: Context) -> bytes:
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        context.tell("stray_bytes")
+        return text.translate(_WINDOWS).encode(errors="backslashreplace")
+
+
+def whole_records(blocks: Iterable[bytes], end: bytes, context: Context) -> Iterator[bytes]:
+    """Yield the same text in blocks that each end with the byte `end`, or else with a line end.
+
+    Only a record that spans blocks can be past a limit. It is emptied, but for one quotation mark
+    if it had an odd number, so that the quotes after it mean what they did.
+    """
+    ready, rest, too_large = b"", b"", False
+    for block in blocks:
+        last = block.rfind(end) + 1
+        first = block.find(end) if last else len(block)
+        if too_large or len(rest) + first > min(MAX_RECORD, MAX_QUOTES):
+            rest, block, last = rest + block[:first], block[first:], max(last - first, 0)
+            quotes = rest.count(b'"')
+            if not too_large and (too_large := len(rest) > MAX_RECORD or quotes > MAX_QUOTES):
+                context.tell("too_large", len(rest), quotes)
+            rest = b'"' * (quotes % 2) if too_large else rest
+        if last:
+            yield from filter(None, [ready])
+            ready = b"".join((rest, memoryview(block)[:last]))
+            rest, too_large = block[last:], False
+        else:
+            rest += block
+    rest += b"\n" * bool(rest)
+    yield from filter(None, [ready + rest] if len(rest) < MAX_RECORD / 4 else [ready, rest])
+
+
+def positions(block: bytes, character: str) -> Ints:
+    """Return where in the block an ASCII character stands."""
+    return np.flatnonzero(np.frombuffer(block, np.uint8) == ord(character))
+
+
+def without_empty_lines(block: bytes) -> bytes:
+    """Return the block without its empty lines, each of which takes dozens of bytes as a row."""
+    while b"\n\n" in block:
+        block = block.replace(b"\n\n", b"\n")
+    return block.removeprefix(b"\n")

@@ -1,0 +1,174 @@
+"""Decode times as seconds since 1970. Each value's own form decides how it is read.
+
+A time without a zone is taken as it stands, so no clock change can fail.
+"""
+
+from __future__ import annotations
+
+from typing import Final
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.ingest.jobs import Context
+from dptraj_opendp.ingest.values import as_text
+
+DAY: Final = 86_400
+SERIAL_EPOCH: Final = 25_569
+"""1 January 1970 as a spreadsheet counts days."""
+
+PER_SECOND: Final = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+UNIT_SIZES: Final = (1e11, 1e14, 1e17)
+"""Where each of those units gives way to the next: the year 5138 in one is 1973 in the next."""
+
+_MONTHS: Final = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_OFFSET: Final = r"^(?:Z?|(?<sign>[+-])(?<zh>[01][0-9]):?(?<zm>[0-5][0-9])?)$"
+COMPACT: Final = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)[t _]?([0-2]\d)([0-5]\d)([0-5]\d)(z?)$"
+_STAMP: Final = (
+    r"^(?:(?<a>\d{1,4}|[a-z]{3,9})(?<mark>[-/. ]) ?(?<b>\d{1,2}|[a-z]{3,9})[-/., ]+(?<c>\d{1,4}))?"
+    r"[t ,_]*(?:(?<h>\d{1,2}):(?<m>\d\d?)(?::(?<s>\d\d?(?:[.,]\d+)?))? ?(?<half>[ap]m)?)?"
+    r" ?(?:z|utc|gmt)? ?(?:(?<sign>[+-])(?<zh>\d\d):?(?<zm>\d\d)?)?(?:\[.*\])?$"
+)
+
+
+def read_times(
+    times: pl.Series, context: Context, dates: pl.Series | None = None
+) -> dict[str, Floats]:
+    """Return the value `time` for each cell, NaN if it is missing or not understood."""
+    if dates is not None and times.dtype != pl.Datetime:
+        times = _with_dates(times, dates, context)
+    if times.dtype.is_temporal():
+        return {"time": _from_temporal(times)}
+    pattern, open_dates = context.schema.time_format, None
+    times = as_text(times, "time") if pattern or not times.dtype.is_numeric() else times
+    seconds = _strptime(times.str.strip_chars(), pattern) if pattern else _usual(times, context)
+    if not pattern and len(
+        rows := np.flatnonzero(np.isnan(seconds) & times.is_not_null().to_numpy())
+    ):
+        open_dates = np.full(len(times), np.nan)
+        seconds[rows], open_dates[rows] = _spelled(times[rows].cast(pl.String), context)
+    values = {"time": seconds} if open_dates is None else context.dated(seconds, open_dates)
+    context.tell("times", times, values["time"])
+    return values
+
+
+def _with_dates(times: pl.Series, dates: pl.Series, context: Context) -> pl.Series:
+    """Put its date before each time of day, or before every time if there is a pattern."""
+    text = as_text(times, "time").str.strip_chars()
+    days = as_text(dates.dt.date() if dates.dtype == pl.Datetime else dates, "date")
+    days = days.str.strip_chars().str.replace(r"[T ]00:00(:00)?$", "")
+    if context.schema.time_format is not None:
+        return (days + " " + text).alias(times.name)
+    context.tell("times_of_day", text, dates.name)
+    days = days.str.replace(r"^(\d{4})(\d\d)(\d\d)$", "${1}-${2}-${3}")
+    return (days + " " + text).zip_with(text.str.contains(r"^\d{1,2}:\d\d"), text).alias(times.name)
+
+
+def _usual(times: pl.Series, context: Context) -> Floats:
+    """Read numbers, and ISO times by their eleventh character. 20240131140500 is no number."""
+    numbers = times.cast(pl.Float64, strict=False).to_numpy()
+    seconds = _from_numbers(np.where(np.abs(numbers - 2e13) <= 1e12, np.nan, numbers), context)
+    if times.dtype == pl.String and np.isnan(numbers).any():
+        marks = times.str.slice(10, 1)
+        for mark in "T ":
+            if (fits := marks.eq_missing(mark)).any():
+                seconds[fits.to_numpy()] = _iso(times.filter(fits), mark)
+    return seconds
+
+
+def _iso(text: pl.Series, mark: str) -> Floats:
+    """polars is quick only without fractions and zones, so those are read apart."""
+    seconds = _strptime(text.str.head(19), f"%Y-%m-%d{mark}%H:%M:%S")
+    seconds = np.where(seconds < -3e10, np.nan, seconds)  # It takes 24-01-31 for the year 24.
+    if len(rows := np.flatnonzero(((tails := text.str.slice(19)) != "").to_numpy())):
+        zones = (tails := tails[rows]).str.strip_chars_start(".0123456789")
+        fractions = tails.str.strip_suffix(zones)
+        parts = np.where(fractions.str.starts_with("."), as_numbers(fractions), np.nan)
+        known = (known := zones.unique()).filter(known.str.contains(_OFFSET))
+        offsets = known.str.extract_groups(_OFFSET).struct.unnest().select(_offset()).to_series()
+        ahead = zones.replace_strict(known, offsets, default=None, return_dtype=pl.Float64)
+        seconds[rows] += np.where((fractions == "").to_numpy(), 0, parts) - ahead.to_numpy()
+    return seconds
+
+
+def _number(name: str) -> pl.Expr:
+    return pl.col(name).str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+
+
+def _offset() -> pl.Expr:
+    """The seconds by which the zone in the columns `sign`, `zh` and `zm` is ahead of UTC."""
+    zone = (_number("zh") * 3600 + _number("zm").fill_null(0) * 60).fill_null(0)
+    return pl.when(pl.col("sign") == "-").then(-zone).otherwise(zone)
+
+
+def _spelled(text: pl.Series, context: Context) -> tuple[Floats, Floats]:
+    """Take times in any usual spelling apart with one pattern, and add their parts up as seconds.
+
+    A date such as 01/02/2024 is open unless the schema gives its order. It then adds nothing, and
+    is returned apart, as the digits of its year, its first number and its second number.
+    """
+    text = text.str.strip_chars().str.normalize("NFKC").str.to_lowercase()
+    text = text.str.replace(COMPACT, "${1}-${2}-${3} ${4}:${5}:${6}")
+    text = text.str.replace(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", "")
+    months = {name: str(number) for number, name in enumerate(_MONTHS.split("|"), 1)}
+    named = (
+        pl.col(part).str.head(3).replace_strict(months, default=pl.col(part)) for part in "abc"
+    )
+    a, b, c = (part.cast(pl.Int64, strict=False) for part in named)
+    order, year_first = context.schema.date_order, pl.col("a").str.contains(r"^\d{4}")
+    name_first, name_second = (pl.col(part).str.contains("^[a-z]") for part in "ab")
+    numeric, dots = ~(year_first | name_first | name_second), pl.col("mark") == "."
+    either = pl.min_horizontal(a, b).is_between(1, 12) & (pl.max_horizontal(a, b) <= 31)
+    is_open = numeric & ~dots & either & (order is None)
+    undated = pl.col("a").is_null() & pl.col("h").is_not_null()
+    year = c + pl.when(c < 69).then(2000).when(c < 100).then(1900).otherwise(0)
+    month_first = pl.when(name_first | (numeric & (order == "month-first")))
+    written = midnight(year, month_first.then(a).otherwise(b), month_first.then(b).otherwise(a))
+    day = pl.when(undated | is_open).then(0.0).when(year_first).then(midnight(a, b, c))
+    half = (pl.col("half") == "pm").cast(pl.Float64)
+    hour = pl.coalesce(_number("h") % 12 + 12 * half, _number("h"))
+    clock = (hour * 3600 + _number("m") * 60).fill_null(0) + _number("s").fill_null(0)
+    total = day.otherwise(written) + clock - _offset()
+    code = pl.when(is_open).then(year * 10_000 + a * 100 + b).cast(pl.Float64)
+    parts = text.str.extract_groups(_STAMP).struct.unnest().lazy()
+    found = parts.select(seconds=total, code=code, undated=undated, dots=numeric & dots).collect()
+    context.tell("spellings", found["undated"].any(), found["dots"].any())
+    seconds, numbers = found["seconds"].to_numpy(), _from_numbers(as_numbers(text), context)
+    return np.where(np.isnan(seconds), numbers, seconds), found["code"].to_numpy()
+
+
+def midnight(year: pl.Expr, month: pl.Expr, day: pl.Expr) -> pl.Expr:
+    """Return the seconds at which a day starts, or null if there is no such day."""
+    text = pl.format("{}-{}-{}", year, month, day)
+    return text.str.to_date("%Y-%m-%d", strict=False).cast(pl.Float64) * DAY
+
+
+def _from_numbers(numbers: Floats, context: Context) -> Floats:
+    unit, numbers = context.schema.time_unit, np.where(np.isfinite(numbers), numbers, np.nan)
+    context.tell("numeric_times", numbers)
+    if unit is None:
+        sizes = np.searchsorted(UNIT_SIZES, np.abs(numbers), side="right")
+        return numbers / np.fromiter(PER_SECOND.values(), np.float64)[sizes]
+    return from_serial(numbers) if unit == "days" else numbers / PER_SECOND[unit]
+
+
+def from_serial(days: Floats) -> Floats:
+    """Return a spreadsheet's days as seconds, without the noise of their last digits."""
+    with np.errstate(over="ignore"):
+        return np.round((days - SERIAL_EPOCH) * DAY, 3)
+
+
+def as_numbers(text: pl.Series) -> Floats:
+    """Return the times that are numbers with either decimal mark, and NaN for the others."""
+    return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
+
+
+def _from_temporal(times: pl.Series) -> Floats:
+    ticks: Floats = times.to_physical().cast(pl.Float64).to_numpy()
+    per_second = PER_SECOND[getattr(times.dtype, "time_unit", "ns")]
+    return ticks * DAY if times.dtype == pl.Date else ticks / per_second
+
+
+def _strptime(text: pl.Series, pattern: str) -> Floats:
+    return _from_temporal(text.str.to_datetime(pattern, time_unit="us", strict=False, cache=False))

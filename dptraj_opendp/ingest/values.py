@@ -1,0 +1,127 @@
+"""Decode numbers, ids and geometries as people and spreadsheets write them.
+
+Each value's own text decides what it becomes. One that cannot be read is missing.
+"""
+
+from __future__ import annotations
+
+import string
+from typing import Final
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.core.data.columns import BLANK
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest.jobs import Context
+
+MISSING: Final = r"(?i)^(?:|-|na|n/a|#n/a|nan|nat|null|none|<na>|\\n)$"
+GROUPED: Final = r"^[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?$"
+"""A number whose commas may mark thousands."""
+ROUNDED: Final = r"^\d(?:[.,]\d{1,5})?[eE]\+(?:1[1-9]|[2-9]\d)$"
+"""An id that a spreadsheet has rounded, as it does to 1.37E+18."""
+_MARKS: Final = r"^\[+\[, *\](?:\]*, *\[+, *\])*\]+$"
+"""What is left of a trip such as `[[x, y], [x, y]]` without its numbers."""
+_WORD: Final = (string.ascii_letters + string.digits + "+-.").encode()
+_WKB_LINE: Final = [("order", "u1"), ("type", "<u4"), ("points", "<u4")]
+_ONE_A_LINE: Final = bytes.maketrans(b",[", b"\n ")
+
+
+def as_text(column: pl.Series, role: str) -> pl.Series:
+    """Return a column of plain values as text. Only its type can get it refused."""
+    if column.dtype.is_nested() or column.dtype == pl.Object:
+        problem = f"the column {column.name[:40]!r} holds {str(column.dtype)[:40]!r}"
+        raise InvalidInput(f"{problem} and not plain values: choose another with --{role}-column")
+    if column.dtype == pl.Binary:
+        return column.bin.encode("hex")
+    return (column.to_physical() if column.dtype == pl.Duration else column).cast(pl.String)
+
+
+def coordinates(column: pl.Series, role: str, context: Context) -> Floats:
+    """Return the column as numbers. A cell is read in the first of three ways that gives one."""
+    if column.dtype.is_numeric():
+        return column.cast(pl.Float64).to_numpy()
+    text, decimal = as_text(column, role), context.schema.decimal
+    if decimal == "comma" and context.schema.planar:
+        text = text.str.replace_all(".", "", literal=True)
+    numbers = text.cast(pl.Float64, strict=False)
+    for mend in (lambda odd: odd, _plain_signs):
+        if len(rows := (numbers.is_null() & text.is_not_null()).arg_true()):
+            odd = mend(text[rows].str.strip_chars())
+            plain = odd.str.replace_all(",", "" if decimal == "point" else ".", literal=True)
+            plain = plain.zip_with(odd.str.contains(GROUPED), odd) if decimal == "point" else plain
+            numbers = numbers.scatter(rows, plain.cast(pl.Float64, strict=False))
+            context.tell("commas", odd)
+    context.tell("numbers", text, numbers, role)
+    return numbers.to_numpy()
+
+
+def _plain_signs(text: pl.Series) -> pl.Series:
+    text = text.str.normalize("NFKC").str.replace_all(r"[\s°'\x00]+$|^['\s]+|°\s*", "")
+    negative = r"^\(([\d.,]+)\)$|^([\d.,]+)\s*[-SW]$|^[SW]\s*([\d.,]+)$"
+    text = text.str.replace("[\u2212\u2013]", "-").str.replace(negative, "-${1}${2}${3}")
+    return text.str.replace(r"^([\d.,]+)\s*[NE]$|^[NE]\s*([\d.,]+)$", "${1}${2}")
+
+
+def identifiers(column: pl.Series, *, typed: bool) -> pl.Series:
+    """Return ids as text, null if missing, so that 12, 12.0 and " 12" in any file are one id.
+
+    Text from a `typed` table, such as Parquet, was not retyped by anyone. Unless it is blank, it is
+    taken as it is.
+    """
+    if column.dtype.is_float():
+        return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0").replace("-0", "0")
+    text = as_text(column, column.name)
+    if typed:
+        # A blank id sorts outside the visible ASCII characters, which is quicker to see.
+        suspect = not column.dtype.is_integer() and ((text < "!") | (text > "~")).any()
+        return without(text, text.str.contains(BLANK)) if suspect else text
+    if len(rows := text.str.contains(r"[^!-~]|\.0").arg_true()):
+        odd = text[rows].str.normalize("NFC").str.strip_chars().str.strip_chars_end("\x00")
+        text = text.clone().scatter(rows, odd.str.replace(r"^(-?\d+)\.0+$", "${1}"))
+    return without(text, text.str.contains(MISSING + r"|^(?:grand )?total:?$"))
+
+
+def without(ids: pl.Series, marked: pl.Series) -> pl.Series:
+    """Return the ids, with the marked ones missing."""
+    return ids.set(marked.fill_null(value=False), None) if marked.any() else ids
+
+
+def says(column: pl.Series, words: str) -> Mask:
+    """Return which values are one of these words, in any case."""
+    found = as_text(column, "geometry").str.contains(rf"(?i)^\s*(?:{words})\s*$")
+    return found.fill_null(value=False).to_numpy()
+
+
+def from_pairs(column: pl.Series) -> tuple[Mask, Ints, Floats, Floats]:
+    """Return which cells are lists of pairs, the number of points in each, and all x and y."""
+    cells = as_text(column, "geometry").str.strip_chars()
+    text = _lines(without(cells, cells.str.contains("\n", literal=True)).fill_null(""))
+    marks = pl.Series([text.translate(None, _WORD).decode()]).str.split("\n").explode()[1:-1]
+    fits = marks.str.contains(_MARKS).to_numpy()
+    lengths = (marks.filter(fits).str.count_matches(",", literal=True).to_numpy() + 1) // 2
+    words = (text if fits.all() else _lines(cells.filter(fits))).translate(_ONE_A_LINE, b"]")
+    numbers = pl.read_csv(words, schema={"x": pl.Float64}, quote_char=None, ignore_errors=True)
+    x, y = numbers["x"].to_numpy().reshape(lengths.sum(), 2).T
+    return fits, lengths.astype(np.int64), x.copy(), y.copy()
+
+
+def _lines(cells: pl.Series) -> bytes:
+    """Return a line for each cell, under the heading `x`."""
+    return bytes(
+        pl.concat([pl.Series(["x"]), cells, pl.Series([""])]).str.join("\n").cast(pl.Binary)[0]
+    )
+
+
+def from_wkb(column: pl.Series, *, lines: bool) -> tuple[Mask, Ints, Floats, Floats]:
+    """Like `from_pairs`, for little-endian WKB of 2-D lines, or else of points."""
+    if column.dtype != pl.Binary:
+        raise InvalidInput(f"{column.name!r} is not binary: remove the schema's geometry_format")
+    cells, top = column.fill_null(b""), 9 if lines else 5
+    lengths, spare = np.divmod(cells.bin.size().to_numpy().astype(np.int64) - top, 16)
+    heads = np.array(cells.to_numpy(), f"S{top}").view(_WKB_LINE if lines else _WKB_LINE[:2])
+    fits = (heads["order"] == 1) & (heads["type"] == 1 + lines) & (spare == 0) & (lengths > 0)
+    fits &= lengths == (heads["points"] if lines else 1)
+    numbers = np.frombuffer(b"".join(cell[top:] for cell in cells.filter(fits)), "<f8")
+    return fits, lengths[fits], numbers[0::2].copy(), numbers[1::2].copy()

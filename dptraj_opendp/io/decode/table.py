@@ -1,0 +1,112 @@
+"""Decode the rows of any table, with the geometries and joins that the trusted decoder lacks."""
+
+from __future__ import annotations
+
+from typing import Final, SupportsInt
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.core.data.grid import Floats, Ints, Mask
+from dptraj_opendp.ingest.jobs import Piece
+from dptraj_opendp.ingest.rows import RowDecoder
+from dptraj_opendp.ingest.times import read_times
+from dptraj_opendp.ingest.values import as_text
+from dptraj_opendp.io.context import Context, whole_trips
+from dptraj_opendp.io.decode.geometries import parse_shapes
+from dptraj_opendp.io.decode.shapes import Kind, Shapes
+from dptraj_opendp.io.findings import refuse_if_mostly
+
+NOT_LINES: Final = "waypoints and other shapes that are not part of a trajectory"
+
+
+def drop_strays(count: SupportsInt, context: Context) -> None:
+    """Tell of points among lines, or of lines among points, that are dropped."""
+    lines = context.schema.record == "line"
+    stray, usual = ("points", "lines") if lines else ("lines", "points")
+    context.notes.drop(NOT_LINES if lines else "lines among points", count)
+    context.notes.warn(
+        f"the input mixes points and lines: its {usual} were read, and {{count}} {stray} were "
+        f'dropped. To read those instead, set record = "{stray[:-1]}" in a schema (--schema)',
+        count,
+    )
+
+
+def _listed_times(cells: pl.Series, lengths: Ints, context: Context) -> Floats:
+    """The time of each position, where its row lists one number for each, also as JSON text."""
+    if cells.dtype == pl.String:
+        cells = cells.str.extract(r"^\s*\[([^\[\]]*)\]\s*$").str.split(",")
+    times = np.full(lengths.sum(), np.nan)
+    if isinstance(cells.dtype, pl.List):
+        fits = (cells.list.len().fill_null(0).to_numpy() == lengths) & (lengths > 0)
+        items = as_text(cells.filter(fits).explode(), "time").str.strip_chars()
+        if fits.any():
+            numbers = items.cast(pl.Float64, strict=False)
+            times[np.repeat(fits, lengths)] = read_times(numbers, context)["time"]
+    return times
+
+
+class TableDecoder(RowDecoder):
+    """Reads a geometry in any form, the times that a line lists, and lines that share an id."""
+
+    context: Context
+
+    @property
+    def of_lines(self) -> bool:
+        """Whether a row is a whole line."""
+        return self.context.schema.record == "line"
+
+    def decode(self, rows: pl.DataFrame) -> Piece:
+        if self.columns.geometry is None:
+            return super().decode(rows)
+        return self.with_shapes(rows, self._shapes(rows[self.columns.geometry]))
+
+    def with_shapes(self, rows: pl.DataFrame, shapes: Shapes) -> Piece:
+        """Return the points of rows whose geometry is at hand."""
+        if not (usable := self._usable(shapes.kinds) & self.visible(rows)).all():
+            rows, shapes = rows.filter(usable), shapes.filter(usable)
+        if self.of_lines:
+            return self.lines(rows, shapes.lengths, dict(shapes.values))
+        return self.points(rows, shapes.first_points())
+
+    def lines(self, rows: pl.DataFrame, lengths: Ints, points: dict[str, Floats]) -> Piece:
+        context, time, keys = self.context, self.columns.time, self.keys(rows, join=False)[0]
+        if not context.schema.join_rows:
+            if time is not None and self.columns.geometry and context.schema.point_times:
+                listed = _listed_times(rows[time], lengths, context)
+                points["time"] = np.where(np.isnan(listed), points.get("time", listed), listed)
+            return whole_trips(context, lengths, points, keys)
+        order = self.order(rows)
+        # A row's time serves as its step, since equal times may be reversed and a line's must not.
+        for name in ["step"] if "step" in order else order:
+            points[name.replace("time", "step")] = np.repeat(order[name], lengths)
+        return self.by_id(whole_trips(context, lengths, points, keys).runs)
+
+    def _usable(self, kinds: Ints) -> Mask:
+        """The rows to keep. Those of the other kind than the schema's never go without a word."""
+        notes, unfit = self.context.notes, [Kind.OTHER, Kind.UNREADABLE]
+        if not self.of_lines:
+            unfit = [Kind.LINE]
+            drop_strays(np.count_nonzero(kinds == Kind.LINE), self.context)
+        elif not self.context.schema.lenient:
+            unfit.append(Kind.POINT)
+            drop_strays(np.count_nonzero(kinds == Kind.POINT), self.context)
+        else:
+            notes.warn(
+                "{count} rows among the lines are single points, and each is a trajectory: "
+                "remove them if they are waypoints",
+                np.count_nonzero(kinds == Kind.POINT),
+            )
+        notes.drop(NOT_LINES, self.of_lines and np.count_nonzero(kinds == Kind.OTHER))
+        return ~np.isin(kinds, unfit)
+
+    def _shapes(self, column: pl.Series) -> Shapes:
+        shapes, context = parse_shapes(column, self.context), self.context
+        bad = column.filter(shapes.kinds == Kind.UNREADABLE)
+        if len(bad):
+            mend = "write [[lon, lat], ...] or WKT, or choose another with --geometry-column"
+            refuse_if_mostly(bad, len(column), "a point or a line", mend, context)
+            notes = context.notes
+            notes.warn("{count} geometries are malformed, such as {example}", len(bad), bad[0])
+            notes.drop("rows with a malformed geometry", len(bad) if self.of_lines else 0)
+        return shapes

@@ -1,0 +1,129 @@
+"""WKB and WKT, with the SRID that PostGIS adds, read by shapely."""
+
+from __future__ import annotations
+
+import itertools
+import re
+import struct
+from collections.abc import Callable
+from typing import Any, Final
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.core.data.grid import Ints
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest.json_lines import MAX_NESTING
+from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.decode.shapes import Kind, Shapes, merged, pointless
+
+_SRID: Final = r"(?i)^\s*SRID=([0-9]{1,9});"
+_POINT, _LINES, _COLLECTION = 0, (1, 4, 5), 7  # As shapely numbers the types.
+_SAFE_DEPTH: Final = 2000
+"""GEOS recurses into collections until the process crashes, so it is never shown more."""
+_SIMPLE: Final = re.compile(rb"\x01[\x01\x02]\x00|\x01[\xe9\xea]\x03")
+
+
+def from_wkb(cells: pl.Series, context: Context) -> Shapes:
+    """Read binary cells."""
+    import shapely
+
+    def parse(cells: Any) -> Any:
+        found = shapely.from_wkb(cells, on_invalid="ignore")
+        for row in np.flatnonzero(shapely.is_missing(found)):
+            found[row] = shapely.from_wkb(_with_multipoints(cells[row]), on_invalid="ignore")
+        return found
+
+    data = cells.fill_null(b"").to_numpy(writable=True)
+    for row in np.flatnonzero(cells.bin.size().fill_null(0).to_numpy() > 9 * _SAFE_DEPTH):
+        data[row] = b"?" if _may_be_deep(data[row]) else data[row]
+    return _shapes(parse, data, np.zeros(len(data), np.int64), context)
+
+
+def from_wkt(cells: pl.Series, context: Context) -> Shapes:
+    """Read cells of text."""
+    import shapely
+
+    srids = cells.str.extract(_SRID).cast(pl.Int64).fill_null(0).to_numpy()
+    text = cells.str.replace(_SRID, "")
+    # GEOS has no line of one point, and stops reading at a null character.
+    if (lone := text.str.contains(r"(?is)^\s*(?:MULTI)?LINESTRING.*\([^(),]*\)")).any():
+        numbers = text.str.replace(r"^[^(]*", "").str.replace_all(r"[()]", "")
+        whole = text.str.count_matches(r"\(") == text.str.count_matches(r"\)")
+        text = ("MULTIPOINT (" + numbers + ")").zip_with(lone & whole, text)
+    unfit = text.str.count_matches(r"(?i)COLLECTION|CURVE|SURFACE") > MAX_NESTING
+    data = text.set(unfit | text.str.contains("\x00"), "?").to_numpy()
+    return _shapes(lambda part: shapely.from_wkt(part, on_invalid="ignore"), data, srids, context)
+
+
+def _may_be_deep(cell: bytes) -> bool:
+    """Whether very many places in the cell could be read as the start of a collection."""
+    starts = 0
+    for order in "" if _SIMPLE.match(cell) else "<>":
+        words: Any = np.ndarray(len(cell) - 3, f"{order}u4", cell, strides=(1,))
+        kind, count = (words[:-4] & 0xFFFF) % 1000, words[4:]
+        starts += int(
+            np.count_nonzero((kind > 3) & (kind < 18) & (count > 0) & (count < len(cell)))
+        )
+    return starts > _SAFE_DEPTH
+
+
+def _with_multipoints(cell: bytes) -> bytes:
+    """The cell with a multi-point for each line of one point, which GEOS does not have."""
+    for order, flags in itertools.product("<>", (0, 1000, 2000, 3000, 1 << 31)):
+        head = {k: struct.pack(f"{order}BI", order == "<", flags + k) for k in (1, 2, 4, 5, 7)}
+        one = struct.pack(f"{order}I", 1)
+        cell = cell.replace(head[2] + one, head[4] + one + head[1])
+        cell = head[7] + cell[5:] if cell.startswith(head[5]) else cell
+    return cell or struct.pack("<BII", 1, 2, 0)
+
+
+def _shapes(parse: Callable[[Any], Any], cells: Any, srids: Ints, context: Context) -> Shapes:
+    import shapely
+
+    rows = np.arange(len(cells))
+    try:
+        with np.errstate(invalid="ignore"):
+            found = parse(cells)
+            kinds, lengths, points = _points(found)
+    except NotImplementedError:  # shapely has no curves, and does not say which cell holds one.
+        if len(cells) == 1:
+            return pointless(Kind.OTHER, 1)
+        halves = np.array_split(rows, 2)
+        return merged([(h, _shapes(parse, cells[h], srids[h], context)) for h in halves])
+    shapes = Shapes(kinds, lengths, {"x": points[:, 0].copy(), "y": points[:, 1].copy()})
+    srids, groups = np.maximum(srids, shapely.get_srid(found)), []
+    for srid in np.unique(srids).tolist():
+        part = shapes.filter(mine := srids == srid)
+        try:
+            values = context.in_crs(srid or None).placed(part.values["x"], part.values["y"])
+            groups.append((rows[mine], Shapes(part.kinds, part.lengths, values)))
+        except InvalidInput as error:
+            context.refuse_if_guessed(error)
+            groups.append((rows[mine], pointless(Kind.UNREADABLE, len(part.kinds))))
+    return merged(groups)
+
+
+def _points(geometries: Any) -> tuple[Ints, Ints, Any]:
+    """The kind and the number of points of each geometry, and all points as rows."""
+    import shapely
+
+    types = shapely.get_type_id(geometries)
+    kinds = np.select(
+        [types < 0, shapely.is_empty(geometries), types == _POINT, np.isin(types, _LINES)],
+        [Kind.UNREADABLE, Kind.EMPTY, Kind.POINT, Kind.LINE],
+        Kind.OTHER,
+    )
+    parts, owners = geometries, np.arange(len(geometries))
+    for _ in range(MAX_NESTING):
+        if not (nested := shapely.get_type_id(parts) == _COLLECTION).any():
+            break
+        inner, index = shapely.get_parts(parts[nested], return_index=True)
+        places = np.append(np.flatnonzero(~nested), np.flatnonzero(nested)[index])
+        order = np.argsort(places, kind="stable")
+        parts, owners = np.append(parts[~nested], inner)[order], owners[places[order]]
+    wanted = np.isin(shapely.get_type_id(parts), _LINES) | (types[owners] == _POINT)
+    points, index = shapely.get_coordinates(parts[wanted], return_index=True)
+    lengths = np.bincount(owners[wanted][index], minlength=len(geometries))
+    kinds[(types == _COLLECTION) & (lengths > 0)] = Kind.LINE
+    return kinds, lengths, points

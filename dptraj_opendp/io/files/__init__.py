@@ -1,1 +1,0 @@
-"""From paths to text: which files an input names, unpacked and decoded."""

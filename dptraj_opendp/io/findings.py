@@ -1,0 +1,253 @@
+"""Put into words what the trusted readers find, for the data's owner. None of it is private.
+
+Each public function has the name of a finding, and takes the details that come with it.
+"""
+
+from __future__ import annotations
+
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Final
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest import files, text
+from dptraj_opendp.ingest.json_lines import MAX_NESTING, is_too_deep
+from dptraj_opendp.ingest.values import GROUPED, MISSING
+from dptraj_opendp.io.report import EMPTY, MALFORMED, quoted
+
+if TYPE_CHECKING:
+    from dptraj_opendp.io.context import Context
+
+NOT_READ: Final = {
+    kind: f"{kind.upper()} is not read: convert it to GPX, as with "
+    f"`gpsbabel -i {name} -f FILE -o gpx -F FILE.gpx`"
+    for kind, name in (("nmea", "nmea"), ("fit", "garmin_fit"), ("tcx", "gtrnctr"))
+}
+"""What to say of each known format that is not read."""
+TOO_DEEP: Final = f"it is nested deeper than the limit of {MAX_NESTING} levels: flatten it"
+_BESIDE_A_SHAPEFILE: Final = (".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qmd")
+
+
+def check_size(size: int, what: str, quotes: int = 0) -> None:
+    """Refuse a record that has grown past a limit."""
+    mend = "split it, or look for a quote or a bracket that is never closed"
+    if size > text.MAX_RECORD:
+        raise InvalidInput(
+            f"{what} is longer than the limit of {text.MAX_RECORD >> 20} MiB: {mend}"
+        )
+    if quotes > text.MAX_QUOTES:
+        raise InvalidInput(f"{what} has more than the limit of {text.MAX_QUOTES:,} quotes: {mend}")
+
+
+def refuse_if_mostly(bad: pl.Series, total: int, what: str, mend: str, context: Context) -> None:
+    """A few unreadable values are faults in the data. A majority means that the guess is wrong."""
+    if len(bad) > total / 2 and (len(bad) > 2 or len(bad) == total > 1):
+        context.refuse_if_guessed(
+            f"the column {quoted(bad.name)} holds {quoted(bad[-1])}, which is not {what}: {mend}"
+        )
+
+
+def passed_over(context: Context, paths: list[PurePath], chosen: list[PurePath]) -> None:
+    """Only some of the files of a folder or an archive were chosen."""
+    context.notes.drop("files that were passed over", len(paths) - len(chosen))
+    for path in sorted(set(paths) - set(chosen)):
+        name = files.unpacked(path).name.lower()
+        known = files.DATA.fullmatch(name) or name.endswith(_BESIDE_A_SHAPEFILE)
+        if not known and not any(map(files.HIDDEN.match, path.parts)):
+            why = NOT_READ.get(name.rpartition(".")[2])
+            said = "files were passed over, such as {example}"
+            context.notes.warn(
+                "{count} " + (f"{said}. {why}" if why else f"other {said}"), 1, path.name
+            )
+
+
+def broken_file(context: Context, name: str, error: BaseException) -> None:
+    """A file that may be one person's doing could not be read."""
+    context.notes.drop("broken files, whole or from their fault on", 1)
+    said = "{count} files are broken, such as {example}: plain `dptraj inspect` tells why"
+    context.notes.warn(said, 1, PurePath(name).name)
+
+
+def stray_bytes(context: Context) -> None:
+    """Text that was taken for UTF-8 is not."""
+    if context.schema.encoding is not None:
+        context.refuse_if_guessed("it is not whole UTF-8 text: name its encoding with --encoding")
+    context.notes.guess("bytes that are not UTF-8 are cp1252", "--encoding")
+
+
+def too_large(context: Context, size: int, quotes: int) -> None:
+    """A record was past a limit."""
+    try:
+        what = {"dat": "a trajectory", "gpx": "an XML tag", "kml": "an XML tag"}
+        check_size(size, what.get(context.schema.format, "a line or a row"), quotes)
+    except InvalidInput as error:
+        context.reject("records past a limit of size or depth", error)
+
+
+def half_rows(context: Context, lines: list[bytes]) -> None:
+    """These lines were dropped, since they may be the halves of one record."""
+    if not lines:
+        return
+    example = lines[0][:80].decode(errors="ignore").strip()
+    mend = "close it, or copy the file again if it is cut short"
+    problem = f"a quote is never closed in the row {quoted(example)}: {mend}"
+    context.reject(MALFORMED, problem, len(lines))
+    context.notes.warn(
+        "the schema looks wrong: {count} lines, such as {example}, have an odd number of quotes "
+        "and were dropped. If a cell may hold a line break, set line_breaks = true, since the "
+        "guarantee does not hold for a record that takes several lines",
+        len(lines),
+        example,
+    )
+
+
+def row_widths(
+    context: Context, table: pl.DataFrame, fits: pl.Series, surplus: pl.Series, width: int
+) -> None:
+    """The rows that `fits` does not mark have another number of fields than the table."""
+    if (fits & (surplus == "")).all():
+        return
+    if len(beyond := surplus.filter(surplus != "")):
+        context.refuse_if_guessed(
+            f"a row has more than the table's {width} fields, going on with {quoted(beyond[0])}: "
+            f"put values that hold {context.schema.delimiter!r} in quotes, such as decimal commas, "
+            "or name every column, or give --delimiter"
+        )
+    odd = table.filter(~fits | (surplus != ""))
+    count = odd.filter(pl.any_horizontal(pl.all().str.strip_chars() != "")).height
+    if context.schema.lenient:
+        context.notes.warn(
+            "{count} rows have another number of fields than the rest, so that their values may "
+            "be cut short or in the wrong columns: check them",
+            count,
+        )
+    else:
+        context.notes.drop("rows with another number of fields than the table", count)
+
+
+def not_an_object(context: Context, line: str) -> None:
+    """A line of JSON was dropped. One whose braces do not pair up may be half of a record."""
+    if not line or line.startswith("//"):
+        return
+    mend = "mend it, or copy the file again if it is cut short"
+    problem = f"the line {quoted(line)} is not a whole JSON object: {mend}"
+    context.reject(MALFORMED, TOO_DEEP if is_too_deep(line) else problem)
+    context.notes.warn(
+        "the schema looks wrong: {count} lines, such as {example}, look like parts of a longer "
+        "record and were dropped. The guarantee does not hold for a record that takes several "
+        "lines, so export one object a line",
+        line.count("{") != line.count("}"),
+        line,
+    )
+
+
+def undecodable_row(context: Context) -> None:
+    """A library failed on one row, as polars does on a date in the year a million."""
+    context.reject(MALFORMED, "a row cannot be read: check the types of its columns")
+
+
+def invisible(context: Context, count: int) -> None:
+    """Rows were dropped by their own mark."""
+    context.notes.drop("rows that are marked as not visible", count)
+
+
+def no_id(context: Context, count: int) -> None:
+    """Points were dropped since nothing says which trajectory they are in."""
+    context.notes.drop("points without a trajectory id", count)
+
+
+def rounded_ids(context: Context, ids: pl.Series) -> None:
+    """These ids, if any, were taken as missing."""
+    if len(ids) and ids.name == "user":
+        said = (
+            "a spreadsheet has rounded user ids, such as {example}, so that they count as missing"
+        )
+        context.notes.warn(f"{said}: export them again as text", example=ids[0])
+    elif len(ids):
+        context.refuse_if_guessed(
+            f"a spreadsheet has rounded the id {quoted(ids[0])}, so that trajectories cannot be "
+            "told apart: export the ids as text, or choose others with --trajectory-column"
+        )
+
+
+def other_geometries(context: Context, cells: pl.Series) -> None:
+    """These cells, if any, are not in the schema's `geometry_format`."""
+    if cells.dtype == pl.String:
+        bad = cells.filter(~cells.str.contains(rf"^[\[\]\s]*$|{MISSING}"))
+    else:
+        bad = cells.drop_nulls()
+    context.notes.drop(EMPTY, len(cells) - len(bad))
+    context.notes.drop("rows with a malformed geometry", len(bad))
+    said = "{count} geometries are malformed or not in the geometry_format, such as {example}"
+    context.notes.warn(said, len(bad), next(iter(bad), ""))
+
+
+def commas(context: Context, cells: pl.Series) -> None:
+    """These cells were no numbers as they stood."""
+    if context.schema.decimal is None and len(cells := cells.filter(cells.str.contains(r"\d,\d"))):
+        if context.schema.planar and cells.str.contains(GROUPED).all():
+            context.refuse_if_guessed(
+                f"the comma in {quoted(cells[0])} may mark decimals or thousands: "
+                "give --decimal comma or --decimal point"
+            )
+        context.notes.guess("a comma in a number is a decimal mark", "--decimal")
+
+
+def _unread(cells: pl.Series, missing: pl.Series) -> pl.Series:
+    cells = cells.filter(missing).drop_nulls().cast(pl.String).str.strip_chars()
+    return cells.filter(~cells.str.contains(MISSING))
+
+
+def numbers(context: Context, cells: pl.Series, found: pl.Series, role: str) -> None:
+    """These cells became these numbers."""
+    if found.has_nulls() and len(bad := _unread(cells, found.is_null())):
+        mend = f"write decimal numbers, or choose another with --{role}-column"
+        refuse_if_mostly(bad, len(cells), "a number", mend, context)
+        said = "{count} coordinates are not numbers, such as {example}"
+        context.notes.warn(said, len(bad), bad[0])
+
+
+def times(context: Context, cells: pl.Series, seconds: Floats) -> None:
+    """These cells became these times."""
+    if (missing := np.isnan(seconds)).any() and len(bad := _unread(cells, pl.Series(missing))):
+        mend = "give --time-format, or --time-column none to keep the rows' order"
+        refuse_if_mostly(bad, cells.count(), "a time that is understood", mend, context)
+        context.notes.warn(
+            "{count} times are not understood, such as {example}: each of those points "
+            "stays after the row before it (--time-format, --date-order)",
+            len(bad),
+            bad[0],
+        )
+
+
+def times_of_day(context: Context, cells: pl.Series, dates: str) -> None:
+    """These times have their dates in another column."""
+    if len(short := cells.filter(cells.str.contains(r"^\d{1,6}(?:\.\d+)?$"))) > len(cells) / 2:
+        context.refuse_if_guessed(
+            f"the time {quoted(short[0])} may count from the date in {quoted(dates)}: "
+            "give --time-format for the two joined by a space, or --date-column none"
+        )
+
+
+def spellings(context: Context, undated: bool, dots: bool) -> None:
+    """Some times had no date, or a date with dots."""
+    context.notes.warn(
+        "times have no date, so a trip across midnight is out of order: "
+        "give --date-column, or --time-column none to keep the rows' order",
+        undated,
+    )
+    if dots and context.schema.date_order is None:
+        context.notes.guess("dates with dots are day-first", "--date-order")
+
+
+def numeric_times(context: Context, ticks: Floats) -> None:
+    """These numbers were taken as times."""
+    if (unit := context.schema.time_unit) in ("s", "ms"):
+        context.notes.warn(
+            "{count} numeric times look to be in another unit than the rest, and may be out "
+            "of order: write them all in one unit",
+            np.count_nonzero(ticks > 1e11 if unit == "s" else (ticks > 1e9) & (ticks < 1e10)),
+        )

@@ -1,0 +1,143 @@
+"""Open files without a schema: by what they hold, within a limit, and ready to be previewed."""
+
+from __future__ import annotations
+
+import io
+import os
+import zipfile
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePath
+from typing import IO, Any, Final
+
+import attrs
+
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest import files
+from dptraj_opendp.ingest.files import HIDDEN, Inputs, Opener, Source, is_data, unpacked, unpacker
+from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.findings import NOT_READ
+from dptraj_opendp.io.schema.value import Schema
+
+MAX_EXPANSION: Final = 200
+FREE_EXPANSION: Final = 64 * 2**20
+"""An input may unpack to this many bytes, plus `MAX_EXPANSION` times its size."""
+
+_WORKBOOK: Final = frozenset(["[Content_Types].xml", "mimetype"])
+
+
+class Allowance:
+    """Refuses an input whose packed files, taken together, unpack to more than any real ones do."""
+
+    def __init__(self) -> None:
+        self._left = FREE_EXPANSION
+
+    def take(self, unpacked: int, packed: int) -> None:
+        """So many more bytes came out of so many more."""
+        self._left += MAX_EXPANSION * packed - unpacked
+        if self._left < 0:
+            raise InvalidInput(
+                f"the input's unpacked size is past the limit of {MAX_EXPANSION} times its own: "
+                "if you trust it, unpack it first"
+            )
+
+
+class _Metered:
+    """A stream of unpacked bytes, which are charged to an allowance as they come."""
+
+    def __init__(self, stream: IO[bytes], allowance: Allowance, used: Callable[[], int]) -> None:
+        self._stream, self._allowance, self._used, self._before = stream, allowance, used, 0
+
+    def read(self, size: int, /) -> bytes:
+        block, used = self._stream.read(size), self._used()
+        self._allowance.take(len(block), used - self._before)
+        self._before = used
+        return block
+
+
+@attrs.define
+class Previewed(Source):
+    """A source that can be read from its start again, since a pipe cannot give its bytes twice.
+
+    It keeps the blocks that are read until `previewing` is turned off.
+    """
+
+    previewing: bool = True
+    _kept: list[bytes] = attrs.Factory(list)
+
+    def blocks(self) -> Iterator[bytes]:
+        self._kept = self._kept or [next(super().blocks())]
+        yield from self._kept
+        while not self.is_small and (block := self.rest.read(files.BLOCK_SIZE)):
+            self._kept += [block] * self.previewing
+            yield block
+
+    def file(self) -> Any:
+        self.previewing = False
+        return super().file()
+
+
+@attrs.frozen
+class GuessingOpener(Opener):
+    """Tells packed files by their first bytes, and a folder's files by one another's names."""
+
+    _allowance: Allowance = attrs.Factory(Allowance)
+
+    @contextmanager
+    def guard(self, name: str) -> Iterator[None]:
+        with super().guard(name):
+            try:
+                yield
+            except UnicodeError as error:
+                why = getattr(error, "encoding", "Unicode"), getattr(error, "reason", error)
+                problem = "it is not whole {} text ({})".format(*why)
+                raise InvalidInput(f"{problem}: name its encoding with --encoding") from None
+
+    def choose(self, paths: list[PurePath]) -> list[PurePath]:
+        chosen, kinds = _likely_data(paths)
+        self.context.tell("passed_over", paths, chosen)
+        if not chosen:
+            unknown = "it holds no file of a known format: name the files themselves"
+            raise InvalidInput(next((NOT_READ[kind] for kind in kinds & {*NOT_READ}), unknown))
+        return chosen
+
+    def archive(self, file: io.BufferedReader, place: PurePath | None) -> zipfile.ZipFile | None:
+        zipped = file.peek(4)[:4] in (b"PK\x03\x04", b"PK\x05\x06")
+        if not zipped or (archive := super().archive(file, None)) is None:
+            return None
+        if not _WORKBOOK.isdisjoint(archive.namelist()):
+            file.seek(0)
+            return None
+        # zipfile never gives more bytes than a member declares.
+        sizes: Counter[PurePath] = Counter()
+        for info in (info for info in archive.infolist() if not info.filename.endswith("/")):
+            sizes[PurePath(info.filename.replace("\\", "/"))] += info.file_size
+        size = sum(sizes[path] for path in _likely_data(list(sizes))[0])
+        self._allowance.take(size, os.fstat(file.fileno()).st_size)
+        return archive
+
+    def source(self, file: Any, name: str, place: PurePath, path: Path | None) -> Source:
+        if (unpack := unpacker(file)) is None:
+            return Previewed(name, unpacked(place), path if file.seekable() else None, file)
+        used = file.tell if path else lambda: 0  # An archive's own size has been allowed for.
+        metered = _Metered(unpack(file), self._allowance, used) if file.seekable() else unpack(file)
+        return Previewed(name, unpacked(place), None, metered)
+
+
+def _likely_data(paths: list[PurePath]) -> tuple[list[PurePath], set[str]]:
+    """Return the files that are named as data or are alone, and the visible ones' suffixes."""
+    visible = [path for path in paths if not any(map(HIDDEN.match, path.parts))]
+    kinds = {unpacked(path).suffix.lower()[1:] for path in visible}
+    format = "plt" if "plt" in kinds else ""
+    return [path for path in visible if len(visible) == 1 or is_data(path, format)], kinds
+
+
+class _Lister(Opener):
+    def choose(self, paths: list[PurePath]) -> list[PurePath]:
+        return _likely_data(paths)[0]
+
+
+def input_files(inputs: Inputs) -> list[Path]:
+    """The files that these paths, globs and folders name, each once however it is linked."""
+    return _Lister(Context(Schema(format="table"))).find(inputs)

@@ -1,0 +1,232 @@
+"""Count the files, ids and points of an input for the report. None of it is private."""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from collections import Counter
+from datetime import UTC, datetime, timedelta
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Final
+
+import numpy as np
+import polars as pl
+
+from dptraj_opendp.core.data.grid import Box, Ints
+from dptraj_opendp.core.data.points import no_fix, on_earth
+from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest.jobs import Piece
+from dptraj_opendp.ingest.sharding import Hashes, Repeats
+from dptraj_opendp.ingest.times import DAY
+from dptraj_opendp.io.report import EMPTY, Notes, Report, quoted
+from dptraj_opendp.io.schema.value import Schema
+
+if TYPE_CHECKING:
+    from dptraj_opendp.io.context import Context
+
+NO_TIMES: Final = "the points have no times to split trips by or to count (--time-column)"
+
+
+class Statistics:
+    """Hears of each file, piece and shard of one input, and then reports on all of them.
+
+    Attributes:
+        schemas: Each schema under which points were read, with the name of its first file.
+        row_ids: The ids of the rows that are trajectories of their own.
+        scopes: The ways in which rows made trajectories.
+        timed: Whether any points came with times.
+    """
+
+    def __init__(self, box: Box | None = None) -> None:
+        self.box, self.timed = box, False
+        self.schemas: dict[Schema, str] = {}
+        self.scopes: set[str] = set()
+        self.row_ids, self._ids = Repeats(), Repeats()
+        self._ids_anywhere, self._ids_in_files = Repeats(), Repeats()
+        self._counts: Counter[str] = Counter()
+        self._users: list[Hashes] = [np.empty(0, np.uint64)]
+        self._seen: dict[object, object] = {}
+        self._lock = threading.Lock()
+
+    def file(
+        self, context: Context, name: str, place: PurePath, head: bytes, folder: PurePath
+    ) -> None:
+        """Count a file. One that is there twice gives its people more weight than the ledger's."""
+        notes, schema = context.notes, context.schema
+        if not head and schema.format != "dat":
+            notes.warn("{count} files are empty, such as {example}", 1, PurePath(name).name)
+            return
+        notes.formats[schema.format] += 1
+        number = notes.formats.total()
+        if (other := self._seen.setdefault(place, (number, name))) != (number, name):
+            if isinstance(other, tuple) and other[1] != name:
+                context.refuse_if_guessed(
+                    f"it is {other[1]} again, but for its packing: keep one of the two"
+                )
+            said = "{count} files, such as {example}, have the name of another, and both were read"
+            notes.warn(f"{said}: remove one if they hold the same trips", example=place.name)
+        if (
+            self._seen.setdefault(hashlib.sha256(head).digest(), number) != number
+            and len(head) > 100
+        ):
+            notes.warn(
+                "{count} files, such as {example}, start like copies of others: a trajectory that "
+                "is there twice is protected less, so remove the copies",
+                example=place.name,
+            )
+        if schema.user_from == "folder" and self._seen.setdefault(folder.name, folder) != folder:
+            notes.warn(
+                "folders of one name, such as {example}, lie in different places and count as one "
+                "user: only the folder just above a file names its user",
+                example=folder.name,
+            )
+
+    def piece(
+        self, context: Context, piece: Piece, keys: pl.DataFrame, files: Ints, name: str
+    ) -> None:
+        """Look at the runs of a stretch, which have these keys and are from these files."""
+        schema, columns = context.schema, context.schema.columns
+        self.scopes.add(piece.scope)
+        self.schemas.setdefault(schema, name)
+        if "time" in piece.runs.values:
+            self.timed = True
+            _warn_of_wild_times(piece, context.notes)
+        if piece.scope == "run":
+            self.row_ids.add(keys["trajectory"].drop_nulls().hash().to_numpy())
+        merged = piece.scope == "id" and not context.guessed and schema.same_ids == "merge"
+        if merged and columns.trajectory != columns.user and not self._ids_anywhere.full:
+            ids = pl.DataFrame({"id": keys.hash_rows(), "file": files})
+            ids = ids.select(ids=pl.col("id"), both=pl.col("id") ^ pl.col("file").hash())
+            ids = ids.unique("both")
+            self._ids_anywhere.add(ids["ids"].to_numpy())
+            self._ids_in_files.add(ids["both"].to_numpy())
+
+    def shard(
+        self, context: Context, read: Trajectories, kept: Trajectories, keys: pl.DataFrame
+    ) -> None:
+        """Count a shard as it was read, and as it is without its impossible points."""
+        notes, x, y, box = context.notes, read.x, read.y, self.box
+        _refuse_ids_in_two_files(keys)
+        filled = kept.lengths > 0
+        counts = Counter(read=len(x), points=len(kept.x), trajectories=int(filled.sum()))
+        notes.drop(EMPTY, len(kept) - counts["trajectories"])
+        if len(kept.x) < len(x):
+            known = np.isfinite(x) & np.isfinite(y)
+            notes.drop("points with a missing or unreadable coordinate", np.count_nonzero(~known))
+            if not is_planar(context):
+                off = known & ~on_earth(x, y)
+                counts["off earth"] = int(off.sum())
+                counts["swapped on earth"] = int(np.count_nonzero(on_earth(y, x) & off))
+                notes.drop("points outside the range of degrees", counts["off earth"])
+                notes.drop("points at (0, 0)", np.count_nonzero(no_fix(x, y)))
+        if box is not None:
+            inside = box.contains(kept.x, kept.y)
+            counts["points in box"] = int(np.count_nonzero(inside))
+            if 2 * counts["points in box"] < len(x):  # Otherwise a swap cannot fit much better.
+                counts["swapped in box"] = int(np.count_nonzero(box.contains(y, x)))
+            counts["in box"] = int(np.logical_or.reduceat(inside, kept.offsets[:-1][filled]).sum())
+        with self._lock:
+            if "user" in keys:
+                users, named = keys["user"].filter(filled), keys.drop_nulls("trajectory")
+                counts["no user"] = users.null_count()
+                self._users.append(users.drop_nulls().hash().unique().to_numpy())
+                hashes = named["trajectory"].hash(1) ^ named["part"].clip(lower_bound=0).hash(2)
+                self._ids.add(hashes.to_numpy())
+            self._counts.update(counts)
+
+    def report(self, context: Context, *, times_wanted: bool) -> Report:
+        """Return the report, once every shard is finished."""
+        notes, counts, boxed = context.notes, self._counts, self.box is not None
+        self._warn(notes, times_wanted)
+        users = pl.Series(np.concatenate(self._users)).n_unique()
+        return Report(
+            trajectories=counts["trajectories"],
+            points=counts["points"],
+            users=users if "user" in notes.columns else None,
+            user_column=notes.columns.get("user"),
+            trajectories_in_box=counts["in box"] if boxed else None,
+            points_in_box=counts["points in box"] if boxed else None,
+            planar=is_planar(context),
+            formats=dict(notes.formats),
+            columns=notes.columns,
+            guesses=tuple(notes.guesses if context.guessed else ()),
+            dropped=dict(sorted(notes.dropped.items())),
+            warnings=notes.warnings,
+        )
+
+    def _warn(self, notes: Notes, times_wanted: bool) -> None:
+        counts = self._counts
+        half = counts["read"] / 2
+        if counts["swapped on earth"] > half or (
+            counts["swapped in box"] > 2 * counts["points in box"]
+        ):
+            notes.warn(
+                "latitude and longitude look swapped, in the data or in the box: the box is "
+                "W,S,E,N with longitude first, and --swap-axes exchanges them in the data"
+            )
+        elif counts["off earth"] > half:
+            notes.warn("most coordinates are not degrees: give --crs or --planar if projected")
+        if not counts["points"]:
+            notes.warn("the input has no usable point, so any result is noise alone")
+        elif self.box is not None and not counts["points in box"]:
+            notes.warn(f"no point is in the box {self.box}, so any result is noise alone")
+        if times_wanted and not self.timed and counts["points"]:
+            notes.warn(NO_TIMES)
+        notes.warn(
+            "{count} trajectories have no user id, so user-level privacy drops them",
+            counts["no user"],
+        )
+        notes.warn(
+            "{count} trajectories share their id with one of another user, and each counts as a "
+            "record of its own: give --user-column none if the id alone names a trajectory",
+            self._ids.count(),
+        )
+        notes.warn(
+            "{count} rows repeat the id of another, and each is still a trajectory of its own: "
+            "give --join-rows if they are parts of one",
+            self.row_ids.count(),
+        )
+        notes.warn(
+            "{count} trajectory ids come again in another file, and their points were merged into "
+            'one trajectory: if each file numbers its own trips, set same_ids = "separate"',
+            notes.formats.total() > 1 and self._ids_anywhere.count() - self._ids_in_files.count(),
+        )
+
+
+def is_planar(context: Context) -> bool:
+    """Return whether the coordinates that were read are not degrees."""
+    schema = context.schema
+    return schema.planar or schema.format == "dat" or "dat" in context.notes.formats
+
+
+def _refuse_ids_in_two_files(keys: pl.DataFrame) -> None:
+    by_id = keys.filter(pl.col("part") < 0)
+    if by_id["part"].n_unique() > 1 and len(
+        twice := by_id.filter(by_id.drop("part").is_duplicated())
+    ):
+        raise InvalidInput(
+            f"the trajectory id {quoted(twice['trajectory'][0])} is in more than one file: give "
+            "--same-ids merge if it is one trajectory, or --same-ids separate if each file numbers "
+            "its own"
+        )
+
+
+def _warn_of_wild_times(piece: Piece, notes: Notes) -> None:
+    """A line is seldom a day out of order, and a table seldom a year unless it is shuffled."""
+    times = piece.runs.values["time"]
+    with np.errstate(all="ignore"):
+        falls = times[1:] < times[:-1] - (DAY if piece.scope == "run" else 365 * DAY)
+    falls[offsets_of(piece.runs.lengths)[1:-1] - 1] = False
+    rows = np.flatnonzero(falls)
+    if len(rows) and (piece.scope == "run" or len(rows) <= 1 + len(times) / 100):
+        pair, near = times[rows[0] : rows[0] + 2], times[max(rows[0] - 2, 0) : rows[0] + 4]
+        with np.errstate(all="ignore"):
+            wild = pair[np.argmax(np.abs(pair - np.nanmedian(near)))]
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=np.clip(wild, -6e10, 2e11))
+        notes.warn(
+            "{count} times are far out of order, such as {example}, and their points were moved to "
+            "fit them: mend them, or give --time-column none to keep the order of the file",
+            len(rows),
+            f"{moment:%Y-%m-%dT%H:%M:%S}",
+        )

@@ -1,0 +1,145 @@
+"""Walk an input whose guarantee starts at its records, and give out the jobs that parse it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Final
+
+import attrs
+import polars as pl
+
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
+from dptraj_opendp.core.shards import DEFAULT_MEMORY
+from dptraj_opendp.ingest.files import Inputs, Opener, Source, errors_of
+from dptraj_opendp.ingest.jobs import Job, Piece
+from dptraj_opendp.ingest.labelling import Labeller, Task, tasks_of
+from dptraj_opendp.ingest.reading import Finisher
+from dptraj_opendp.ingest.sharding import Loader, Sharder
+from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.guess.file import Guesser, from_options
+from dptraj_opendp.io.guess.opening import GuessingOpener
+from dptraj_opendp.io.guess.table import guess_table
+from dptraj_opendp.io.options import ReadOptions
+from dptraj_opendp.io.parse.nested import geojson, gpx, json_lines
+from dptraj_opendp.io.parse.text import delimited, research, workbook
+from dptraj_opendp.io.parse.typed import frames, ogr, parquet
+from dptraj_opendp.io.report import Report
+from dptraj_opendp.io.schema.value import Schema
+from dptraj_opendp.io.statistics import Statistics, is_planar
+
+READERS: Final[dict[str, Callable[[Source, Context], Iterator[Job]]]] = {
+    "csv": delimited.read,
+    "xlsx": workbook.read,
+    "parquet": parquet.read,
+    "jsonl": json_lines.read,
+    "geojson": geojson.read,
+    "kml": geojson.read,
+    "gpx": gpx.read,
+    "plt": research.read_plt,
+    "dat": research.read_dat,
+    **dict.fromkeys(ogr.FORMATS, ogr.read),
+}
+_TABLE: Final = "the table"
+
+
+class Walk:
+    """One pass over an input.
+
+    Args:
+        options: With a schema, that serves every file. Without, one is guessed for each.
+        box: The public box, if any. A planar one makes the coordinates so.
+    """
+
+    def __init__(self, options: ReadOptions, box: Box | None = None) -> None:
+        self.schema = options.schema
+        if box is not None and box.planar and self.schema is not None:
+            self.schema = attrs.evolve(self.schema, planar=True).checked()
+        elif box is not None and box.planar:
+            options = attrs.evolve(options, planar=True)
+        common, guessed = self.schema or from_options(options), self.schema is None
+        self.options, self.first_schema = options, dict[Schema, str]()
+        self.context = self._last = Context(common, statistics=Statistics(box), guessed=guessed)
+        self.opener = GuessingOpener(self.context) if guessed else Opener(self.context)
+        self._describe(self.schema)
+
+    def table(self, table: object) -> Iterator[Task]:
+        """Yield the tasks of a table in memory."""
+        common, notes = self.context.schema, self.context.notes
+        if common.user_from is not None:
+            raise InvalidArgument(
+                "a table has no file or folder to name its user: give user_column"
+            )
+        with errors_of(_TABLE):
+            frame = frames.opened(table)
+            schema = self.schema or guess_table(frame.preview(), common, self.options, notes)
+            notes.formats["table"] += 1
+            context = self._context(schema, _TABLE)
+            yield from (Task(job, context, _TABLE) for job in frame.read(context))
+
+    def files(self, inputs: Inputs) -> Iterator[Task]:
+        """Return the tasks of files, globs and folders."""
+        if self.schema is not None:
+            if self.schema.format == "table":
+                raise InvalidArgument(
+                    "the schema is for a table in memory: write one for these files"
+                )
+            self.opener = Opener(self.context, self.schema.file_is_record)
+        return self._files(inputs)
+
+    def _files(self, inputs: Inputs) -> Iterator[Task]:
+        guesser, name = Guesser(self.options, self.context.notes), ""
+        sources = (each for path in self.opener.find(inputs) for each in self.opener.sources(path))
+        for number, source in enumerate(sources, 1):
+            with self.opener.guard(name := source.name):
+                if (schema := self.schema or guesser.schema_of(source)) is None:
+                    self.context.tell("file", name, source.place, b"", Path())
+                    continue
+                context = self._context(schema, name)
+                jobs = READERS[schema.format](source, context) if source.head else ()
+                yield from tasks_of(source, number, jobs, context)
+        if self.schema is None and not self.first_schema:
+            with errors_of(name):
+                raise InvalidInput("the file is empty: export it again")
+
+    def pieces(self, source: Source) -> Iterator[Piece]:
+        """Parse one file under the given schema, for the trusted code that gives it to its unit."""
+        for job in READERS[self.context.schema.format](source, self.context):
+            yield job.parse([job.chunk], self.context)
+
+    def shards(
+        self,
+        tasks: Iterable[Task],
+        *,
+        by_user: bool = False,
+        keep_times: bool = False,
+        memory: int = DEFAULT_MEMORY,
+    ) -> Iterator[tuple[Trajectories, pl.DataFrame]]:
+        """Run all tasks now, and return each shard with the keys of its trajectories, once."""
+        context, calendar = self.context, self.context.calendar
+        labeller = Labeller(self.opener, (self.schema or self.options).same_ids)
+        sharder = Sharder(labeller.label(tasks), by_user=by_user, memory=memory)
+        calendar.settle(context.notes, gaps_matter=keep_times)
+        users, times = "user" in context.notes.columns, keep_times and context.statistics.timed
+        loaders: list[Loader] = [partial(calendar.resolve, load) for load in sharder.shards()]
+        return Finisher(context, users, times, is_planar(context)).all(loaders)
+
+    def report(self, *, times_wanted: bool = False) -> Report:
+        """Return the report, once every shard has been taken."""
+        return self.context.statistics.report(self.context, times_wanted=times_wanted)
+
+    def _context(self, schema: Schema, name: str) -> Context:
+        if self._last.schema is not schema:
+            self.first_schema = self.first_schema or {schema: name}
+            self._describe(schema)
+            self._last = attrs.evolve(self.context, schema=schema)
+        return self._last
+
+    def _describe(self, schema: Schema | None) -> None:
+        roles = attrs.asdict(schema.columns) | {"user": schema.user_source} if schema else {}
+        for role, name in roles.items():
+            if name is not None:
+                self.context.notes.column(role, name)
