@@ -19,7 +19,7 @@ from dptraj_opendp.synopsis.provenance import Provenance
 Q = TypeVar("Q", bound=Query)
 
 
-@attrs.frozen(slots=False)
+@attrs.frozen
 class Synopsis:
     """Everything that one run of the mechanism released. `answers[i]` is `ledger.entries[i]`."""
 
@@ -60,7 +60,7 @@ def load_synopsis(path: StrPath) -> Synopsis:
 def from_bytes(content: bytes, name: StrPath) -> Synopsis:
     """Read the bytes of a synopsis file, and keep them, so that its digest stays what it was."""
     synopsis = Synopsis(*file.decode(content, name))
-    vars(synopsis)["_content"] = content
+    object.__setattr__(synopsis, "_content", content)
     return synopsis
 
 

@@ -11,7 +11,7 @@ from dptraj_opendp._atomic import StrPath
 from dptraj_opendp.audit.attacks.answers import tally, weighs_users
 from dptraj_opendp.audit.attacks.ledger import ledger_checks, stated
 from dptraj_opendp.audit.attacks.noise_fit import crowding_check, fit_checks, samples_of
-from dptraj_opendp.audit.results import DEFAULT_ALPHA, Check, Report, Witness, check_alpha
+from dptraj_opendp.audit.results import DEFAULT_ALPHA, Check, Report, Witness, check_alpha, recorded
 from dptraj_opendp.core.errors import InvalidArgument, positive_number
 from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
 
@@ -19,6 +19,7 @@ CROWDING_SHARE: Final = 0.2
 """Of alpha. The tests that need the data have the rest."""
 
 
+@recorded
 def audit_release(
     synopsis: Synopsis | StrPath,
     data: Any = None,

@@ -21,6 +21,7 @@ from dptraj_opendp.audit.results import (
     Check,
     Report,
     check_alpha,
+    recorded,
 )
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.claims import stated_claim
@@ -43,6 +44,7 @@ BLACK_BOX_RUNS: Final = 70
 """Enough for a leak that always shows to refute ε = 1, at the usual alpha."""
 
 
+@recorded
 def audit_dptraj(
     epsilon: float | None = None,
     *,
