@@ -1,4 +1,6 @@
-"""The project's checks. Plain `nox` runs all but `quick`, `fuzz` and `outside_bounds`.
+"""The project's checks. Plain `nox` runs all but those that are only on request.
+
+Those are `quick`, `fuzz`, `outside_bounds` and `published_faults`.
 
 Most share one environment, which is kept between runs. Those that need other versions of a
 library have their own.
@@ -107,6 +109,13 @@ def fuzz(session: nox.Session) -> None:
     """No unit's bytes change how another is read. On request only: it runs for ten minutes."""
     session.install(".", "atheris", "hypothesis", "pyarrow")
     session.run("python", "tests/ingest/fuzz.py", *(session.posargs or ["-max_total_time=600"]))
+
+
+@nox.session(default=False)
+def published_faults(session: nox.Session) -> None:
+    """The auditor finds other libraries' published faults. On request only: it installs them."""
+    session.install(".", "pytest")
+    session.run("pytest", "stats_tests/published/audit_faults.py", *session.posargs)
 
 
 @nox.session

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from dptraj_opendp.core.errors import DPTrajError, InvalidArgument
@@ -13,11 +13,21 @@ from dptraj_opendp.core.errors import DPTrajError, InvalidArgument
 StrPath = str | os.PathLike[str]
 
 
+def is_budget(path: StrPath) -> bool:
+    """Say whether a file has the mark of a budget: SQLite's header, with this application's id."""
+    with suppress(OSError), Path(path).open("rb") as file:
+        head = file.read(72)
+        return head.startswith(b"SQLite format 3") and head[68:] == b"DPTB"
+    return False
+
+
 def check_writable(path: StrPath) -> None:
     """Refuse a destination that cannot be written, before any budget is spent on it."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise InvalidArgument(f"cannot write {path}: it is not a regular file; give a file's name")
+    if is_budget(target):
+        raise InvalidArgument(f"cannot write {path}: it is a privacy budget; choose another name")
     if not target.parent.is_dir():
         raise InvalidArgument(f"cannot write {path}: create its folder first")
     if not os.access(target.parent, os.W_OK):

@@ -15,13 +15,14 @@ from dptraj_opendp.core.data.clock import Period
 from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.core.errors import WeakSignalWarning
 from dptraj_opendp.core.ledger import Unit
+from dptraj_opendp.releases.budget import Budget, Spend
 from dptraj_opendp.releases.flow import run
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.releases.sources import InMemory
 from dptraj_opendp.road_network import TravelMode
 from dptraj_opendp.sampling import Routing
-from dptraj_opendp.synopsis.cautions import weak_signal
+from dptraj_opendp.synopsis.cautions import large_delta, weak_signal
 from dptraj_opendp.synopsis.methods import Method, as_method
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.settings import Placement, check_sampling
@@ -62,6 +63,9 @@ def synthesize(
     travel_mode: TravelMode = "car",
     street_volumes: StrPath | None = None,
     options: io.ReadOptions | None = None,
+    budget: Budget | StrPath | None = None,
+    label: str | None = None,
+    period: str | None = None,
 ) -> Synthesis[Table]:
     """Turn a table of real trajectories into a synthetic table of the same kind.
 
@@ -86,24 +90,48 @@ def synthesize(
         roads, travel_mode, street_volumes: As for `sample`. The roads must be public, and never
             derived from the trajectories.
         options: Column names and other reading options, where the usual names do not serve.
+        budget: A `Budget`, or its file, to which the release is charged. It gives the privacy unit
+            and the measure, and an even share unless `epsilon` or `rho` asks for another amount.
+        label: The release's name. Under a budget it is spent once, and then gives the stored
+            synopsis at no cost. By default it is the period.
+        period: "FROM/UNTIL", on the clocks of `timezone`. Only trips that start in it are used.
+
+    Returns:
+        The synthetic table, and the synopsis.
+
+    Raises:
+        InvalidArgument: A public parameter is wrong. Nothing was spent.
+        InvalidInput: The table or the budget cannot be read.
+        BudgetExceeded: The budget has too little left. The table was not read.
     """
     check_sampling(size, seed, max_length, placement, times, start_date, point_interval)
-    plan = Plan(
-        box=box,
-        epsilon=epsilon,
-        delta=delta,
-        rho=rho,
-        grid=grid,
-        method=as_method(method, order),
-        max_trips_per_user=max_trips_per_user,
-        privacy_unit=privacy_unit,
-        split_gap=split_gap,
-        detail=detail,
-        times=times,
-        timezone=timezone,
-    )
+    settings: dict[str, Any] = {
+        "box": box,
+        "epsilon": epsilon,
+        "delta": delta,
+        "rho": rho,
+        "grid": grid,
+        "method": as_method(method, order),
+        "max_trips_per_user": max_trips_per_user,
+        "privacy_unit": privacy_unit,
+        "split_gap": split_gap,
+        "detail": detail,
+        "times": times,
+        "timezone": timezone,
+        "label": label,
+        "period": period,
+    }
+    spend = None if budget is None else Spend.of(budget, **settings)
+    plan = Plan(**settings) if spend is None else spend.plan
     routing = Routing.prepare(plan.box, roads, travel_mode, street_volumes)
-    synopsis = run(plan, InMemory(table, options or io.ReadOptions()), Owner())
+    source, owner = InMemory(table, options or io.ReadOptions()), Owner()
+    if spend is None:
+        synopsis = run(plan, source, owner)
+    else:
+        synopsis = spend.stored or spend.run(source, owner)
+        spend.store(synopsis)
+    if caution := large_delta(synopsis):
+        owner.warn(caution)
     if weakness := weak_signal(synopsis):
         warnings.warn(weakness, WeakSignalWarning, stacklevel=2)
     batches = routing.batches(

@@ -77,7 +77,7 @@ def compose(ledgers: Sequence[Ledger], unit: Unit, delta: float | None = None) -
     """The loss of all the releases, for as many of `unit` at once as each ledger covers.
 
     A ledger of users bounds the loss of a trajectory, but not the other way round. A loss
-    under zCDP also has an ε at `delta`, or else at the smallest δ among the ledgers, if there is one.
+    under zCDP also has an ε at `delta`, or else at the smallest δ among the ledgers.
     """
     assert unit == "trajectory" or all(ledger.unit == "user" for ledger in ledgers)
     units = min(ledger.units for ledger in ledgers)

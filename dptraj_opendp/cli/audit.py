@@ -29,7 +29,8 @@ _MECHANISM = {
     "--rho": number(float, "Instead of --epsilon: audit ρ-zCDP."),
     "--order": number(int, "Cells to look back. [default: the method chooses]"),
     "--method": choice("[default: both]", "fitted", "paper"),
-    "--max-trips-per-user": number(int, "Play the games on users, with this cap.", "K"),
+    "--privacy-unit": choice("Whom the games protect. [default: trajectory]", "trajectory", "user"),
+    "--max-trips-per-user": number(int, "Play the games on users, with this cap or K.", "K"),
     "--trials": number(
         int, "Canaries for each method; 1500000 is thorough. [default: up to 200000]"
     ),

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
+    from dptraj_opendp.releases.budget import Spend
+    from dptraj_opendp.releases.plan import Plan
     from dptraj_opendp.synopsis.value import Synopsis
 
 _STAGES = {
@@ -62,18 +64,38 @@ def warn(message: str | None) -> None:
 
 def show_ledger(synopsis: Synopsis) -> None:
     """Print every query with its cost, then the guarantee in plain words."""
+    from dptraj_opendp.review.sheet import aligned
+
     ledger, grid = synopsis.ledger, synopsis.grid
     noise, loss = ("Laplace", "ε") if ledger.measure == "pure" else ("Gaussian", "ρ")
     rows = [("query", "values", "sensitivity", "scale", loss)] + [
         (e.query, f"{e.values:,}", f"{e.sensitivity:,}", f"{e.scale:,.2f}", f"{e.loss:.4g}")
         for e in ledger.entries
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     click.echo(
         f"Privacy ledger: method {synopsis.method.name}, {grid.rows}x{grid.columns} grid, "
         f"discrete {noise} noise"
     )
-    for query, *numbers in rows:
-        cells = (number.rjust(width) for number, width in zip(numbers, widths[1:], strict=True))
-        click.echo("  " + "  ".join([query.ljust(widths[0]), *cells]))
-    click.echo(ledger.guarantee)
+    click.echo("\n".join([*aligned(rows, numbers_last=True), ledger.guarantee]))
+
+
+def show_plan(plan: Plan, spend: Spend | None) -> None:
+    """Print what a run would do, what it would cost, and what a budget would have left."""
+    import attrs
+
+    from dptraj_opendp.releases.budget import amounts
+    from dptraj_opendp.review.series import amount
+    from dptraj_opendp.review.sheet import aligned
+
+    fields = attrs.asdict(plan, recurse=False, filter=lambda _, value: value not in (None, False))
+    charge = amount({name: fields.pop(name, None) for name in ("epsilon", "delta", "rho")})
+    fields["privacy_unit"] = "user" if plan.by_user else "trajectory"
+    rows = [(name.replace("_", " "), str(value)) for name, value in fields.items()]
+    if spend is None:
+        rows.append(("charge", charge))
+    else:
+        terms, new = spend.account.terms, [spend.loss] * (spend.stored is None)
+        charge = amount(amounts(terms, spend.loss)) if new else "nothing: its synopsis is stored"
+        left = amounts(terms, max(terms.total - spend.account.spent(*new), 0.0))
+        rows += [("charge", charge), ("left after it", amount(left, digits_up=False))]
+    click.echo("\n".join(["Dry run: no data was read, and nothing was spent.", *aligned(rows)]))

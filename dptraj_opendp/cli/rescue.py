@@ -13,22 +13,32 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
+    from dptraj_opendp.releases.budget import Spend
     from dptraj_opendp.synopsis.value import Synopsis
 
 
 @contextmanager
-def keeping(synopsis: Synopsis, wanted: str | None, output: str) -> Iterator[None]:
-    """Save the synopsis to `wanted`, if that is given, and then run the block.
+def keeping(
+    synopsis: Synopsis, wanted: str | None, output: str, spend: Spend | None
+) -> Iterator[None]:
+    """Store the synopsis in any budget, save it to any file `wanted`, and then run the block.
 
-    If either fails or is interrupted, see that the synopsis is in some file, and say in which.
+    If one fails or is interrupted, see that the synopsis is in some file, and say in which.
     """
-    saved = None
+    saved, stored = None, False
     try:
+        if spend is not None:
+            spend.store(synopsis)
+            stored = True
         if wanted is not None:
             synopsis.save(wanted)
             saved = wanted
         yield
     except BaseException as error:
+        if spend is not None and stored:
+            again = f"Run this again with --label {shlex.quote(spend.label)}, at no cost."
+            click.echo(f"The synopsis is stored in the budget. {again}", err=True)
+            raise
         folders: list[Callable[[], Path | str]]
         folders = [Path(output).parent.absolute, Path.cwd, Path.home, tempfile.gettempdir]
         # Whoever stops a run wants no new file of it. Otherwise the temporary folder is the last

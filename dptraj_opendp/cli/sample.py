@@ -106,6 +106,7 @@ def write_sample(synopsis: Synopsis, output: str, routing: Routing, **sampling: 
     """Generate, write, and say what the file's guarantee is."""
     from dptraj_opendp import io
     from dptraj_opendp.synopsis.cautions import weak_signal
+    from dptraj_opendp.synopsis.value import digest
 
     warn(weak_signal(synopsis))
     written = 0
@@ -117,7 +118,11 @@ def write_sample(synopsis: Synopsis, output: str, routing: Routing, **sampling: 
             yield batch
 
     with progress_bar():
-        io.write(batches(), output, planar=synopsis.grid.box.planar)
+        about = {
+            "dptraj_guarantee": synopsis.ledger.guarantee,
+            "dptraj_synopsis_sha256": digest(synopsis),
+        }
+        io.write(batches(), output, planar=synopsis.grid.box.planar, metadata=about)
     show_ledger(synopsis)
     click.echo(f"Wrote {written:,} synthetic trajectories to {output}.")
     if routing.summary:

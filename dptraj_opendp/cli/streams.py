@@ -58,7 +58,7 @@ def _replaced(name: str) -> Iterator[_Tolerant]:
 
 
 def standard_error() -> AbstractContextManager[object]:
-    """Ignore a failure of standard error. What goes there depends on the data, and a status may not."""
+    """Ignore a failure of standard error. Its text depends on the data, and a status may not."""
     return _replaced("stderr")
 
 

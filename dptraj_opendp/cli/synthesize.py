@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from dptraj_opendp.cli import common
+from dptraj_opendp.cli.display import show_plan, warn
 from dptraj_opendp.cli.input_options import input_options
 from dptraj_opendp.cli.rescue import keeping
 from dptraj_opendp.cli.sample import OUTPUT_OPTIONS, ROAD_OPTIONS, checked, prepared, write_sample
@@ -15,6 +17,7 @@ from dptraj_opendp.core.errors import InvalidArgument
 
 if TYPE_CHECKING:
     from dptraj_opendp.io import ReadOptions
+    from dptraj_opendp.releases.budget import Spend
     from dptraj_opendp.releases.plan import Plan
     from dptraj_opendp.releases.sources import Source
     from dptraj_opendp.synopsis.methods import Method
@@ -49,6 +52,12 @@ _DETAIL_AND_TIMES = {
 _OUTPUT = OUTPUT_OPTIONS | {
     "--save-synopsis": text("FILE", "Also save the synopsis, for `dptraj sample`.")
 }
+_SERIES = {
+    "--budget": text("FILE", "Charge this budget, and take its unit and an even share."),
+    "--label": text("NAME", "Names the release. A budget spends it once. [default: the period]"),
+    "--period": text("FROM/UNTIL", "Use the trips that start from one date up to another."),
+    "--dry-run": flag("Show the plan and its charge, and read no data."),
+}
 _ENGINE = {
     "--engine": choice("Where to count.", "local", "spark", default="local"),
     "--master": text("URL", "The Spark master. [default: local[2]]"),
@@ -58,6 +67,7 @@ _ENGINE = {
 @click.command(cls=Sectioned)
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @section("Privacy", "privacy", _PRIVACY)
+@section("A series of releases", "series", _SERIES)
 @section("Area and method", "model", _AREA_AND_METHOD)
 @section("Detail and times", "extras", _DETAIL_AND_TIMES)
 @section("Output", "sampling", _OUTPUT)
@@ -67,6 +77,7 @@ _ENGINE = {
 def synthesize(
     inputs: tuple[str, ...],
     privacy: dict[str, Any],
+    series: dict[str, Any],
     model: dict[str, Any],
     extras: dict[str, Any],
     sampling: dict[str, Any],
@@ -82,17 +93,32 @@ def synthesize(
           --delta 1e-6 --privacy-unit user --detail --times day \\
           --output synthetic.csv --save-synopsis trips.synopsis
 
-    INPUT is one or more files, globs or folders. Every run spends its budget anew.
+    INPUT is one or more files, globs or folders. Without --budget, every run spends anew.
     """
     from dptraj_opendp import io
     from dptraj_opendp.cli.terminal import Terminal
+    from dptraj_opendp.releases.budget import Spend
     from dptraj_opendp.releases.flow import run
+    from dptraj_opendp.releases.plan import Plan
+    from dptraj_opendp.synopsis.cautions import large_delta
 
     output, save_synopsis = sampling.pop("output"), sampling.pop("save_synopsis")
-    plan = _plan(inputs, read_options, privacy, extras, **model)
+    budget, dry_run = series.pop("budget"), series.pop("dry_run")
+    settings = _settings(inputs, read_options, privacy, extras, **model) | series
+    if settings["split_gap"] and not (
+        budget or settings["privacy_unit"] or settings["max_trips_per_user"]
+    ):
+        raise InvalidArgument(
+            "--split-gap turns one record into many trips: also give --max-trips-per-user, or "
+            "--privacy-unit user"
+        )
+    spend = None if budget is None else Spend.of(budget, **settings)
+    plan = Plan(**settings) if spend is None else spend.plan
     source = _source(inputs, read_options, **engine)
     sampling = checked(sampling, plan.detail, plan.times)
     files = [name for name in inputs if engine["engine"] != "spark" or "://" not in name]
+    if spend is not None and spend.stored is not None:  # Its input may be long gone.
+        files = [name for name in files if Path(name).exists()]
     io.check_output(output, files, planar=plan.box.planar)
     beside = save_synopsis is not None or roads["street_volumes"] is not None
     sources, outputs = io.input_files(files) if files and beside else [], [output]
@@ -101,16 +127,39 @@ def synthesize(
         outputs.append(save_synopsis)
     routing = prepared(plan.box, roads, outputs, sources)
 
-    if plan.privacy_unit == "user" and plan.delta is None and plan.rho is None:
-        click.echo("A small δ, such as --delta 1e-6, would buy much accuracy for users.", err=True)
-    synopsis = run(plan, source, Terminal())
-    with keeping(synopsis, save_synopsis, output):
+    if dry_run:
+        show_plan(plan, spend)
+        return
+    _advise(plan, spend, save_synopsis, labelled=bool(series["label"] or series["period"]))
+    if spend is None:
+        synopsis = run(plan, source, Terminal())
+    else:
+        synopsis = spend.stored or spend.run(source, Terminal())
+    with keeping(synopsis, save_synopsis, output, spend):
+        warn(large_delta(synopsis))
         write_sample(synopsis, output, routing, **sampling)
     if save_synopsis is not None:
         click.echo(f"Saved the synopsis to {save_synopsis}.")
 
 
-def _plan(
+def _advise(plan: Plan, spend: Spend | None, save_synopsis: str | None, labelled: bool) -> None:
+    """Tell the publisher what follows from the options, before any data is read."""
+    if spend is not None and spend.stored is not None:
+        click.echo(f"{spend.label} is in the budget: using its synopsis, at no cost.", err=True)
+        return
+    if plan.privacy_unit == "user" and plan.delta is None and plan.rho is None:
+        where = "" if spend is None else " in the next budget"
+        click.echo(f"For users, a δ such as --delta 1e-6{where} would buy much accuracy.", err=True)
+    if spend is not None and not labelled:
+        warn("without --label or --period, a run that is tried again is charged again")
+    if spend is None and save_synopsis is not None and Path(save_synopsis).exists():
+        warn(
+            f"this replaces {save_synopsis}, so the privacy that it spent loses its record, and "
+            "still counts: keep each synopsis under its own name, or use --budget"
+        )
+
+
+def _settings(
     inputs: tuple[str, ...],
     options: ReadOptions,
     privacy: dict[str, Any],
@@ -118,28 +167,22 @@ def _plan(
     bbox: str | None,
     grid: str | None,
     **method: Any,
-) -> Plan:
-    from dptraj_opendp.releases.plan import Plan
-
+) -> dict[str, Any]:
+    """Return the fields of a `Plan`, but for those of a series."""
     if bbox is None:
         raise InvalidArgument(
             "--bbox W,S,E,N is missing: take the area from public knowledge, never from the data"
         )
     if (gap := privacy["split_gap"]) is not None:
-        if privacy["max_trips_per_user"] is None and privacy["privacy_unit"] != "user":
-            raise InvalidArgument(
-                "--split-gap turns one record into many trips: also give --privacy-unit user, "
-                "or --max-trips-per-user"
-            )
         privacy = privacy | {"split_gap": common.parse_duration(gap, "--split-gap")}
     common.enable_opendp()
-    return Plan(
-        box=common.box_for(bbox, options.planar, inputs),
-        grid=None if grid is None else common.parse_grid(grid),
-        method=_method(**method),
+    return {
+        "box": common.box_for(bbox, options.planar, inputs),
+        "grid": None if grid is None else common.parse_grid(grid),
+        "method": _method(**method),
         **privacy,
         **{name: value for name, value in extras.items() if value is not None},
-    )
+    }
 
 
 def _source(

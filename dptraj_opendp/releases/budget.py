@@ -233,7 +233,7 @@ class Spend:
 
     @classmethod
     def of(cls, budget: Budget | StrPath, **settings: Any) -> Spend:
-        """Complete the fields of a `Plan` from the budget. This reads no data, and spends nothing."""
+        """Complete the fields of a `Plan` from the budget. It reads no data and spends nothing."""
         path = budget.path if isinstance(budget, Budget) else Path(budget)
         account = file.read(path)
         plan = Plan(**settings | _from_terms(account.terms, settings))
@@ -242,7 +242,7 @@ class Spend:
         loss = loss_of(plan.measurement(), 1, terms.unit, terms.measure)
         if (stored := _stored(path, account, label, _parameters(plan))) is None:
             account.quote(plan.measurement(), 1)
-        return cls(path, account, plan, label, loss, (stored and from_bytes(stored, label)) or None)
+        return cls(path, account, plan, label, loss, from_bytes(stored, label) if stored else None)
 
     def run(self, source: Source, owner: Owner) -> Synopsis:
         """Read the data, commit the charge, and only then draw noise. `store` must follow."""
@@ -259,10 +259,11 @@ class Spend:
 
     def store(self, synopsis: Synopsis) -> None:
         """Keep the synopsis in the budget, which makes the release a finished one."""
-        file.store(self.path, self.label, to_bytes(synopsis))
+        if self.stored is None:
+            file.store(self.path, self.label, to_bytes(synopsis))
 
 
-def _from_terms(terms: Terms, settings: Mapping[str, Any]) -> dict[str, object]:
+def _from_terms(terms: Terms, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the unit and the amount of a run, in a measure that the budget can be charged in."""
     epsilon, delta, rho, unit = map(settings.get, ("epsilon", "delta", "rho", "privacy_unit"))
     capped = settings.get("max_trips_per_user") is not None

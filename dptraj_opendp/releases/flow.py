@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import attrs
 from opendp.mod import Measurement
 
@@ -11,7 +13,6 @@ from dptraj_opendp.io.reading import check_users
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.releases.sources import Source
-from dptraj_opendp.synopsis.cautions import large_delta
 from dptraj_opendp.synopsis.value import Synopsis
 
 _GUESSED = (
@@ -24,8 +25,16 @@ _AT_RECORDS = (
 )
 
 
-def run(plan: Plan, source: Source, owner: Owner) -> Synopsis:
-    """Read `source`, and spend the plan's budget on it, once."""
+def run(
+    plan: Plan,
+    source: Source,
+    owner: Owner,
+    charge: Callable[[Measurement, bool], None] | None = None,
+) -> Synopsis:
+    """Read `source`, and spend the plan's budget on it, once.
+
+    `charge` is called before any noise is drawn, with the measurement and whether there are users.
+    """
     measurement, has_schema = plan.measurement(), source.options.schema is not None
     check_users(source.options, plan.by_user)
     with source.open(plan, owner) as (data, user_column, starts_at):
@@ -33,18 +42,20 @@ def run(plan: Plan, source: Source, owner: Owner) -> Synopsis:
             owner.say(_GUESSED)
         elif starts_at == "records":
             owner.say(_AT_RECORDS)
-        if notice := _unit_notice(user_column, plan.by_user, owner.option("max_trips_per_user")):
+        if notice := _unit_notice(user_column, plan.by_user, owner.option("privacy_unit")):
             owner.warn(notice, PrivacyUnitWarning)
+        if charge is not None:
+            charge(measurement, user_column is not None)
         with owner.working():
             synopsis = release(measurement, data)
-    if caution := large_delta(synopsis):
-        owner.warn(caution)
-    # Without users, the cap held for each trace, and so only a trace is protected.
+    # Without users, each trace stood for a user, and so only a trace is protected.
     unit = "trajectory" if user_column is None else synopsis.ledger.unit
     return attrs.evolve(
         synopsis,
         ledger=attrs.evolve(synopsis.ledger, unit=unit),
-        provenance=attrs.evolve(synopsis.provenance, schema=has_schema, starts_at=starts_at),
+        provenance=attrs.evolve(
+            synopsis.provenance, schema=has_schema, starts_at=starts_at, label=plan.label
+        ),
     )
 
 
@@ -65,7 +76,7 @@ def _unit_notice(user_column: str | None, by_user: bool, option: str) -> str | N
         return (
             f"the data names users (in {user_column!r}) but the privacy unit is one trajectory: "
             f"a person with n trajectories is protected only at n times ε. Set {option} to "
-            "protect whole users."
+            "'user' to protect whole users."
         )
     if user_column is None and by_user:
         return (

@@ -23,7 +23,8 @@ def check_label(label: str) -> str:
         and 0 < len(label.strip()) == len(label) <= 200
     ):
         raise InvalidArgument(
-            f"a label must be 1 to 200 printable characters with no space at either end, not {label!r:.60}"
+            f"a label must be 1 to 200 printable characters with no space at either end, "
+            f"not {label!r:.60}"
         )
     return label
 

@@ -8,7 +8,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dptraj_opendp.budget.composition import MEASURES, NOISES, Loss
-from dptraj_opendp.review.sheet import Sheet, printable, spelled
+from dptraj_opendp.review.series import account_lines
+from dptraj_opendp.review.sheet import Sheet, aligned, printable, spelled
 from dptraj_opendp.review.statement import query_table, registry_record
 from dptraj_opendp.review.together import Review
 
@@ -18,18 +19,21 @@ def to_text(review: Review) -> str:
     blocks = [list(_sheet_lines(sheet)) for sheet in review.sheets]
     if review.repeats:
         blocks.append([f"{a.path} repeats {b.path}, and counts once." for a, b in review.repeats])
-    if review.notes:
+    if review.budget is not None:
+        blocks.append(["The budget", *"\n".join(account_lines(review.budget)).splitlines()])
+    if review.notes or review.delta is not None:
         loss, count = review.loss, len(review.sheets)
         facts = [("unit", loss.who), ("measure", MEASURES[loss.measure]), ("loss", loss.amount)]
-        heading = f"The {count} releases together" if count > 1 else "What holds without users"
-        blocks.append([heading, *_columns(facts), *_paragraphs("Note", review.notes)])
+        heading = "What holds without users" if review.unconfirmed_loss else "In all"
+        heading = f"The {count} releases together" if count > 1 else heading
+        blocks.append([heading, *aligned(facts), *_paragraphs("Note", review.notes)])
     return "\n\n".join("\n".join(map(printable, block)) for block in blocks)
 
 
 def _sheet_lines(sheet: Sheet) -> Iterator[str]:
     loss, version = sheet.loss, sheet.synopsis.provenance.version
     yield str(sheet.path)
-    yield from _columns(
+    yield from aligned(
         [
             ("unit", sheet.unit),
             ("measure", f"{MEASURES[loss.measure]}, with {NOISES[loss.measure]} noise"),
@@ -39,20 +43,13 @@ def _sheet_lines(sheet: Sheet) -> Iterator[str]:
             ("schema", sheet.schema),
             ("starts at", sheet.start),
             *((name.replace("_", " "), spelled(value)) for name, value in sheet.parameters.items()),
+            *sheet.population_facts.items(),
             ("SHA-256", sheet.sha256),
         ]
     )
     yield ""
-    yield from _columns(query_table(sheet))
+    yield from aligned(query_table(sheet))
     yield from _paragraphs("Caution", sheet.cautions)
-
-
-def _columns(rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    """The first and last columns hold words, and any between them numbers."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for first, *numbers, last in rows:
-        cells = (number.rjust(width) for number, width in zip(numbers, widths[1:], strict=False))
-        yield "  ".join(["", first.ljust(widths[0]), *cells, last]).rstrip()
 
 
 def _paragraphs(label: str, texts: Sequence[str]) -> Iterator[str]:
@@ -75,6 +72,9 @@ def to_json(review: Review) -> str:
                 "trusted_code": sheet.synopsis.provenance.trusted_code,
                 "schema": sheet.synopsis.provenance.schema,
                 "starts_at": sheet.starts_at,
+                "label": sheet.synopsis.provenance.label,
+                "period": sheet.synopsis.provenance.period,
+                "population": sheet.population,
                 "parameters": sheet.parameters,
                 "queries": sheet.queries,
                 "cautions": sheet.cautions,
@@ -88,6 +88,7 @@ def to_json(review: Review) -> str:
             "if_users_were_named": hoped and _loss_fields(hoped),
             "notes": review.notes,
         },
+        "budget": review.budget,
         "deployment": {
             part: {name: value for name, value in fields.items() if value is not None}
             for part, fields in registry_record(review).items()

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Final
 
 import attrs
 import numpy as np
 
+from dptraj_opendp._atomic import StrPath
 from dptraj_opendp.budget.composition import Loss, adds_up
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.synopsis.cautions import large_delta
+from dptraj_opendp.core.queries import Clipped, UnitQuery
+from dptraj_opendp.synopsis.cautions import large_delta, weak_signal
+from dptraj_opendp.synopsis.population import estimate_population, weight_given_up
 from dptraj_opendp.synopsis.provenance import installed_digest
-from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
+from dptraj_opendp.synopsis.value import Synopsis, digest
 
 _UNCONFIRMED: Final = (
     "The user unit is not confirmed. A ledger of format 1 says so whenever a cap was given, even "
@@ -54,15 +56,14 @@ class Sheet:
     synopsis: Synopsis
 
     @classmethod
-    def load(cls, path: str) -> Sheet:
+    def of(cls, path: StrPath, synopsis: Synopsis) -> Sheet:
         """Refuse a file whose ledger states less than its own noise allows."""
-        synopsis = load_synopsis(path)
         if not adds_up(synopsis.ledger):
             raise InvalidInput(
                 f"the ledger of {path} does not add up: its noise gives a larger loss than it "
                 "states, so the file was edited or damaged; get a fresh copy"
             )
-        return cls(Path(path), hashlib.sha256(Path(path).read_bytes()).hexdigest(), synopsis)
+        return cls(Path(path), digest(synopsis), synopsis)
 
     @property
     def loss(self) -> Loss:
@@ -80,6 +81,8 @@ class Sheet:
         cap = self.synopsis.ledger.max_trips_per_user
         if not self.unit_confirmed:
             return f"{self.loss.who} by the ledger, which is not confirmed; the cap was {cap}"
+        if self.population is not None and self.loss.unit == "user":
+            return f"{self.loss.who}; every trajectory was used, and heavy users weighed down"
         if self.loss.unit == "user":
             return f"{self.loss.who}; at most {cap} of each user's trajectories were used"
         if cap is None:
@@ -115,6 +118,7 @@ class Sheet:
         """Every field of the synopsis and its provenance that is not shown by itself."""
         synopsis = self.synopsis
         made = _fields(synopsis.provenance, "version", "trusted_code", "schema", "starts_at")
+        made = {name: value for name, value in made.items() if value or name == "split_gap"}
         if synopsis.provenance.version is None:
             made = dict.fromkeys(made, "unknown")
         grid = _fields(synopsis.grid)
@@ -127,11 +131,41 @@ class Sheet:
         }
 
     @property
+    def population(self) -> dict[str, float] | None:
+        """Noisy facts of a release that weighs users. `full_trips` is its largest K."""
+        answers = self.synopsis.answers
+        if (population := estimate_population(answers)) is None:
+            return None
+        limits = [a.query.weighting.full_trips for a in answers[2:] if isinstance(a.query, Clipped)]
+        return {
+            "users": round(population.units),
+            "trips": round(population.trips),
+            "full_trips": max(limits, default=0),
+            "weight_given_up": weight_given_up(answers, population),
+        }
+
+    @property
+    def population_facts(self) -> dict[str, str]:
+        """`population` in words."""
+        if (facts := self.population) is None:
+            return {}
+        return {
+            "users": f"about {facts['users']:,}, by a noisy count",
+            "trips": f"about {facts['trips']:,}, by a noisy count",
+            "weight K": f"a user counts for at most {facts['full_trips']:,} trips",
+            "weight given up": f"about {facts['weight_given_up']:.0%} in a typical query",
+        }
+
+    @property
     def queries(self) -> list[dict[str, Any]]:
         """Each row of the ledger, with the noise in trajectories and the query's own fields."""
         rows = []
         for entry, answer in zip(self.synopsis.ledger.entries, self.synopsis.answers, strict=True):
             fields = _fields(answer.query)
+            if isinstance(answer.query, UnitQuery):  # The inner query's fields show beside its own.
+                inner, own = answer.query.weighting, _fields(answer.query, "weighting")
+                fields = {"of": inner.query.kind, **_fields(inner.query), **own}
+                fields["full_trips"] = inner.full_trips
             if fields.get("grid") == _fields(self.synopsis.grid):
                 del fields["grid"]
             elif fields.get("grid", {}).get("box") == _fields(self.synopsis.grid.box):
@@ -142,12 +176,13 @@ class Sheet:
 
     @property
     def cautions(self) -> list[str]:
-        """What weakens the guarantee. No text from the file goes into them."""
+        """What weakens the guarantee or the data. No text from the file goes into them."""
         made = self.synopsis.provenance
         reading = _OVERSTATED if made.schema and not made.starts_at else _READING[made.schema]
         found = (
             None if self.unit_confirmed else _UNCONFIRMED,
             large_delta(self.synopsis),
+            weak_signal(self.synopsis),
             None if self.starts_at == "files" else reading,
         )
         return [caution for caution in found if caution]
@@ -191,6 +226,15 @@ def spelled(value: Any) -> str:
 def _inner(fields: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for name, value in fields.items():
         yield name, f"({spelled(value)})" if isinstance(value, dict) else spelled(value)
+
+
+def aligned(rows: Sequence[Sequence[str]], numbers_last: bool = False) -> Iterator[str]:
+    """Yield an indented table. Its first column holds words, and by default so does its last."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths[-1] *= numbers_last
+    for first, *rest in rows:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        yield "  ".join(["", first.ljust(widths[0]), *cells]).rstrip()
 
 
 def printable(text: str, also: str = "") -> str:

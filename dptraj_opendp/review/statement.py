@@ -5,11 +5,14 @@ Whatever text comes from a file is set as code, where it can be no link, tag, fo
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, Final
 
 from dptraj_opendp.budget.composition import MEASURES, NOISES, SYMBOLS
 from dptraj_opendp.core.ledger import rounded_up
+from dptraj_opendp.review.series import amount
 from dptraj_opendp.review.sheet import Sheet, printable, spelled
 from dptraj_opendp.review.together import Review
 
@@ -28,15 +31,21 @@ _STARTS: Final = {
 }
 
 
+_MOST_IN_FULL: Final = 3
+"""A statement of more synopses than this has one row for each, and does not list their queries."""
+_OTHER: Final = {"released": "another query", "unfinished": "charged, but unfinished"}
+
+
 def registry_record(review: Review) -> dict[str, dict[str, Any]]:
     """The `deployment` of a registry entry. What only the publisher can know is None."""
-    loss, sheets, many = review.loss, review.sheets, len(review.sheets) > 1
+    loss, sheets, many = review.loss, review.sheets, len(review.sheets) > 1 or bool(review.budget)
     variant = "Pure DP" if loss.measure == "pure" else "Zero-concentrated DP"
     boxes = dict.fromkeys(sheet.synopsis.grid.box for sheet in sheets)
     areas = (f"{box} (W,S,E,N in {'planar units' if box.planar else 'degrees'})" for box in boxes)
     noises = " and ".join(dict.fromkeys(NOISES[sheet.loss.measure] for sheet in sheets))
     versions = dict.fromkeys(map(_version, sheets))
-    cautions = dict.fromkeys(caution for sheet in sheets for caution in sheet.cautions)
+    # A caution that differs only in its figures is given once.
+    cautions = {re.sub(r"[\d,.]+", "", c): c for s in sheets for c in s.cautions}.values()
     return {
         "basic": {
             "name": None,
@@ -44,7 +53,7 @@ def registry_record(review: Review) -> dict[str, dict[str, Any]]:
             "description": "Synthetic trajectories, drawn from noisy counts of real ones.",
             "intended_use": None,
             "data_product_type": "Synthetic data",
-            "data_product_region": f"Within {' and '.join(areas)}.",
+            "data_product_region": f"Within {' and '.join(areas)}." if sheets else None,
             "data_product_sector": None,
             "publication_date": None,
         },
@@ -128,21 +137,56 @@ def to_markdown(review: Review) -> str:
         for name, value in fields.items():
             text = loss.amount if name == "privacy_parameters" else value or OPEN
             lines.append(f"- **{_label(name)}:** {text}")
+    if review.budget is not None or len(review.sheets) > _MOST_IN_FULL:
+        return "\n".join([*lines, *_series_lines(review)])
+    return "\n".join([*lines, *(line for sheet in review.sheets for line in _sheet_lines(sheet))])
+
+
+def _series_lines(review: Review) -> Iterator[str]:
+    """Yield a row for each release, and each distinct set of parameters once."""
+    kinds: dict[tuple[str, ...], int] = {}
+    rows = {}
     for sheet in review.sheets:
-        lines += _sheet_lines(sheet)
-    return "\n".join(lines)
+        made = sheet.synopsis.provenance
+        facts = _facts(sheet, "label", "period", "grid")
+        kind = kinds.setdefault(tuple(f"- **{n}:** {v}" for n, v in facts.items()), len(kinds) + 1)
+        name = _code(made.label or sheet.path.name), _code(made.period or ""), sheet.loss.amount
+        grid = f"{sheet.synopsis.grid.rows}x{sheet.synopsis.grid.columns}"
+        rows[str(sheet.path)] = *name, grid, str(kind), _code(sheet.sha256)
+    if review.budget is not None:
+        total, planned = amount(review.budget["total"]), review.budget["releases"]
+        yield from ("", "## Budget", "", f"All releases, past and future, stay within {total}.")
+        rows = {
+            each["label"]: (
+                *(_code(each["label"]), _code(each["period"] or ""), amount(each)),
+                *rows.get(str(Path(each["label"])), ("", "", _OTHER[each["status"]]))[-3:],
+            )
+            for each in planned
+        }
+    yield from ("", "## Releases", "", "| release | period | loss | grid | settings | SHA-256 |")
+    yield from ("|---" * 6 + "|", *(f"| {' | '.join(row)} |" for row in rows.values()))
+    for lines, kind in kinds.items():
+        yield from ("", f"## Settings {kind}", "", *lines)
+
+
+def _facts(sheet: Sheet, *but: str) -> dict[str, str]:
+    parameters = {name: value for name, value in sheet.parameters.items() if name not in but}
+    return {
+        "Unit": sheet.unit,
+        "Made by": f"dptraj-opendp, {_version(sheet)}",
+        "Trusted code": _code(sheet.synopsis.provenance.trusted_code or "") or "not recorded",
+        "Schema": sheet.schema,
+        "The guarantee starts at": sheet.start,
+        **{_label(name): _code(spelled(value)) for name, value in parameters.items()},
+    }
 
 
 def _sheet_lines(sheet: Sheet) -> Iterator[str]:
     facts = {
         "SHA-256": _code(sheet.sha256),
-        "Unit": sheet.unit,
         "Loss": f"{sheet.loss.amount} ({MEASURES[sheet.loss.measure]})",
-        "Made by": f"dptraj-opendp, {_version(sheet)}",
-        "Trusted code": _code(sheet.synopsis.provenance.trusted_code or "") or "not recorded",
-        "Schema": sheet.schema,
-        "The guarantee starts at": sheet.start,
-        **{_label(name): _code(spelled(value)) for name, value in sheet.parameters.items()},
+        **_facts(sheet),
+        **{name[0].upper() + name[1:]: fact for name, fact in sheet.population_facts.items()},
     }
     yield from ("", f"## Synopsis {_code(sheet.path.name)}", "")
     yield from (f"- **{name}:** {value}" for name, value in facts.items())

@@ -47,7 +47,7 @@ class Contents(NamedTuple):
 
 
 def encode(synopsis: Contents) -> bytes:
-    """Return the bytes of the file. They hold no clock time, which would tell how long a run took."""
+    """Return the bytes of the file. They hold no clock time, which could time a run."""
     arrays: dict[str, Ints] = {}
 
     def stored(name: str, value: object) -> object:

@@ -25,7 +25,7 @@ DEVIATIONS: Final = 1e-20, 1e40
 MAX_EDGES: Final = 64
 MAX_ZONES: Final = 256
 MAX_PER_GRID: Final = 50_000
-"""A map may have this many more leaves than its grid has cells, and a step table as many contexts."""
+"""A query may have this many more leaves, or contexts, than its grid has cells."""
 
 _TIMES_ASKED: Final = {"prefix_counts": MAX_ORDER + 3, "context_frequencies": 2, "traffic_map": 2}
 """A release asks any other kind of query once."""

@@ -57,6 +57,9 @@ class Provenance:
         schema: Whether the input was read under a schema. None if the caller did the reading.
         starts_at: Whether the privacy unit is added to the input's `"files"`, or to its parsed
             `"records"`. It follows from the schema and the unit, and never from the data.
+        label: The publisher's name for the release.
+        period: The "FROM/UNTIL" in which the trips that were used start.
+        timezone: On whose clocks that period is.
     """
 
     version: str | None = attrs.Factory(_installed_version)
@@ -64,6 +67,9 @@ class Provenance:
     split_gap: float | None = None
     schema: bool | None = None
     starts_at: str | None = "records"
+    label: str | None = None
+    period: str | None = None
+    timezone: str | None = None
 
     @classmethod
     def from_json(cls, stored: dict[str, object]) -> Provenance:
@@ -77,6 +83,7 @@ class Provenance:
             split_gap=None if gap is None else positive_number("split_gap", gap),
             schema=schema,
             starts_at=_text(stored.get("starts_at"), "files|records"),
+            **{name: _text(stored.get(name)) for name in ("label", "period", "timezone")},
         )
 
 

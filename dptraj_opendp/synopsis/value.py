@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from functools import cached_property
 from typing import TypeVar
 
@@ -67,3 +68,8 @@ def from_bytes(content: bytes, name: StrPath) -> Synopsis:
 def to_bytes(synopsis: Synopsis) -> bytes:
     """Return the bytes of the synopsis's file."""
     return synopsis._content
+
+
+def digest(synopsis: Synopsis) -> str:
+    """Return the SHA-256 of the synopsis's file."""
+    return hashlib.sha256(to_bytes(synopsis)).hexdigest()

@@ -32,6 +32,8 @@ MAY_PATCH = {
     "audit/attacks/replays/stand_ins.py",
     # It adds two methods to OpenDP's `Query`, and replaces nothing.
     "releases/context.py",
+    # It puts other streams in the place of `sys.stdout` and `sys.stderr`.
+    "cli/streams.py",
 }
 
 

@@ -105,9 +105,9 @@ def refusal_when_nothing_is_inside(patch):
 
 @broken("the command drops the cap", "paper: replay, the command, users, in shards")
 def cap_not_passed_on(patch):
-    @around(patch, COMMAND, "_plan")
-    def _(plan, *args, **kwargs):
-        return attrs.evolve(plan(*args, **kwargs), max_trips_per_user=None, split_gap=None)
+    @around(patch, COMMAND, "_settings")
+    def _(settings, *args, **kwargs):
+        return settings(*args, **kwargs) | {"max_trips_per_user": None, "split_gap": None}
 
 
 @broken(

@@ -127,7 +127,7 @@ def test_a_slip_is_refused_before_any_data_is_seen(arguments, cause):
 
 
 def test_shards_count_as_one_collection_does(tmp_path, monkeypatch):
-    monkeypatch.setattr("dptraj_opendp.io.sharding.SHARD_POINTS", 500)
+    monkeypatch.setattr("dptraj_opendp.ingest.sharding.SHARD_POINTS", 500)
     city = dt.simulate_city(300)
     city.write_parquet(tmp_path / "city.parquet")
     step = USERS >> dt.then_bounded_sum(by_weekday, 7, 3)

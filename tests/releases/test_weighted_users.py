@@ -108,7 +108,7 @@ def test_heavy_users_are_kept_where_the_signal_allows():
 
 def test_shards_and_a_context_release_what_one_collection_does(city, monkeypatch, tmp_path):
     monkeypatch.setattr(noise, "draw", lambda _, counts: counts)
-    monkeypatch.setattr("dptraj_opendp.io.sharding.SHARD_POINTS", 20_000)
+    monkeypatch.setattr("dptraj_opendp.ingest.sharding.SHARD_POINTS", 20_000)
     city.write_parquet(tmp_path / "city.parquet")
     shards = io.read(tmp_path / "city.parquet", by_user=True, keep_times=True, memory=0).data
     settings = {"grid": 3, "detail": True, "times": "day", "split_gap": 600}

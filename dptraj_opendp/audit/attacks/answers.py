@@ -51,14 +51,19 @@ def tally(
     box: Box,
     cap: int | None = None,
     gap: float | None = None,
+    period: tuple[float, float] | None = None,
 ) -> Tally:
-    """Split, cap and count each of `parts`, which hold whole privacy units."""
+    """Split, select, cap and count each of `parts`, which hold whole privacy units."""
     by_user = weighs_users(queries)
     counts = [np.zeros(query.size, dtype=np.int64) for query in queries]
     heaviest, counted, excess = 0.0, 0, None
     for trips in parts:
         if gap is not None:
             trips = users.split_trips(trips, gap)
+        if period is not None:
+            times = np.full(len(trips.x), np.nan) if trips.times is None else trips.times
+            starts = np.where(trips.lengths > 0, np.append(times, 0)[trips.offsets[:-1]], np.nan)
+            trips = trips.take(np.flatnonzero((period[0] <= starts) & (starts < period[1])))
         if cap is not None:
             owners = trips.owners[_in_box(trips, box)]
             most = np.minimum(np.unique(owners[owners >= 0], return_counts=True)[1], cap).sum()

@@ -13,6 +13,7 @@ from dptraj_opendp.audit.attacks.ledger import ledger_checks, stated
 from dptraj_opendp.audit.attacks.noise_fit import crowding_check, fit_checks, samples_of
 from dptraj_opendp.audit.results import DEFAULT_ALPHA, Check, Report, Witness, check_alpha, recorded
 from dptraj_opendp.core.errors import InvalidArgument, positive_number
+from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
 
 CROWDING_SHARE: Final = 0.2
@@ -107,7 +108,8 @@ def _read(synopsis: Synopsis, data: Any, options: io.ReadOptions, gap: float | N
         options,
         box=synopsis.grid.box,
         by_user=_by_user(synopsis),
-        keep_times=gap is not None or any(answer.query.timed for answer in synopsis.answers),
+        keep_times=bool(gap or synopsis.provenance.period)
+        or any(answer.query.timed for answer in synopsis.answers),
     )
 
 
@@ -116,7 +118,9 @@ def _data_checks(
 ) -> Iterator[Check]:
     ledger = synopsis.ledger
     queries = [answer.query for answer in synopsis.answers]
-    exact = tally(queries, reading.data, synopsis.grid.box, ledger.max_trips_per_user, gap)
+    made, box = synopsis.provenance, synopsis.grid.box
+    period = period_seconds(made.period, made.timezone or "UTC") if made.period else None
+    exact = tally(queries, reading.data, box, ledger.max_trips_per_user, gap, period)
     fault = exact.excess
     # Format 1 wrote "user" for any cap, and its command said that each trace stood for one.
     if ledger.unit == "user" and reading.report.user_column is None and synopsis.provenance.version:

@@ -41,6 +41,7 @@ from dptraj_opendp.core.transformations.counts import (
     then_bounded_sum,
 )
 from dptraj_opendp.core.transformations.discretize import make_discretize, make_first_cells
+from dptraj_opendp.core.transformations.period import make_period
 from dptraj_opendp.core.transformations.users import make_bound_per_user, make_split_trips
 from dptraj_opendp.releases.flow import release
 from dptraj_opendp.releases.plan import Plan
@@ -127,6 +128,8 @@ def _steps(order: int) -> Iterator[_Step]:
     yield _Step("group rows by user", _grouping("user"), records.user, users_frame)
     yield _Step("split trips", make_split_trips(*by_user, SPLIT_GAP), records.user, users)
     yield _Step("bound per user", make_bound_per_user(*by_user, CAP, BOX), records.user, users)
+    half_a_year = make_period(*by_user, 3600.0 * 470_000, 3600.0 * 475_000)
+    yield _Step("period", half_a_year, records.user, users)
     discretize = make_discretize(*trajectories_space(), GRID)
     yield _Step("discretize", discretize, records.trip, records.of_trips)
     yield _Step(

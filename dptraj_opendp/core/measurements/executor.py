@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import lru_cache, partial
+from contextlib import closing
+from functools import partial
 from typing import Final
 
 from opendp.combinators import make_fully_adaptive_composition, make_privacy_filter
@@ -35,7 +36,7 @@ from dptraj_opendp.core.plugins import (
     stability,
     transformation,
 )
-from dptraj_opendp.core.queries import KINDS, PathQuery, TripQuery, UnitQuery, Weighting
+from dptraj_opendp.core.queries import KINDS, PathQuery, TripQuery, UnitQuery
 from dptraj_opendp.core.queries.bounded_sum import Norm
 from dptraj_opendp.core.transformations.counts import (
     input_space,
@@ -73,7 +74,8 @@ def make_executor(
     filtered = make_privacy_filter(odometer, limit.d_in, limit.loss)
 
     def run(queryable: OdometerQueryable) -> Transcript:
-        return Execution(queryable, space, limit).run(planner)
+        with closing(Execution(queryable, space, limit)) as execution:
+            return execution.run(planner)
 
     return postprocess(filtered, run)
 
@@ -83,8 +85,7 @@ class Execution:
 
     def __init__(self, queryable: OdometerQueryable, space: Space, budget: RunBudget) -> None:
         self._queryable, self._space, self._budget = queryable, space, budget
-        self._to_paths = lru_cache(1)(lambda grid: _remembering(make_discretize(*space, grid)))
-        self._to_vectors: tuple[Weighting, Transformation] | None = None
+        self._kept: dict[str, tuple[object, object, object]] = {}
 
     def run(self, planner: Planner) -> Transcript:
         """Answer the planner's requests until it has no more."""
@@ -123,22 +124,37 @@ class Execution:
         if not {type(query), type(counted)} <= set(KINDS.values()):
             raise InvalidArgument(f"a planner may ask only the core's queries, not '{query}'")
         if isinstance(query, UnitQuery):
-            if self._to_vectors is None or self._to_vectors[0] != query.weighting:
-                step = make_unit_vectors(*self._space, query.weighting)
-                self._to_vectors = query.weighting, _remembering(step)
-            return chain(self._to_vectors[1], make_unit_counts(query, norm))
+            vectors = make_unit_vectors(*self._space, query.weighting)
+            return chain(
+                self._once("vectors", query.weighting, vectors), make_unit_counts(query, norm)
+            )
         assert isinstance(query, TripQuery)
         counts = make_counts(*input_space(query), query, norm)
         if isinstance(query, PathQuery) and self._space == trajectories_space():
-            to_paths = make_first_cells if request.first_cells else self._to_paths
-            return chain(to_paths(query.grid), counts)
+            if request.first_cells:
+                return chain(make_first_cells(query.grid), counts)
+            paths = make_discretize(*self._space, query.grid)
+            return chain(self._once("paths", query.grid, paths), counts)
         return counts
 
+    def _once(self, name: str, argument: object, step: Transformation) -> Transformation:
+        """Return `step`, which keeps its result for the next query with an equal `argument`."""
 
-def _remembering(step: Transformation) -> Transformation:
-    """Return the same step, which keeps its result for the next query on the same object."""
-    function = lru_cache(maxsize=1)(partial(invoke, step))
-    return transformation(step.input_space, step.output_space, function, partial(stability, step))
+        def function(data: object) -> object:
+            kept = self._kept.pop(name, None)
+            if kept is None or kept[0] != argument or kept[1] is not data:
+                del kept  # The old result goes before the new one is made.
+                kept = argument, data, invoke(step, data)
+            self._kept[name] = kept
+            return kept[2]
+
+        return transformation(
+            step.input_space, step.output_space, function, partial(stability, step)
+        )
+
+    def close(self) -> None:
+        """Let go of all that was made from the data."""
+        self._kept.clear()
 
 
 def measure_name(measure: Measure) -> MeasureName:

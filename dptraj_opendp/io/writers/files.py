@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import BinaryIO, Final
 
@@ -64,17 +64,27 @@ def check_output(path: StrPath, inputs: Inputs = (), *, planar: bool = False) ->
     check_writable(path)
 
 
-def write(batches: Iterable[pl.DataFrame], path: StrPath, *, planar: bool = False) -> None:
+def write(
+    batches: Iterable[pl.DataFrame],
+    path: StrPath,
+    *,
+    planar: bool = False,
+    metadata: Mapping[str, str] | None = None,
+) -> None:
     """Write batches of whole trajectories, with `trajectory_id`, `step`, `lon` and `lat`.
 
     A `timestamp` column goes into every format but `.dat`. There must be at least one batch, which
-    may be empty.
+    may be empty. Parquet, GeoParquet and GeoPackage files also get any `metadata`.
     """
     suffix = _suffix(path, planar)
     with replacing(path) as temporary, temporary.open("wb") as file:
         try:
             if suffix in _LAYERS:
-                _LAYERS[suffix][0](as_layer(batches, planar=planar), file)
+                _LAYERS[suffix][0](
+                    as_layer(batches, planar=planar)._replace(metadata=metadata), file
+                )
+            elif suffix == ".parquet":
+                formats.write_parquet(batches, file, metadata)
             else:
                 _WRITERS[suffix](batches, file)
         except pl.exceptions.ComputeError as error:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, Final
 
@@ -44,7 +44,9 @@ def write_csv(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
         batch.write_csv(file, include_header=number == 0, datetime_format=spelling)
 
 
-def write_parquet(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
+def write_parquet(
+    batches: Iterable[pl.DataFrame], file: BinaryIO, metadata: Mapping[str, str] | None = None
+) -> None:
     """polars cannot append to a Parquet file, so a large result is gathered on disk first."""
     with tempfile.TemporaryDirectory(prefix="dptraj-") as folder:
         parts: list[Path] = []
@@ -58,7 +60,9 @@ def write_parquet(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
             held.append(batch)
             size += int(batch.estimated_size())
         tables = [pl.scan_parquet(parts, glob=False)] if parts else []
-        pl.concat([*tables, pl.concat(held).lazy()]).sink_parquet(file, compression="snappy")
+        pl.concat([*tables, pl.concat(held).lazy()]).sink_parquet(
+            file, compression="snappy", metadata=dict(metadata or {})
+        )
 
 
 def write_geojson(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:

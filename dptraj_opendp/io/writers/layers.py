@@ -6,7 +6,7 @@ import json
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -25,6 +25,7 @@ class Layer(NamedTuple):
         multi: Whether they are MultiLineStrings, and not LineStrings.
         planar: Whether the coordinates are in a system that is not known, and not in WGS 84.
         bounds: West, south, east and north, if they are known.
+        metadata: Named texts for the file to carry.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Layer(NamedTuple):
     multi: bool
     planar: bool
     bounds: tuple[float, ...] | None = None
+    metadata: Mapping[str, str] | None = None
 
     @property
     def kind(self) -> str:
@@ -51,7 +53,7 @@ def write_geoparquet(layer: Layer, file: BinaryIO) -> None:
     geo = {"version": "1.1.0", "primary_column": "geometry", "columns": {"geometry": column}}
     tables = map(_to_arrow, layer.tables)
     first = next(tables)
-    schema = first.schema.with_metadata({"geo": json.dumps(geo)})
+    schema = first.schema.with_metadata({**(layer.metadata or {}), "geo": json.dumps(geo)})
     with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=False) as writer:
         for table in chain([first], tables):
             writer.write_table(table)
@@ -76,6 +78,7 @@ def write_geopackage(layer: Layer, file: BinaryIO) -> None:
                     geometry_type=layer.kind,
                     crs=None if layer.planar else "EPSG:4326",
                     append=number > 0,
+                    layer_metadata=None if number else layer.metadata,
                     dataset_options={"VERSION": "1.2"},
                     layer_options={"SRID": "-1"} if layer.planar else {},
                 )

@@ -32,6 +32,7 @@ from dptraj_opendp.audit.tool.tape import Draw
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.core.queries import Query, UnitQuery
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.value import Synopsis
 
 PART: Final = 20_000
@@ -243,7 +244,8 @@ def _map_faults(case: Case, measurement: Measurement, total: float) -> Iterator[
 def _count_fault(plan: Plan, synopsis: Synopsis, crowd: Crowd, draws: list[Draw]) -> str | None:
     queries = [answer.query for answer in synopsis.answers]
     parts = _parts(crowd.trips, plan.by_user)
-    exact = tally(queries, parts, plan.box, _cap(plan), plan.split_gap)
+    period = period_seconds(plan.period, plan.timezone) if plan.period else None
+    exact = tally(queries, parts, plan.box, _cap(plan), plan.split_gap, period)
     for query, counts, draw in zip(queries, exact.counts, draws, strict=True):
         if exact.excess is None and not np.array_equal(counts, draw.exact):
             return (
