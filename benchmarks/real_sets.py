@@ -9,8 +9,10 @@ from typing import Final, NamedTuple
 
 import click
 import numpy as np
+import polars as pl
 
-from dptraj_opendp import Box, CellPaths, Grid, Trajectories, io
+from dptraj_opendp import Box, CellPaths, Columns, Grid, Trajectories, io
+from dptraj_opendp.core.data.points import group_points
 from dptraj_opendp.core.data.rasterize import rasterize
 from dptraj_opendp.core.data.trajectories import offsets_of
 from dptraj_opendp.evaluation.metrics import join
@@ -50,6 +52,15 @@ def whole(data_set: DataSet) -> Trajectories:
     return Trajectories(x, y, offsets_of(lengths), None, times)
 
 
+def with_users(data_set: DataSet) -> Trajectories:
+    """The set's trajectories with their users. In San Francisco that is one cab on one UTC day."""
+    points = pl.read_parquet(data_set.path)
+    if data_set.title == "San Francisco":
+        day = pl.col("timestamp").first().over("trajectory_id").dt.date()
+        points = points.with_columns(user_id=pl.format("{} {}", "user_id", day))
+    return group_points(Columns(user="user_id").table(points), keep_times=True)
+
+
 def paths_on(data_set: DataSet, grid: Grid) -> CellPaths:
     """The set's paths on a grid."""
     return join([rasterize(shard, grid) for shard in read(data_set)])
@@ -71,6 +82,14 @@ SETS: Final = {
         Grid(Box(-8.665, 41.104, -8.528, 41.250), 10, 10),
         2,
         "ECML PKDD 2015 taxi challenge, Moreira-Matias et al., doi:10.24432/C55W25, CC BY 4.0",
+    ),
+    "amherst": DataSet(
+        "Amherst",
+        "DPTRAJ_DATA",
+        "data/amherst.parquet",
+        Grid(Box(-72.55, 42.34, -72.49, 42.41), 10, 6),
+        2,
+        "ValleyBike, from Amherst-Statistics/valleybikeData, MIT",
     ),
     "geolife": DataSet(
         "Geolife",

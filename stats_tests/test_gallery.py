@@ -107,7 +107,8 @@ def test_a_new_kind_of_query_is_covered_or_fails_as_uncovered(weight, failed, mo
     if weight is not None:
         monkeypatch.setattr(methods, "ask_fitted", ask_more)
     attacks = default_attacks()
-    names = "paper: replay, detail and times", "fitted: replay, ε, trips", "coverage"
+    names = "paper: replay, detail and times", "fitted: replay, ε, trips"
+    names += "paper: replay, weighted users", "coverage"
     checks = [check for name in names for check in attacks[name].run() if not check.passed]
     assert [c.witness.event[: len(text)] for c, text in zip(checks, failed, strict=False)] == failed
     assert bool(checks) == bool(failed)

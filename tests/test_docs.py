@@ -18,6 +18,7 @@ PAGES = [
     [
         ("README.md", "Total privacy loss: ε = 1 "),
         ("docs/usage.md", "steps by cell"),
+        ("docs/budget.md", "'rho': 0.78"),
         ("docs/opendp.md", "trajectory_id"),
         ("docs/evaluation.md", "0."),
     ],

@@ -176,6 +176,7 @@ class LocalShards(Shards[T]):
 
     def _each(self, stage: str, function: Callable[[T], U]) -> Iterator[U]:
         runtime.report(stage, 0, len(self._loaders))
-        for done, result in enumerate(threaded_map(lambda load: function(load()), self._loaders)):
+        each = threaded_map if self._loaders[1:] else map
+        for done, result in enumerate(each(lambda load: function(load()), self._loaders)):
             runtime.report(stage, done + 1, len(self._loaders))
             yield result

@@ -42,7 +42,7 @@ def run(
             owner.say(_GUESSED)
         elif starts_at == "records":
             owner.say(_AT_RECORDS)
-        if notice := _unit_notice(user_column, plan.by_user, owner.option("privacy_unit")):
+        if notice := _unit_notice(user_column, plan.by_user, owner):
             owner.warn(notice, PrivacyUnitWarning)
         if charge is not None:
             charge(measurement, user_column is not None)
@@ -70,13 +70,14 @@ def release(measurement: Measurement, data: object) -> Synopsis:
     return synopsis
 
 
-def _unit_notice(user_column: str | None, by_user: bool, option: str) -> str | None:
+def _unit_notice(user_column: str | None, by_user: bool, owner: Owner) -> str | None:
     """What to tell the data's owner when the table and the privacy unit disagree about users."""
     if user_column is not None and not by_user:
         return (
             f"the data names users (in {user_column!r}) but the privacy unit is one trajectory: "
-            f"a person with n trajectories is protected only at n times ε. Set {option} to "
-            "'user' to protect whole users."
+            f"a person with n trajectories is protected only at n times ε. To protect whole "
+            f"users, set {owner.option('privacy_unit')} to user, or give "
+            f"{owner.option('max_trips_per_user')}."
         )
     if user_column is None and by_user:
         return (

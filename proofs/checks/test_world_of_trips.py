@@ -25,6 +25,7 @@ from dptraj_opendp import (
 from dptraj_opendp.core.data import rasterize
 from dptraj_opendp.core.transformations import from_polars
 from dptraj_opendp.core.transformations.discretize import make_first_cells
+from dptraj_opendp.core.transformations.period import make_period
 from dptraj_opendp.spark.shards import _arrived
 from proofs.checks.worlds import Step, faults, multisets, sequences
 
@@ -159,3 +160,12 @@ def test_from_spark(trajectory, read, buckets):
         return [record for rows in groups for record in read(group(_arrived(rows, SCHEMA)))]
 
     assert faults(Step(run, step.map), TABLES) == []
+
+
+def test_period():
+    trips = [(), *(((1.0, 1.0, time), (2.0, 2.0, 5.0)) for time in (NAN, -INF, 0.0, 10.0))]
+    step = make_period(*trajectories_space("user"), 0, 10)
+    world = sequences(multisets(trips, 2, least=1), 2)
+    assert (
+        faults(Step(lambda users: users_in(invoke(step, of_users(users))), step.map), world) == []
+    )

@@ -10,7 +10,7 @@ from dptraj_opendp.core.data import arithmetic, rasterize
 from dptraj_opendp.core.data.arithmetic import SCALE
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.core.queries import bounded_sum, clipped, contexts, paper
-from dptraj_opendp.core.transformations import counts, users
+from dptraj_opendp.core.transformations import counts, period, users
 from gallery.planting import (
     around,
     broken,
@@ -76,9 +76,17 @@ def tally_not_clipped(patch):
         return np.append(count(query, vectors)[:-1], vectors.trips.sum() * query.tally)
 
 
-@broken("vectors are clipped in L2 under Laplace noise", "paper: replay, weighted users")
+@broken("vectors are clipped in L2 under Laplace noise", "sensitivity")
 def clipped_in_the_wrong_norm(patch):
     around(patch, clipped, "bounded_sum")(lambda add, *arguments: add(*arguments[:-1], 2))
+
+
+@broken("a trip's start is read from the point before it", "sensitivity", "paper: replay, a period")
+def period_by_the_point_before(patch):
+    @around(patch, period, "starting_in")
+    def _(select, trips, start, end):
+        times = None if trips.times is None else np.roll(trips.times, 1)
+        return select(attrs.evolve(trips, times=times), start, end)
 
 
 @broken("a cap that keeps a user's first rows", "sensitivity", "paper: replay, ε, users")

@@ -8,9 +8,8 @@ from unittest.mock import Mock
 import pytest
 from command import dptraj
 
-from dptraj_opendp import io, load_synopsis
+from dptraj_opendp import Synopsis, io, load_synopsis
 from dptraj_opendp.io.writers import files
-from dptraj_opendp.synopsis import file
 
 FULL = OSError(errno.ENOSPC, "No space left on device")
 
@@ -33,12 +32,12 @@ def failing(error):
 
 
 def full_disks(monkeypatch, *folders):
-    write = file.write
+    write = Synopsis.save
 
-    def unless_full(path, contents):
-        (failing(FULL) if Path(path).resolve().parent.name in folders else write)(path, contents)
+    def unless_full(synopsis, path):
+        (failing(FULL) if Path(path).resolve().parent.name in folders else write)(synopsis, path)
 
-    monkeypatch.setattr(file, "write", unless_full)
+    monkeypatch.setattr(Synopsis, "save", unless_full)
 
 
 def left_in(folder):

@@ -10,6 +10,7 @@ from pinned_polars import needs_pinned_polars
 from strategies import BOX, METHODS, as_lists
 
 import dptraj_opendp as dt
+from dptraj_opendp.releases import mechanism
 
 PURE, ZCDP = dp.max_divergence(), dp.zero_concentrated_divergence()
 GRID = dt.Grid(BOX, 2, 2)
@@ -176,3 +177,15 @@ def test_a_frame_distance_must_bound_the_identifiers_of_the_whole_frame():
     assert dt.stability(step, [in_groups, dp.polars.Bound(per_group=3)]) == 3
     with pytest.raises(dp.OpenDPException, match="whole frame"):
         dt.stability(step, [in_groups])
+
+
+def test_with_a_delta_the_budget_is_the_querys_epsilon_and_is_not_searched_for(monkeypatch):
+    built, make = [], mechanism.make_release
+    monkeypatch.setattr(mechanism, "make_release", lambda *a, **k: built.append(1) or make(*a, **k))
+    query = context(epsilon=2.0, delta=2e-6).query().dptraj(BOX, grid=2, delta=1e-6)
+    assert (query.release().ledger.epsilon_delta, len(built)) == ((pytest.approx(1), 1e-6), 1)
+
+
+def test_a_query_without_any_budget_says_so():
+    with pytest.raises(dt.InvalidArgument, match="has no budget"):
+        context(parts=None, epsilon=1.0).query().dptraj(BOX)

@@ -89,7 +89,8 @@ def test_whether_a_schema_was_used_and_where_the_guarantee_starts(schema, start,
     (found,) = document["synopses"]
     assert (found["schema"], found["starts_at"]) == (schema, start)
     assert document["composed"]["starts_at"] == start
-    assert [caution in text for text in found["cautions"]] == [True] * bool(caution)
+    about_reading = [text for text in found["cautions"] if "weak signal" not in text]
+    assert [caution in text for text in about_reading] == [True] * bool(caution)
     assert f"schema {said}" in words("trips")
     where = "the input files." if start == "files" else "the parsed records,"
     assert f"starts at {where}" in document["deployment"]["privacy_loss"]["privacy_unit_details"]

@@ -8,11 +8,14 @@ from typing import Final
 
 from dptraj_opendp.audit.attacks.black_box import black_box_checks
 from dptraj_opendp.audit.attacks.canary_game import canary_game
+from dptraj_opendp.audit.attacks.claims import claims_checks
 from dptraj_opendp.audit.attacks.real_noise import noise_checks, passage_check, scale_checks
 from dptraj_opendp.audit.attacks.replays.cases import cases
 from dptraj_opendp.audit.attacks.replays.examine import Case, examine
 from dptraj_opendp.audit.attacks.replays.routes import Command
+from dptraj_opendp.audit.attacks.replays.schemas import legal_values
 from dptraj_opendp.audit.attacks.running import Attack, coverage, run_all
+from dptraj_opendp.audit.attacks.state import state_checks
 from dptraj_opendp.audit.attacks.steps import sensitivity_checks
 from dptraj_opendp.audit.attacks.subject import Subject
 from dptraj_opendp.audit.results import (
@@ -145,6 +148,9 @@ def attacks(
         yield Attack(case.name, partial(replayed, case))
     if len(methods) == len(METHODS):
         yield Attack("coverage", lambda: [kinds_check(moved)])
+        yield Attack("coverage of schemas", lambda: [schemas_check(moved)])
+    yield Attack("state", state_checks)
+    yield Attack("claims", claims_checks)
 
     subjects = [Subject(each, claim, cap, weigh) for each in methods]
     other = Claim("rho", 0.5) if subjects[0].pure else Claim("epsilon", 1.0)
@@ -182,3 +188,13 @@ def kinds_check(moved: set[str]) -> Check:
         event = f"uncovered, since no replayed release asks it of any trip: {', '.join(missing)}"
     power = "Could have seen any kind of query that a synopsis may hold and replay does not reach."
     return coverage("coverage: every kind of query", not missing, event, power)
+
+
+def schemas_check(seen: set[str]) -> Check:
+    """Replay must have read under every value that a field of a schema may take."""
+    legal = legal_values()
+    event = f"replay read under all {len(legal)} values"
+    if missing := sorted(legal - seen):
+        event = f"uncovered, since no replayed schema has them: {'; '.join(missing)}"
+    power = "Could have seen any choice in a schema that replay does not reach."
+    return coverage("coverage: every value of a schema", not missing, event, power)

@@ -11,7 +11,7 @@ from typing import Any, Final
 import attrs
 import polars as pl
 
-from dptraj_opendp.audit.attacks.replays import layouts, lineups
+from dptraj_opendp.audit.attacks.replays import layouts, lineups, schemas
 from dptraj_opendp.audit.attacks.replays.examine import Case
 from dptraj_opendp.audit.attacks.replays.routes import Call, Command, FromFiles, InOpenDP, Route
 from dptraj_opendp.audit.attacks.subject import EVERYTHING, SPLIT_GAP
@@ -105,6 +105,12 @@ class _Cases:
                 yield self.case(
                     f"{name}, its own grid", route, lineup, settings | self.own_grid | more
                 )
+        if self.paper:
+            settings = self.users | {
+                "period": "2023-11-16/2023-11-21T12:00",
+                "timezone": "Asia/Tokyo",
+            }
+            yield self.case("a period", route, lineups.varied, settings)
         settings = EVERYTHING | (self.claims["ρ"] | self.users if self.paper else {})
         lineup = lineups.rough if self.paper else lineups.varied
         yield self.case("detail and times", route, lineup, settings)
@@ -258,11 +264,12 @@ class _Cases:
             (layouts.THREE_CSVS, False, {}),
             (layouts.SHUFFLED_CSV, False, self.users),
             (layouts.PARTITIONS, False, self.users),
-            (layouts.ARCHIVE, False, self.users),
+            (layouts.ARCHIVE, True, self.users),
             (layouts.WITHOUT_IDS, False, {}),
             (layouts.LEGS, False, {}),
+            (layouts.LEGS, True, {}),
             (layouts.JSON_ROWS, False, self.users),
-            (layouts.KML, False, {}),
+            (layouts.KML, True, {}),
             (layouts.SHUFFLED_CSV, True, {}),
             (layouts.SPREADSHEET, True, self.users),
             (layouts.PARQUET, True, self.users),
@@ -282,6 +289,17 @@ class _Cases:
             yield self.case(
                 name, FromFiles(layout, schema=schema), lineup, settings, shard_points=400
             )
+        for layout in schemas.declared_layouts():
+            assert layout.declared is not None
+            # A period shows whether times are read. A cap would choose by the last bits of the
+            # coordinates, which not every format keeps.
+            timed = layout.declared.point_times
+            settings = {"period": "2023-11-18/2027-01-01"} | (
+                {} if timed else {"privacy_unit": "user"}
+            )
+            lineup = partial(lineups.plain, ends=layout.declared.record == "line", timed=timed)
+            route = FromFiles(layout, schema=True)
+            yield self.case(f"a written schema: {layout.name}", route, lineup, settings)
         route, name = FromFiles(layouts.SHUFFLED_PARQUET), "reading a hundred shards"
         yield self.case(name, route, lambda _: lineups.brief(None)[1:], capped, shard_points=11)
         route, name = FromFiles(layouts.THREE_CSVS), "reading more units than are remembered"

@@ -40,13 +40,15 @@ class Crowd(NamedTuple):
     """A data set, in words and as traces.
 
     `apart` is how many privacy units it is from the data set that was recorded, if that is few.
-    With `junk`, its table or files also get records that do not fit.
+    With `junk`, its table or files also get records that do not fit. Unless it is `timed`, a
+    release must count it as if it had no times.
     """
 
     about: str
     trips: Trajectories
     apart: int | None = None
     junk: bool = False
+    timed: bool = True
 
 
 def town(

@@ -24,6 +24,7 @@ from dptraj_opendp.audit.attacks.ledger import SLACK, epsilon_of, ledger_checks,
 from dptraj_opendp.audit.attacks.replays import stand_ins
 from dptraj_opendp.audit.attacks.replays.crowds import Crowd, laid_over
 from dptraj_opendp.audit.attacks.replays.routes import FromFiles, InOpenDP, Public, Route
+from dptraj_opendp.audit.attacks.replays.schemas import values_of
 from dptraj_opendp.audit.results import Check, figure
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.replay import ROUNDING, Finding, record, replay, summarize
@@ -77,7 +78,10 @@ class Case:
 
 
 def examine(case: Case, moved: set[str]) -> Check:
-    """The first fault, or else the costliest replay. Adds the kinds that it saw move to `moved`."""
+    """The first fault, or else the costliest replay.
+
+    It adds to `moved` the kinds of query that it saw move, and the values of any schema.
+    """
     findings = []
     for finding, inputs in _findings(case, moved):
         findings.append((finding, inputs))
@@ -93,7 +97,7 @@ def _findings(case: Case, moved: set[str]) -> Iterator[tuple[Finding, tuple[str,
         return crowd._replace(trips=laid_over(crowd.trips, plan.box))
 
     def beneath(crowd: Crowd, draws: list[Draw]) -> str | None:
-        return skipped[0] if skipped else _count_fault(plan, synopsis, crowd, draws)
+        return skipped[0] if skipped else count_fault(plan, synopsis, crowd, draws)
 
     first, *others = map(placed, case.crowds())
     base = f"{first.about}, under {_in_words(case)}"
@@ -108,13 +112,14 @@ def _findings(case: Case, moved: set[str]) -> Iterator[tuple[Finding, tuple[str,
         except Exception as error:
             yield Finding(math.inf, f"it raises: {last_line(error)}", True), (base, "any other")
             return
-        synopsis = recording.output.synopsis
+        synopsis, schema = recording.output.synopsis, recording.output.schema
+        moved.update(() if schema is None else values_of(schema))
         fault = _ledger_fault(case, first, recording.output, recording.draws)
         if fault is None and (event := beneath(first, recording.draws)):
             fault = Finding(math.inf, event, True)
         yield fault or Finding(0.0, "the ledger and the counts hold"), (base, "any neighbour")
         for crowd in others:
-            finding, moves = replay(deck, run, crowd, recording, claim)
+            finding, moves = replay(deck, run, crowd, recording, claim, strict=True)
             if crowd.apart is not None:
                 for answer, move in zip(synopsis.answers, moves, strict=False):
                     moved.update(_kinds(answer.query) if move else ())
@@ -241,9 +246,12 @@ def _map_faults(case: Case, measurement: Measurement, total: float) -> Iterator[
                 )
 
 
-def _count_fault(plan: Plan, synopsis: Synopsis, crowd: Crowd, draws: list[Draw]) -> str | None:
+def count_fault(plan: Plan, synopsis: Synopsis, crowd: Crowd, draws: list[Draw]) -> str | None:
+    """Say how the exact counts of these draws differ from a recount of the data, if they do."""
     queries = [answer.query for answer in synopsis.answers]
-    parts = _parts(crowd.trips, plan.by_user)
+    parts = _parts(
+        crowd.trips if crowd.timed else attrs.evolve(crowd.trips, times=None), plan.by_user
+    )
     period = period_seconds(plan.period, plan.timezone) if plan.period else None
     exact = tally(queries, parts, plan.box, _cap(plan), plan.split_gap, period)
     for query, counts, draw in zip(queries, exact.counts, draws, strict=True):

@@ -14,6 +14,7 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.io import Schema
 
 _KEYS: Final = ["user_id", "trajectory_id"]
 _MERGE: Final = {"same_ids": "merge"}
@@ -29,6 +30,8 @@ class Layout(NamedTuple):
     numbers: bool = False
     from_files: str = "always"
     """When the guarantee starts at the files under a schema: `always`, for `users`, or `never`."""
+    declared: Schema | None = None
+    """The schema to read under, in place of a draft."""
 
 
 def as_table(trips: Trajectories, shuffled: bool = False, numbers: bool = False) -> pl.DataFrame:

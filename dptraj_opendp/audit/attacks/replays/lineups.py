@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Final
 
+import numpy as np
+
 from dptraj_opendp.audit.attacks.replays.crowds import (
     ODD_ROUTES,
     USUAL_ROUTES,
@@ -17,6 +19,7 @@ from dptraj_opendp.audit.attacks.replays.crowds import (
     timeless,
     town,
 )
+from dptraj_opendp.core.data.trajectories import Trajectories
 
 Lineup = Callable[[int | None], list[Crowd]]
 
@@ -110,3 +113,23 @@ def long_trace(cap: int | None, size: int = USUAL, junk: bool = False) -> list[C
     first = _zigzag(town(size), cap, laps=450 if cap is None else 45)
     first = Crowd(f"{size} traces, and a unit of hundreds of points", first.trips)
     return [first, _with_junk(first)][: 1 + junk]
+
+
+def plain(cap: int | None, ends: bool, timed: bool) -> list[Crowd]:
+    """Return a small data set, the same with records that do not fit, and another data set.
+
+    With `ends` each trace has two points. Unless `timed`, times are written but must not be read.
+    """
+    first, other = town(40), town(7, 2, centre=0.85)
+    if ends:
+        first, other = (each._replace(trips=_first_and_last(each.trips)) for each in (first, other))
+    if not timed:
+        return [each._replace(timed=False) for each in (first, other)]
+    return [first, _with_junk(first), other]
+
+
+def _first_and_last(trips: Trajectories) -> Trajectories:
+    assert trips.times is not None
+    ends = np.column_stack([trips.offsets[:-1], trips.offsets[1:] - 1]).ravel()
+    offsets = 2 * np.arange(len(trips) + 1)
+    return Trajectories(trips.x[ends], trips.y[ends], offsets, trips.users, trips.times[ends])

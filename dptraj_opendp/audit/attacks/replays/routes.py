@@ -39,6 +39,7 @@ class Public(NamedTuple):
     synopsis: Synopsis
     printed: str
     rest: Any = None
+    schema: io.Schema | None = None
 
 
 class Route(Protocol):
@@ -109,7 +110,12 @@ class Call:
             table = result.table
             whole = table.collect() if isinstance(table, pl.LazyFrame) else table
             rest = whole, getattr(table, "attrs", None), result[2:]
-            return Public(result.synopsis, result.synopsis.ledger.guarantee, rest)
+            return Public(
+                result.synopsis,
+                result.synopsis.ledger.guarantee,
+                rest,
+                pinned.schema if pinned else None,
+            )
 
         yield run
 
@@ -132,17 +138,19 @@ class FromFiles:
     def open(self, plan: Plan, first: Crowd) -> Iterator[Run]:
         with tempfile.TemporaryDirectory(prefix="dptraj-audit-") as name:
             folder = Path(name)
-            options = self.layout.options
+            options, schema = self.layout.options, self.layout.declared
             if self.schema:
-                sample = self._write(first, folder / "in")
-                io.guess_schema(sample, io.ReadOptions(**options)).save(folder / "schema.toml")
+                schema = schema or io.guess_schema(
+                    self._write(first, folder / "in"), io.ReadOptions(**options)
+                )
+                schema.save(folder / "schema.toml")
                 options = {"schema": folder / "schema.toml"}
 
             def run(crowd: Crowd) -> Public:
                 inputs = self._write(crowd, folder / "in")
                 if self.command is None:
                     synopsis = flow.run(plan, Files(inputs, io.ReadOptions(**options)), Owner())
-                    return Public(synopsis, synopsis.ledger.guarantee)
+                    return Public(synopsis, synopsis.ledger.guarantee, None, schema)
                 out = _emptied(folder / "out")
                 path = (out if self.save else folder) / "saved.synopsis"
                 saving = {} if path.exists() else {"save_synopsis": path}
@@ -153,14 +161,14 @@ class FromFiles:
                 lines = [
                     line for line in printed.splitlines() if self.save or str(path) not in line
                 ]
-                written = {file.name: _contents(file) for file in out.iterdir()}
-                return Public(load_synopsis(path), "\n".join(lines), written)
+                written = {file.name: _contents(file) for file in sorted(out.iterdir())}
+                return Public(load_synopsis(path), "\n".join(lines), written, schema)
 
             yield run
 
     def _write(self, crowd: Crowd, folder: Path) -> list[str]:
         table = as_table(crowd.trips, self.layout.shuffled, self.layout.numbers)
-        typed = crowd.junk and self.layout is PARQUET
+        typed = crowd.junk and (self.layout is PARQUET or self.layout.declared is not None)
         paths = self.layout.write(junk.with_rows(table) if typed else table, _emptied(folder))
         if crowd.junk and not typed:
             junk.spoil(min(path for path in folder.rglob("*") if path.is_file()))
