@@ -22,7 +22,7 @@ from detail import BOTH, reshaped
 from matplotlib.figure import Figure
 from opendp.mod import enable_features
 from picture import traffic
-from real_sets import SETS, DataSet, whole
+from real_sets import SETS, DataSet, whole, with_users
 from runs import print_header, print_row, released, spread, synthetic
 from speed import side_by_side
 
@@ -158,17 +158,20 @@ def growth() -> None:
 @click.argument("output")
 @click.option("--size", type=click.IntRange(1), help="Trips to draw. [default: the noisy count]")
 def picture(output: str, size: int | None) -> None:
-    """San Francisco's real traffic beside synthetic traffic on its roads, as a PNG."""
+    """San Francisco's real traffic beside synthetic traffic on its roads that protects users."""
     data = AREAS["san_francisco"]
-    real = whole(data)
-    made = synthetic(released(data, real, epsilon=1.0, **BOTH), size=size, roads=network(data))
+    real = with_users(data)
+    synopsis = released(data, real, epsilon=1.0, delta=1e-6, privacy_unit="user", **BOTH)
+    made = synthetic(synopsis, size=size, roads=network(data))
     centre = Box(-122.465, 37.745, -122.38, 37.812)
     figure = Figure(figsize=(12, 4.2), layout="constrained")
     widths = [data.grid.box.aspect] * 2 + [centre.aspect] * 2
     panels = iter(figure.subplots(1, 4, width_ratios=widths))
     for box, place in ((data.grid.box, data.title), (centre, "Its centre")):
         images = traffic(real, box, as_lines=False), traffic(made, box, as_lines=True)
-        for image, title in zip(images, (f"{place}, real", "Synthetic, ε = 1"), strict=True):
+        for image, title in zip(
+            images, (f"{place}, real", "Synthetic, users at ε = 1"), strict=True
+        ):
             axes, brightest = next(panels), np.quantile(images[0], 0.998) ** 0.5
             axes.imshow(image**0.5, origin="lower", cmap="inferno", vmin=0, vmax=brightest)
             axes.set(title=title, xticks=[], yticks=[])

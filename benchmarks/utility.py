@@ -27,7 +27,7 @@ class Study(NamedTuple):
 
 
 STUDIES: Final = {
-    "methods": Study("method", list(SETS), (0.1, 0.5, 1.0)),
+    "methods": Study("method", ["san_francisco", "porto", "geolife"], (0.1, 0.5, 1.0)),
     "order": Study("order", ["geolife"]),
     "grid": Study("grid", ["san_francisco"]),
     "split": Study("level split", ["geolife"]),

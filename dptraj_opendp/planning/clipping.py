@@ -37,10 +37,11 @@ _NORMS_SHARE: Final = 0.004
 _TALLY: Final = 0.2
 """A typical unit's tally is this part of its vector's length, which makes that 2% longer."""
 
-_BIAS: Final = 0.03
+_BIAS: Final = 0.15
+_BIAS_OF_TRAFFIC: Final = 0.03
 _BIAS_OF_HISTOGRAMS: Final = 0.6
 """The relative error of a count if all weight were given up. It is set low for queries of places,
-since less noise also lets the planner ask for a finer map."""
+and lowest for traffic, since less noise also lets the planner ask for a finer map."""
 _HISTOGRAMS: Final = (
     queries.TripShapes,
     queries.TripLengths,
@@ -151,5 +152,6 @@ class ClippedAllocation(Allocation):
         bounds = np.quantile(norms, _RANKS)
         kept = self._kept(bounds, norms)
         relative = query.size**_SIZE_POWER * noise * bounds / (kept * self.population.trips)
-        bias = (_BIAS_OF_HISTOGRAMS if isinstance(query, _HISTOGRAMS) else _BIAS) * (1 - kept)
-        return float(bounds[np.argmin(np.hypot(relative, bias))])
+        bias = _BIAS_OF_TRAFFIC if isinstance(query, queries.TrafficMap) else _BIAS
+        bias = _BIAS_OF_HISTOGRAMS if isinstance(query, _HISTOGRAMS) else bias
+        return float(bounds[np.argmin(np.hypot(relative, bias * (1 - kept)))])

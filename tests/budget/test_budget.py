@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -259,3 +260,21 @@ def test_a_period_keeps_the_trips_that_start_in_it_on_its_clocks(zone, kept, mon
     synopsis = dt.release(step, dt.Trajectories.from_lists(trips))
     assert synopsis.answers[1].counts.nonzero()[0].tolist() == kept
     assert (synopsis.provenance.period, synopsis.provenance.timezone) == (settings["period"], zone)
+
+
+def test_a_stored_budget_opens_whole_and_goes_on(city, tmp_path):
+    """Never write this file again: every later release must open it."""
+    copy = shutil.copy(Path(__file__).parents[1] / "stored" / "v1.budget", tmp_path)
+    budget = dt.Budget(copy)
+    status = budget.status()
+    assert (status["unit"], status["planned_releases"], status["total"]["epsilon"]) == (
+        "user",
+        4,
+        8,
+    )
+    assert status["spent"]["rho"] == pytest.approx(0.2680895)
+    assert budget.invoke(NUMBER >> dp.m.then_laplace(10.0), None, label="count") == 48
+    synopsis = release(city, budget, label="first", period="2000-01-01/2030-01-01", grid=2)
+    assert (synopsis.provenance.label, budget.status()) == ("first", status)
+    release(city, budget, label="second")
+    assert budget.status()["spent"]["rho"] == pytest.approx(0.531179)

@@ -53,7 +53,7 @@ GUARANTEES = {
 }
 
 
-@pytest.mark.parametrize("path", sorted(STORED.iterdir()), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.synopsis")), ids=lambda path: path.stem)
 def test_a_stored_synopsis_opens_whole_and_samples(path):
     synopsis = dt.load_synopsis(path)
     assert synopsis.grid.box == dt.Box(-30.12, 30.0, -30.0, 30.1)
@@ -68,5 +68,5 @@ def test_a_stored_synopsis_opens_whole_and_samples(path):
 
 
 def test_every_kind_of_query_is_in_a_stored_file():
-    synopses = map(dt.load_synopsis, STORED.iterdir())
+    synopses = map(dt.load_synopsis, STORED.glob("*.synopsis"))
     assert {answer.query.kind for each in synopses for answer in each.answers} == set(KINDS)
