@@ -22,7 +22,7 @@ from real_sets import SETS, DataSet
 from runs import print_header, print_row
 
 HERE: Final = Path(__file__).parent
-PARTS: Final = ("help", "1x", "10x", "shuffled", "polyline", "detail")
+PARTS: Final = ("help", "1x", "10x", "shuffled", "polyline", "detail", "users")
 STAGES: Final = ("start", "read", "group", "transform", "count", "noise", "fit", "generate")
 
 
@@ -97,13 +97,30 @@ def detail(data: DataSet, folder: Path, repeats: int) -> None:
     plain = [HERE / "speed_stages.py", "synthesize", data.path, "--bbox", data.grid.box]
     plain += ["--epsilon", 1, "--output", folder / "out.parquet"]
     both = "--detail --times day"
-    results = side_by_side({"plain": plain, both: [*plain, *both.split()]}, repeats)
-    print_header(
-        "Detail and times", "run", "seconds", "x plain", "CPU seconds", "x plain", "peak MB"
-    )
+    against_the_first("Detail and times", {"plain": plain, both: [*plain, *both.split()]}, repeats)
+
+
+def users(data: DataSet, days: Path, one_user: Path, repeats: int) -> None:
+    """Print runs that protect whole users beside one under a cap."""
+    common: list[object] = [HERE / "speed_stages.py", "synthesize", "--bbox", data.grid.box]
+    common += ["--epsilon", 1, "--delta", 1e-6, "--detail", "--times", "day"]
+    common += ["--output", days.with_name("out.parquet")]
+    commands: dict[str, Sequence[object]] = {
+        "cap of 20": [*common, days, "--max-trips-per-user", 20],
+        "whole users": [*common, days, "--privacy-unit", "user"],
+        "one user with a million trips": [*common, one_user, "--privacy-unit", "user"],
+    }
+    against_the_first("Whole users", commands, repeats)
+
+
+def against_the_first(title: str, commands: dict[str, Sequence[object]], repeats: int) -> None:
+    """Print each command's time and memory, and its time over the first one's."""
+    results = side_by_side(commands, repeats)
+    base, first = next(iter(results.items()))
+    print_header(title, "run", "seconds", f"x {base}", "CPU seconds", f"x {base}", "peak MB")
     for name, result in results.items():
-        wall = f"{result.seconds:.1f}", f"{result.seconds / results['plain'].seconds:.2f}"
-        cpu = f"{result.cpu:.1f}", f"{result.cpu / results['plain'].cpu:.2f}"
+        wall = f"{result.seconds:.1f}", f"{result.seconds / first.seconds:.2f}"
+        cpu = f"{result.cpu:.1f}", f"{result.cpu / first.cpu:.2f}"
         print_row(name, *wall, *cpu, f"{result.megabytes:,.0f}")
 
 
@@ -148,6 +165,9 @@ def main(repeats: int, only: tuple[str, ...], spark: bool) -> None:
                 click.echo(f"\nAgainst the data once: {'; '.join(growth)}.")
         if "detail" in wanted:
             detail(city, folder, repeats)
+        if "users" in wanted:
+            days, one_user = (made(kind, city, f"{kind}.parquet") for kind in ("days", "one user"))
+            users(city, days, one_user, repeats)
         if "polyline" in wanted:
             source = made("polyline", porto, "trips.csv")
             compare("900,000 trips in one POLYLINE CSV", source, porto, folder, repeats, False)

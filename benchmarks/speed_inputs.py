@@ -41,10 +41,22 @@ def write_polylines(points: pl.LazyFrame, target: Path) -> None:
             left, number = left - table.height, number + 1
 
 
+def write_one_user(points: pl.LazyFrame, target: Path) -> None:
+    """Copies that hold a million trips, all of one user."""
+    copies = pl.concat([copy(points, number) for number in range(3)])
+    first = copies.filter(pl.col("trajectory_id").rle_id() < 1_000_000)
+    first.with_columns(user_id=pl.lit("one")).collect().write_parquet(target)
+
+
 if __name__ == "__main__":
     kind, source, target = sys.argv[1:]
     real = pl.read_parquet(source).lazy()
     if kind == "polyline":
         write_polylines(real, Path(target))
+    elif kind == "days":  # A user is one cab on one UTC day.
+        day = pl.col("timestamp").first().over("trajectory_id").dt.date()
+        real.with_columns(user_id=pl.format("{} {}", "user_id", day)).sink_parquet(target)
+    elif kind == "one user":
+        write_one_user(real, Path(target))
     else:
         write_ten_times(real, Path(target), shuffled=kind == "shuffled")

@@ -16,7 +16,7 @@ PAGES = [
 @pytest.mark.parametrize(
     ("page", "prints"),
     [
-        ("README.md", "Total privacy loss: ε = 1 "),
+        ("README.md", "ε = 1 at δ = 1e-06. The privacy unit is one user"),
         ("docs/usage.md", "steps by cell"),
         ("docs/budget.md", "'rho': 0.78"),
         ("docs/opendp.md", "trajectory_id"),

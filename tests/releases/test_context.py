@@ -141,13 +141,15 @@ def test_the_identifier_of_a_frame_decides_the_unit(identifier, unit, trips):
 
 
 @needs_pinned_polars
-@pytest.mark.parametrize("parts", [None, 2])
+@pytest.mark.parametrize(("parts", "unit"), [(None, None), (2, None), (2, "user")])
 @pytest.mark.parametrize(
     "frame", [FRAME, FRAME.clear(), FRAME.clear(3)], ids=["rows", "empty", "nulls"]
 )
-def test_a_frames_context_is_charged_for_a_synopsis(frame, parts):
+def test_a_frames_context_is_charged_for_a_synopsis(frame, parts, unit):
     queries = frame_context(frame, parts, identifier="user_id")
-    synopsis = dt.then_dptraj(PURE, BOX, 0.5, grid=2, method="paper", max_trips_per_user=2)
+    synopsis = dt.then_dptraj(
+        PURE, BOX, 0.5, grid=2, method="paper", max_trips_per_user=2, privacy_unit=unit
+    )
     mechanism = queries.accountant.input_space >> dt.then_from_polars() >> synopsis
     assert [queries(mechanism).ledger.unit for _ in range(2)] == ["user"] * 2
     with pytest.raises(dp.OpenDPException):
