@@ -137,7 +137,6 @@ class OnSpark:
             options.schema or options,
         )
         roles = ", ".join(f"{role} = {name}" for role, name in names.items())
-        owner.say(f"Spark reads {path} as one table: {roles}.")
         if settings.swap_axes:
             names |= {"lon": names["lat"], "lat": names["lon"]}
         layout = Layout(
@@ -146,6 +145,7 @@ class OnSpark:
             separate_files=settings.same_ids == "separate",
         )
         shards = group_table(spark, frame, layout, by_user=plan.by_user)
+        owner.say(f"Spark reads {path} as one table: {roles}.")
         # Where each user has one trajectory by their id, protecting it is protecting them.
         one_each = names.get("user") == names["trajectory"] and not layout.separate_files
         user = None if one_each and not plan.by_user else names.get("user")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Final
 from urllib.parse import unquote
@@ -20,15 +21,14 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 ROLES: Final = ("trajectory", "user", "time", "step", "lon", "lat")
-_SETTINGS: Final = {
-    # Otherwise the folders user_id=7 and user_id=07 are one user, unless a third is user_id=x.
-    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
+_INFERENCE: Final = "spark.sql.sources.partitionColumnTypeInference.enabled"
+"""With it, the folders user_id=7 and user_id=07 are one user, unless a third is user_id=x."""
+_OPTIONS: Final = {
     # Otherwise one file, of Spark's choice, says which columns all the others have.
-    "spark.sql.parquet.mergeSchema": "true",
+    "mergeSchema": "true",
     # Otherwise a cluster's settings could refuse the table for one very old time.
-    "spark.sql.parquet.datetimeRebaseModeInRead": "CORRECTED",
-    "spark.sql.parquet.int96RebaseModeInRead": "CORRECTED",
-    "spark.sql.caseSensitive": "true",
+    "datetimeRebaseMode": "CORRECTED",
+    "int96RebaseMode": "CORRECTED",
 }
 
 
@@ -57,7 +57,19 @@ class Layout:
 def group_table(
     spark: SparkSession, frame: DataFrame, layout: Layout, *, by_user: bool
 ) -> SparkShards[Trajectories]:
-    """Return the table's trajectories as shards, which hold whole users if `by_user` is set."""
+    """Return the table's trajectories as shards, which hold whole users if `by_user` is set.
+
+    Raises:
+        NeedsReaders: A column comes from the names of folders, which Spark may not take as text.
+    """
+    if not _try_setting(spark, _INFERENCE, "false"):
+        folders = {unquote(name).lower() for path in frame.inputFiles() for name in _place(path)[0]}
+        keys = {name.partition("=")[0] for name in folders if "=" in name}
+        if named := [name for name in layout.names.values() if name.lower() in keys]:
+            raise NeedsReaders(
+                f"this service forbids the setting {_INFERENCE}, without which it may merge the "
+                f"folders of {named[0]!r}"
+            )
     # A trip's number may start again for each user, so the two together name a trajectory.
     unit = [role for role in ("user", "trajectory") if role in layout.names]
     whole_users = by_user or "user" not in layout.names
@@ -72,10 +84,11 @@ def open_table(
 
     If the table is on this machine, `local_files` lists the files that the readers would take.
     """
-    for setting, value in _SETTINGS.items():
-        spark.conf.set(setting, value)
+    _try_setting(spark, _INFERENCE, "false")
+    if not _try_setting(spark, "spark.sql.caseSensitive", "true") and local_files:
+        raise NeedsReaders("Spark would take names that differ in case for one")
     try:
-        frame = spark.read.parquet(path)
+        frame = spark.read.options(**_OPTIONS).parquet(path)
         _ = frame.schema  # Spark Connect opens nothing until it is asked.
     except Exception as error:
         # The readers take more, such as times in nanoseconds, and explain what they refuse.
@@ -85,6 +98,15 @@ def open_table(
     if local_files:
         _check_files(frame, local_files())
     return frame
+
+
+def _try_setting(spark: SparkSession, name: str, value: str) -> bool:
+    """Return whether a setting now has this value. A managed service may forbid or ignore it."""
+    with suppress(Exception):
+        spark.conf.set(name, value)
+    with suppress(Exception):
+        return bool(spark.conf.get(name) == value)
+    return False
 
 
 def _check_files(frame: DataFrame, files: list[Path]) -> None:

@@ -116,7 +116,9 @@ def pickled(frame: DataFrame, nothing: T, *, whole_users: bool) -> SparkShards[T
 
 
 class SparkShards(Shards[T]):
-    """`map` only records its function. The first `total` runs them, and Spark keeps the result.
+    """`map` only records its function. The first `total` runs them.
+
+    Where it may cache, Spark keeps the shards that are counted, or mapped a second time.
 
     Args:
         build: Gives the frame that holds each shard, pickled, after some more steps.
@@ -126,11 +128,16 @@ class SparkShards(Shards[T]):
     def __init__(self, build: Callable[[Steps], DataFrame], nothing: T, whole_users: bool) -> None:
         self._build, self._nothing, self.whole_users = build, nothing, whole_users
         self._kept: DataFrame | None = None
+        self._mapped = False
 
     def map(self, function: Callable[[T], U]) -> SparkShards[U]:
         return self.flat_map(lambda shard: [function(shard)])
 
     def flat_map(self, function: Callable[[T], Iterable[U]]) -> SparkShards[U]:
+        if self._mapped:
+            self._keep()
+        self._mapped = True
+
         def build(steps: Steps) -> DataFrame:
             if self._kept is None:
                 return self._build((function, *steps))
@@ -140,15 +147,21 @@ class SparkShards(Shards[T]):
 
     def total(self, count: Callable[[T], Ints]) -> Ints:
         runtime.report("count")
-        if self._kept is None:
-            self._kept = self._build(()).persist()
-            # At exit a lost Connect server would be waited for, and the session forgets it anyway.
-            weakref.finalize(self, _forget, self._kept).atexit = False
         counts = np.zeros_like(count(self._nothing))
-        parts = self._kept.mapInArrow(partial(_count, count, len(counts)), "at bigint, n bigint")
+        parts = self._keep().mapInArrow(partial(_count, count, len(counts)), "at bigint, n bigint")
         places, sums = parts.groupBy("at").sum("n").toArrow().columns
         counts[places.to_numpy()] = sums.to_numpy()
         return counts
+
+    def _keep(self) -> DataFrame:
+        if self._kept is None:
+            self._kept = self._build(())
+            # A managed service may forbid caching. Each count then builds the same shards again.
+            with suppress(Exception):
+                self._kept.persist()
+                # At exit a lost server would be waited for, and the session forgets it anyway.
+                weakref.finalize(self, _forget, self._kept).atexit = False
+        return self._kept
 
 
 def _forget(kept: DataFrame) -> None:

@@ -1,22 +1,31 @@
 """Counts on a real Spark session equal those in memory."""
 
+import uuid
+
 import numpy as np
 import opendp.prelude as dp
 import pytest
 
 import dptraj_opendp as dt
 from dptraj_opendp import io
+from dptraj_opendp.core.measurements import noise
 from dptraj_opendp.core.queries import KINDS, TrackQuery
 from dptraj_opendp.core.transformations.counts import input_space, make_counts
-from dptraj_opendp.spark.shards import spark_shards
+from dptraj_opendp.spark.shards import grouped, spark_shards
 
 GRID = dt.Grid(dt.SIMULATED_BOX, 7, 9)
 EXACT = 1e11  # At this ε every noise value is zero, except with a chance far below 1e-100.
+OF_USERS = {"norms", "clipped"}  # These kinds count the vectors of whole users.
+
+
+def by_whole_users(**settings):
+    space, measure = dt.trajectories_space("user"), dp.zero_concentrated_divergence()
+    return dt.make_dptraj(*space, measure, GRID.box, 5.0, privacy_unit="user", **settings)
 
 
 @pytest.fixture(scope="module")
 def queries(points):
-    """One query of every kind, as real runs of both methods ask them."""
+    """One query of every kind that counts trips, as real runs ask them."""
     trips, space = io.from_table(points, keep_times=True).data, dt.trajectories_space()
     settings = {"grid": (GRID.rows, GRID.columns), "detail": True, "times": "week"}
     runs = [
@@ -24,7 +33,8 @@ def queries(points):
         for name in ("paper", "fitted")
     ]
     by_kind = {answer.query.kind: answer.query for run in runs[::-1] for answer in run.answers}
-    assert set(by_kind) == set(KINDS)
+    by_kind["trip_count"] = KINDS["trip_count"](GRID)
+    assert set(KINDS) - set(by_kind) == OF_USERS
     return list(by_kind.values())
 
 
@@ -58,6 +68,24 @@ def test_memory_stream_and_spark_count_alike(spark, points, parquet, queries, by
     assert all(sum(counts) > 0 for counts in in_memory)
     assert counts_of(streamed, by_user, queries) == in_memory
     assert counts_of(spark_shards(frame, columns, rows=8000), by_user, queries) == in_memory
+
+
+def test_weighted_users_count_alike_from_one_shuffle(spark, points, parquet, tmp_path, monkeypatch):
+    def frozen(sampler, counts):
+        return counts
+
+    def group(rows):
+        (tmp_path / uuid.uuid4().hex).touch()
+        return columns.group(rows)
+
+    monkeypatch.setattr(noise, "draw", frozen)
+    columns, measurement = dt.Columns(user="user_id"), by_whole_users(grid=(3, 3))
+    shards = grouped(spark.read.parquet(str(parquet)), ["user_id"], group)
+    synopsis = dt.release(measurement, shards)
+    assert synopsis == dt.release(measurement, columns.group(points))
+    assert {answer.query.kind for answer in synopsis.answers} >= OF_USERS
+    # The empty shard on the driver, and the one real shard before it is kept and for keeping it.
+    assert len(list(tmp_path.iterdir())) <= 3
 
 
 def test_a_retried_task_counts_once(spark, points, parquet, tmp_path):

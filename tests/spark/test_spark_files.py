@@ -171,6 +171,28 @@ def test_a_cluster_is_told_why_and_how_to_convert(spark, tmp_path):
         source.read(spark, BY_USER, Listener(), tmp_path)
 
 
+@pytest.mark.parametrize("spark", ["connect"], indirect=True)
+def test_a_service_that_forbids_settings_and_caching_counts_alike(spark, tmp_path, monkeypatch):
+    def forbidden(*_):
+        raise RuntimeError("not supported on this service")
+
+    def read(name, files):
+        path = write(tmp_path / name, files)
+        source = OnSpark(Files([path], io.ReadOptions()), "sc://127.0.0.1")
+        return source.read(spark, BY_USER, Listener(), tmp_path).data
+
+    rows = {"trajectory_id": 1, "timestamp": NOON, "lon": [1.0, 2.0]}
+    by_day = {"day=1/a.parquet": rows, "day=2/a.parquet": rows | {"user_id": "u"}}
+    with monkeypatch.context() as patch:
+        patch.setattr(type(spark.conf), "set", forbidden)
+        patch.setattr(type(spark.range(1)), "persist", forbidden)
+        shards = read("days.parquet", by_day)
+        counts = shards.total(lambda trips: np.array([len(trips), len(trips.x)]))
+        assert counts.tolist() == [1, 2]
+        with pytest.raises(dt.InvalidArgument, match=r"forbids the setting.*'user_id'.*--convert"):
+            read("users.parquet", {f"user_id={user}/a.parquet": rows for user in ("7", "07")})
+
+
 def test_a_connect_server_that_does_not_answer_is_given_up_on(server, parquet, tmp_path):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
