@@ -64,14 +64,17 @@ def inspect(
         check_side_file(name, [*written[:position], *files])
     if write_schema is not None and not all(file.is_file() for file in files):
         raise InvalidArgument("--write-schema reads its input twice: save the pipe as a file")
+    reports = []
     with progress_bar():
         if write_schema is not None:
             read_options, report = _drafted(inputs, read_options, box, write_schema)
+            reports.append(report)
         if convert is not None:
-            report = converting.convert(inputs, read_options, box, convert)
+            reports.append(converting.convert(inputs, read_options, box, convert))
         if output is not None or not written:
             reading = io.read(inputs, read_options, box=box)
-            report = reading.report
+            reports.append(reading.report)
+        report = reports[0]  # A draft's is the only one with the guesses.
         if output is not None:
             io.write(_tables(reading.data), output, planar=report.planar)
     for line in _lines(report):

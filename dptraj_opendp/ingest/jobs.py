@@ -47,9 +47,13 @@ class Context:
             self.reporter(finding, *details)
 
     def placed(self, x: Floats, y: Floats) -> dict[str, Floats]:
-        """Return the values `x` and `y`, exchanged and scaled as the schema says."""
+        """Return the values `x` and `y`, exchanged and scaled as the schema says.
+
+        Degrees times ten million are 32-bit integers, which some exports write without their sign.
+        """
         x, y = (y, x) if self.schema.swap_axes else (x, y)
-        scale = self.schema.scale
+        if (scale := self.schema.scale) == 10**7:
+            x, y = (np.where(v >= 2**31, v - 2**32, v) for v in (x, y))
         return {"x": x, "y": y} if scale == 1 else {"x": x / scale, "y": y / scale}
 
     def dated(self, seconds: Floats, open_dates: Floats) -> dict[str, Floats]:

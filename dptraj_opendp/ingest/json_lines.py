@@ -73,8 +73,11 @@ def is_too_deep(text: str) -> bool:
 
 
 def flat(record: dict[str, Any]) -> dict[str, Any]:
-    """Return the record with the members of `"location": {"lat": ...}` as `location.lat`."""
-    if not (inner := {key: value for key, value in record.items() if isinstance(value, dict)}):
+    """Return the record with the members of `"location": {"lat": ...}` as `location.lat`.
+
+    That goes on to any depth. An object below the first level also stays whole, as a geometry may.
+    """
+    if not (inner := {key: v | flat(v) for key, v in record.items() if isinstance(v, dict)}):
         return record
     lifted = {f"{key}.{name}": member for key in inner for name, member in inner[key].items()}
     return lifted | {key: value for key, value in record.items() if key not in inner}

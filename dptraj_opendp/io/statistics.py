@@ -166,7 +166,10 @@ class Statistics:
                 "W,S,E,N with longitude first, and --swap-axes exchanges them in the data"
             )
         elif counts["off earth"] > half:
-            notes.warn("most coordinates are not degrees: give --crs or --planar if projected")
+            notes.warn(
+                "most coordinates are not degrees: give --crs or --planar if projected, or set a "
+                "schema's scale if they are multiples of degrees (11930465 for semicircles)"
+            )
         if not counts["points"]:
             notes.warn("the input has no usable point, so any result is noise alone")
         elif self.box is not None and not counts["points in box"]:

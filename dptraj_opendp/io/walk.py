@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -14,12 +15,14 @@ from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.core.shards import DEFAULT_MEMORY
-from dptraj_opendp.ingest.files import Inputs, Opener, Source, errors_of
+from dptraj_opendp.ingest.files import Inputs, Opener, Source, errors_of, unpacked
 from dptraj_opendp.ingest.jobs import Job, Piece
 from dptraj_opendp.ingest.labelling import Labeller, Task, tasks_of
 from dptraj_opendp.ingest.reading import Finisher
 from dptraj_opendp.ingest.sharding import Loader, Sharder
+from dptraj_opendp.io import gdal
 from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.guess.columns import NoCoordinates
 from dptraj_opendp.io.guess.file import Guesser, from_options
 from dptraj_opendp.io.guess.opening import GuessingOpener
 from dptraj_opendp.io.guess.table import guess_table
@@ -41,7 +44,7 @@ READERS: Final[dict[str, Callable[[Source, Context], Iterator[Job]]]] = {
     "gpx": gpx.read,
     "plt": research.read_plt,
     "dat": research.read_dat,
-    **dict.fromkeys(ogr.FORMATS, ogr.read),
+    **dict.fromkeys(gdal.FORMATS, ogr.read),
 }
 _TABLE: Final = "the table"
 
@@ -92,18 +95,44 @@ class Walk:
 
     def _files(self, inputs: Inputs) -> Iterator[Task]:
         guesser, name = Guesser(self.options, self.context.notes), ""
-        sources = (each for path in self.opener.find(inputs) for each in self.opener.sources(path))
+        given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
+        sources = (each for path in self.opener.find(given) for each in self.opener.sources(path))
+        placeless: dict[str, NoCoordinates] = {}
+        suffixes: set[str] = set()
         for number, source in enumerate(sources, 1):
             with self.opener.guard(name := source.name):
-                if (schema := self.schema or guesser.schema_of(source)) is None:
+                try:
+                    schema = self.schema or guesser.schema_of(source)
+                except NoCoordinates as error:
+                    if Path(name) in map(Path, given):
+                        raise
+                    placeless[name] = error
+                    continue
+                if schema is None:
                     self.context.tell("file", name, source.place, b"", Path())
                     continue
                 context = self._context(schema, name)
+                suffixes.add(source.place.suffix.lower())
                 jobs = READERS[schema.format](source, context) if source.head else ()
                 yield from tasks_of(source, number, jobs, context)
+        self._pass_over(placeless, suffixes)
         if self.schema is None and not self.first_schema:
             with errors_of(name):
                 raise InvalidInput("the file is empty: export it again")
+
+    def _pass_over(self, placeless: dict[str, NoCoordinates], suffixes: set[str]) -> None:
+        """Count tables without places, such as an export's index, if the trips are of another kind.
+
+        Among files of its own suffix, such a table is more likely a faulty one, and is refused.
+        """
+        notes = self.context.notes
+        for name, error in placeless.items():
+            if not suffixes or unpacked(Path(name)).suffix.lower() in suffixes:
+                with errors_of(name):
+                    raise error
+            notes.drop("files that were passed over", 1)
+            said = "{count} tables without coordinates were passed over, such as {example}"
+            notes.warn(said, example=Path(name).name)
 
     def pieces(self, source: Source) -> Iterator[Piece]:
         """Parse one file under the given schema, for the trusted code that gives it to its unit."""

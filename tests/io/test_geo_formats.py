@@ -140,6 +140,19 @@ def test_a_sheet_is_read_below_its_title(tmp_path):
     assert trips(read_both_ways(path, layer="rides")) == TRIPS
 
 
+def test_a_far_cell_is_passed_over_or_gets_the_sheet_refused(tmp_path):
+    for name, column in (("beside.xlsx", 16_000), ("below.xlsx", 600)):
+        with pytest.importorskip("xlsxwriter").Workbook(tmp_path / name) as book:
+            sheet = book.add_worksheet()
+            sheet.write_row(0, 0, ["lon", "lat"])
+            sheet.write_row(1, 0, [1, 2])
+            sheet.write(20_000, column, "stray")
+            sheet.write_blank(20_000, 650, None, book.add_format({"bold": True}))
+    assert trips(io.read(tmp_path / "beside.xlsx")) == [[(1, 2)]]
+    with pytest.raises(InvalidInput, match="a cell far below or beside its table: delete it"):
+        io.read(tmp_path / "below.xlsx")
+
+
 def declared(tmp_path, how, system):
     table = geo_lines().to_crs(system)
     shapes = shapely.set_srid(table.geometry.to_numpy(), system)

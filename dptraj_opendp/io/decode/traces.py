@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -28,6 +29,8 @@ Record = dict[str, Any]
 _DECODER: Final = json.JSONDecoder(strict=False)
 _DEPTHS: Final = {"point": 0, "multipoint": 1, "linestring": 1, "multilinestring": 2}
 _TIMES: Final = ("coordTimes", "coordinateProperties", "times", "timestamps", "datetimes")
+_LAT_LON: Final = re.compile(r"(?:geo:|(?=.*°))(-?[\d.]+)°?, ?(-?[\d.]+)°?")
+"""A place as Google's Timeline writes it: a `geo:` URI, or two numbers with degree signs."""
 _EARLIEST: Final = 1e8
 """A position's fourth value is a time from 1973 on. A smaller one may be a distance or a pulse."""
 
@@ -139,7 +142,9 @@ def _of_item(item: Record) -> Trace:
     given = item.get("properties")
     members = flat(given if isinstance(given, dict) else item)
     lon, lat, time = _roles(tuple(members))
-    if "geometry" in item or lon is None or lat is None:
+    if lon is None and (pair := _LAT_LON.fullmatch(str(item.get("point", item.get("latLng"))))):
+        found = Trace(Kind.POINT, [[pair[2], pair[1]]])
+    elif "geometry" in item or lon is None or lat is None:
         found = trace(item.get("geometry", item), members)
     else:
         position = [members[lon], members[lat]]

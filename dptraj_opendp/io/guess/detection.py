@@ -7,9 +7,9 @@ from typing import Final
 
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source
+from dptraj_opendp.io import gdal
 from dptraj_opendp.io.findings import NOT_READ
 from dptraj_opendp.io.options import ReadOptions
-from dptraj_opendp.io.parse.typed import ogr
 from dptraj_opendp.io.schema.value import Format
 from dptraj_opendp.io.text import marked_encoding
 
@@ -22,7 +22,7 @@ _FOREIGN: Final = {
 _BINARY: Final[dict[bytes, Format]] = {
     b"PAR1": "parquet",
     b"\xd0\xcf\x11\xe0": "xlsx",
-    **{magic: format for format, (magic, _) in ogr.FORMATS.items()},
+    **{magic: format for format, (magic, _) in gdal.FORMATS.items()},
 }
 _WORKBOOKS: Final = (".xlsx", ".xlsm", ".xlsb", ".ods")
 _NMEA: Final = re.compile(r"(?m)^[$!](?:G[A-Z]{4}|AIVD[MO]),.*\*[0-9A-Fa-f]{2}\s*$")

@@ -12,7 +12,7 @@ import attrs
 
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.delimited import LINE, distinct, fields_of, shortened
-from dptraj_opendp.io.guess.columns import names_coordinates
+from dptraj_opendp.io.guess.columns import NoCoordinates, names_coordinates
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.report import Notes
 from dptraj_opendp.io.schema.value import Schema
@@ -175,7 +175,7 @@ def _unnamed(rows: Rows, options: ReadOptions, notes: Notes) -> list[str]:
     if options.geometry_column is None and None in (options.lon_column, options.lat_column):
         if any(cell.startswith(("[", "LINE", "MULTI", "POINT")) for row in rows for cell in row):
             return names
-        raise InvalidInput(
+        raise NoCoordinates(
             f"no header names its {width} columns: give their positions, counted from 1, with "
             "--lon-column, --lat-column and, if it has them, --trajectory-column and --time-column"
         )

@@ -10,6 +10,7 @@ import attrs
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.text import whole_lines
+from dptraj_opendp.io import gdal
 from dptraj_opendp.io.context import SAMPLE_ROWS, Context
 from dptraj_opendp.io.guess.detection import detect_format, is_sequence
 from dptraj_opendp.io.guess.dialect import guess_dialect
@@ -29,9 +30,9 @@ _PREVIEWS: Final = {
     "xlsx": delimited.preview,
     "jsonl": json_lines.preview,
     "parquet": parquet.preview,
-    **dict.fromkeys(ogr.FORMATS, ogr.preview),
+    **dict.fromkeys(gdal.FORMATS, ogr.preview),
 }
-NOT_TEXT: Final = ("parquet", "xlsx", *ogr.FORMATS)
+NOT_TEXT: Final = ("parquet", "xlsx", *gdal.FORMATS)
 _VALUE: Final = re.compile(rb"\.\d+|(?!\d{9})\w+(?:-\w+)*")
 _KEY: Final = re.compile(rb'"[^"]*"\s*:|"(?:Multi)?(?:Point|LineString)"|<\w+|name="[^"]*"')
 

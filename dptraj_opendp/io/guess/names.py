@@ -35,7 +35,7 @@ MOVERS: Final = [
 TIMES: Final = _words(
     "timestamp datetime basedatetime timestamputc datetimeutc time timeutc utctime gpstime "
     "recordedat recordedattime trackedat eventtime fixtime positiontime unixtime unixtimestamp "
-    "epoch epochtime timestampms timems timestamps ts t utc localtime zeit zeitstempel uhrzeit"
+    "epoch epochtime timestampms timems timestamps ts tst t utc localtime zeit zeitstempel uhrzeit"
 )
 DATES: Final = _words("date dateutc utcdate gpsdate localdate datum")
 STEPS: Final = _words(
@@ -52,7 +52,7 @@ GEOMETRIES: Final = _words(
     "polyline geometry geom thegeom wkt wkb wkbgeometry linestring coordinates coords"
 )
 _AFFIXES: Final = re.compile(
-    r"^(?:gps|location|position|pos|decimal|point|shapept|coords?)|(?:deg|degrees|dd|wgs84|e[5-7])$"
+    r"^(?:gps|location|position|pos|decimal|point|shapept|coords?)|(?:deg|degrees|dd|wgs84|semicircles|e[5-7])$"
 )
 POSITIONS: Final = _words("position location latlng latlon latlong lnglat lonlat longlat gps")
 WEAK_IDS: Final = _words("objectid callsign")
@@ -66,6 +66,16 @@ ENDS: Final = (
     "end(?:ed)?|destination|dest|dropoff|stop|finish|arrival|arrive|dst|to$|^to|d$|^d(?=l[aon])",
 )
 """The words that mark a column as one of a trip's start, and of its end."""
+TRIP_IDS: Final = (
+    r"(?:traj|trajectory|trip|journey|ride|tour|voyage|flight|track|run|leg|session)"
+    r"(?:id|no|nr|num|number|uuid|key|ref|code|name)$|trip$"
+)
+TRIP_DAYS: Final = r"(?:start|service|operat|trip|journey|run|sched|depart).*(?:date|day)$"
+PLACES: Final = r"lon|lng|location|point|position|geom|wkt|coord"
+TIMED: Final = r"time(?:stamp)?(?:utc|ms|s)?$|date$|epoch|clock"
+"""Patterns in the plain names of columns that are worth a warning if they are not used."""
+SEMICIRCLES: Final = round(2**31 / 180)
+"""The number of semicircles, the unit of FIT files, in a degree."""
 
 
 @lru_cache(maxsize=1024)
@@ -73,6 +83,17 @@ def plain(name: str) -> str:
     """A name without case, accents, punctuation or a unit in brackets."""
     bare = re.sub(r"(?<=\w)\s*[(\[][^()\[\]]*[)\]]\s*$", "", name[:200])
     return "".join(c for c in unicodedata.normalize("NFKD", bare).casefold() if c.isalnum())
+
+
+def last_parts(name: str) -> list[str]:
+    """The plain names that a path such as `vehicle.position.lat` has without its first keys."""
+    keys = name[-200:].split(".")
+    return [plain("".join(keys[start:])) for start in range(1, len(keys))]
+
+
+def may_be_semicircles(name: str) -> bool:
+    """Whether a longitude has the name that FIT files give it, or says that it is in their unit."""
+    return plain(name).endswith("positionlong") or "semicircle" in name.lower()
 
 
 def without_affixes(name: str) -> str:

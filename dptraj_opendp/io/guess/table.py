@@ -19,7 +19,7 @@ from dptraj_opendp.io.decode.geometries import BARE_PAIR, parse_shapes
 from dptraj_opendp.io.decode.shapes import Kind
 from dptraj_opendp.io.decode.traces import as_object
 from dptraj_opendp.io.guess import names
-from dptraj_opendp.io.guess.columns import as_points, recognise_columns
+from dptraj_opendp.io.guess.columns import as_points, recognise_columns, warn_of_unused
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.parse.nested.features import Feature, as_feature
 from dptraj_opendp.io.parse.nested.json_lines import as_sample
@@ -50,6 +50,7 @@ def guess_table(preview: Preview, schema: Schema, options: ReadOptions, notes: N
     if not lines:
         columns = as_points(columns, options)
         _tell_of_missing(columns, sample.width, options, notes)
+        warn_of_unused(sample, columns, options, notes)
     elif not options.join_rows:
         time = columns.time
         if columns.end_lon is None:
@@ -64,18 +65,27 @@ def guess_table(preview: Preview, schema: Schema, options: ReadOptions, notes: N
         listed = lines and columns.geometry is not None and not options.join_rows
         unit = None if listed else _time_unit(sample[columns.time], notes)
     _warn_of_marks(sample, columns, notes)
-    scale = 1 if columns.lon is None else names.scale(columns.lon)
-    if scale != 1:
-        notes.guess(f"coordinates are degrees times {scale:,}", "--schema")
     return attrs.evolve(
         schema,
         record="line" if lines else "point",
         columns=columns,
         layer=preview.layer or schema.layer,
-        scale=scale,
+        scale=1 if columns.lon is None else _scale(sample[columns.lon], options, notes),
         swap_axes=_swapped(sample, columns.geometry, options, notes),
         time_unit=unit,
     )
+
+
+def _scale(lon: pl.Series, options: ReadOptions, notes: Notes) -> int:
+    """What degrees were multiplied by, as the longitude's name shows."""
+    if (scale := names.scale(lon.name)) != 1:
+        notes.guess(f"coordinates are degrees times {scale:,}", "--schema")
+    elif names.may_be_semicircles(lon.name) and not (options.planar or options.crs):
+        sizes = np.abs(times.as_numbers(as_text(lon, "lon")))
+        if (sizes > 360).sum() > (sizes <= 360).sum():
+            notes.guess("coordinates are semicircles, which a schema's scale converts", "--schema")
+            return names.SEMICIRCLES
+    return scale
 
 
 def _list_of_times(sample: pl.DataFrame) -> str | None:

@@ -11,7 +11,7 @@ import polars as pl
 
 from dptraj_opendp.ingest.layout import Columns
 from dptraj_opendp.io.guess.columns import recognise_columns
-from dptraj_opendp.io.guess.names import GEOMETRIES, plain, scale
+from dptraj_opendp.io.guess.names import GEOMETRIES, may_be_semicircles, plain, scale
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.schema.value import Schema
 from dptraj_opendp.spark.parquet import ROLES, NeedsReaders
@@ -61,8 +61,9 @@ def _guessed_columns(types: dict[str, pl.DataType], options: ReadOptions) -> Col
     found = recognise_columns(list(types), options)
     if str(found.trajectory).lower() == "id" and options.trajectory_column is None:
         raise NeedsReaders(f"{found.trajectory!r} may only number the rows (--trajectory-column)")
-    if found.lon is not None and scale(found.lon) != 1:
-        raise NeedsReaders(f"{found.lon!r} is not in degrees")
+    lon = found.lon or ""
+    if scale(lon) != 1 or (may_be_semicircles(lon) and types[lon].is_integer()):
+        raise NeedsReaders(f"{lon!r} is not in degrees")
     if options.lon_column is None and any(plain(name) in GEOMETRIES for name in types):
         raise NeedsReaders("a geometry may hold the points (--lon-column and --lat-column)")
     others = (kind for name, kind in types.items() if name not in found.used)

@@ -10,7 +10,7 @@ from typing import BinaryIO, Final
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.io.writers.points import FIRST, ID, LAST, LON, RESUMES, TIME, cut, has_times
+from dptraj_opendp.io.writers.lines import FIRST, ID, LAST, LON, RESUMES, TIME, cut, has_times
 
 _WRITE_BUFFER: Final = 128 * 2**20
 _CLOCK: Final = "%Y-%m-%dT%H:%M:%S%.3f"

@@ -10,8 +10,7 @@ import polars as pl
 
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.parse.typed.frames import is_a
-from dptraj_opendp.io.writers.lines import shapes
-from dptraj_opendp.io.writers.points import FIRST, ID, LAST, TIME, cut, has_times
+from dptraj_opendp.io.writers.lines import FIRST, ID, LAST, TIME, cut, has_times, shapes
 
 Table = TypeVar("Table")
 

@@ -12,6 +12,7 @@ import polars as pl
 from dptraj_opendp._atomic import StrPath, check_writable, replacing
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.writers.layers import Layer, write_geopackage, write_geoparquet
+from dptraj_opendp.io.writers.lines import cut, shapes
 from dptraj_opendp.road_network import StreetVolumes
 
 
@@ -19,10 +20,10 @@ def _write_geojson(layer: Layer, file: BinaryIO) -> None:
     import shapely
 
     [table] = layer.tables
-    shapes = shapely.to_geojson(shapely.from_wkb(table["geometry"].to_numpy()))
+    texts = shapely.to_geojson(shapely.from_wkb(table["geometry"].to_numpy()))
     features = (
         f'{{"type":"Feature","properties":{json.dumps(row)},"geometry":{shape}}}'
-        for row, shape in zip(table.drop("geometry").iter_rows(named=True), shapes, strict=True)
+        for row, shape in zip(table.drop("geometry").iter_rows(named=True), texts, strict=True)
     )
     file.write(b'{"type":"FeatureCollection","features":[\n')
     file.write(",\n".join(features).encode() + b"\n]}\n")
@@ -47,12 +48,16 @@ def check_volumes(path: StrPath, planar: bool) -> None:
 
 
 def write_volumes(volumes: StreetVolumes, path: StrPath, planar: bool) -> None:
-    """In WGS 84, or with no coordinate system if `planar`."""
+    """In WGS 84 and cut at the antimeridian, or with no coordinate system if `planar`."""
     import shapely
 
     lines, table = volumes
     line = np.repeat(np.arange(len(lines)), lines.lengths)
-    shapes = shapely.to_wkb(shapely.linestrings(lines.x, lines.y, indices=line))
-    table = table.with_columns(geometry=pl.Series(shapes.tolist(), dtype=pl.Binary))
+    lon = np.where((lines.x > 180) & (not planar), lines.x - 360, lines.x)
+    points = pl.DataFrame({"trajectory_id": line, "lon": lon, "lat": lines.y, "resumes": False})
+    points = points if planar else cut(points)
+    multi = points["resumes"].any()
+    wkb = shapely.to_wkb(shapes(points, multi=multi))
+    table = table.with_columns(geometry=pl.Series(wkb.tolist(), dtype=pl.Binary))
     with replacing(path) as temporary, temporary.open("wb") as file:
-        _WRITERS[Path(path).suffix.lower()](Layer("street_volumes", [table], False, planar), file)
+        _WRITERS[Path(path).suffix.lower()](Layer("street_volumes", [table], multi, planar), file)

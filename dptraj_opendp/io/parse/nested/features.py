@@ -102,7 +102,7 @@ def arrays(
             yield from arrays(stream, (*keys, key))
         elif stream.peek() == "[":
             items = (stream.value() for _ in stream.items("[]"))
-            yield (*keys, key), list(islice(items, 20))
+            yield (*keys, key), list(islice(items, 20 if key == "features" else 500))
             deque(items, 0)
         else:
             stream.value()

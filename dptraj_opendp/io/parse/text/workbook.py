@@ -6,6 +6,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
+from functools import reduce
 from typing import Final
 
 import attrs
@@ -20,6 +21,8 @@ from dptraj_opendp.io.guess.opening import Allowance, Previewed
 from dptraj_opendp.io.parse.text import delimited
 from dptraj_opendp.io.parse.typed.base import chosen_layer
 
+_FREE_CELLS: Final = 2**23
+_FILLED: Final = r"""\sr=["'][A-Z]+\d+[^>]*[^/>]>"""
 _CELL: Final = rb"<c (?=[^>]*%b)[^>]*?(?:/>|>.*?</c>)"
 _ERROR: Final = re.compile(_CELL % rb'\bt="e"', re.DOTALL)
 _FAR: Final = re.compile(_CELL % rb'\br="[A-Z]{3}\d', re.DOTALL)
@@ -50,8 +53,21 @@ def _tamed(data: bytes) -> bytes:
                 part = _NO_DATE.sub(rb"\1\2", _ERROR.sub(b"", part))
                 part = part if b' r="ZZ' in part and b' r="ZY' in part else _FAR.sub(b"", part)
                 part = re.sub(rb"<dimension [^>]*/>", b"", part)
+                _check_extent(part)
             to.writestr(name, part)
     return tame.getvalue()
+
+
+def _check_extent(sheet: bytes) -> None:
+    """Refuse a sheet that is nearly all gaps, since its parser makes room for each of them."""
+    places = pl.Series([sheet.decode("latin-1")]).str.extract_all(_FILLED).explode().drop_nulls()
+    rows = places.str.extract(r"(\d+)").cast(pl.Float64).to_numpy()
+    letters = places.str.extract("([A-Z]+)").unique()
+    columns = (reduce(lambda n, c: 26 * n + ord(c) - 64, name[:5], 0) for name in letters)
+    if max(columns, default=0) * rows.max(initial=0) > _FREE_CELLS + 20 * len(places):
+        raise InvalidInput(
+            "a sheet has a cell far below or beside its table: delete it, or save the table as CSV"
+        )
 
 
 def as_csv(source: Source, context: Context) -> tuple[Source, str]:

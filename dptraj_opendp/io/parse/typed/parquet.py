@@ -21,7 +21,7 @@ from dptraj_opendp.io.parse.typed.base import Typed, from_arrow
 def read(source: Source, context: Context) -> Iterator[Job]:
     """Jobs for slices of the columns that are needed."""
     with whole_file():
-        table, geometry = _Parquet(source), context.schema.columns.geometry
+        table, geometry = Parquet(source), context.schema.columns.geometry
         if geometry and (
             table.arrow or not (context.schema.planar or in_degrees(source, geometry))
         ):
@@ -32,14 +32,19 @@ def read(source: Source, context: Context) -> Iterator[Job]:
 def preview(source: Source, context: Context) -> Preview:
     """The first rows."""
     with whole_file():
-        return _Parquet(source).preview()
+        return Parquet(source).preview()
 
 
-class _Parquet(Typed):
-    """polars reads it, unless it has the geometry types of GeoParquet 2, which need pyarrow."""
+class Parquet(Typed):
+    """polars reads it, unless it has the geometry types of GeoParquet 2, which need pyarrow.
+
+    Attributes:
+        about: What GeoParquet's metadata says of the primary geometry column.
+    """
 
     def __init__(self, source: Source) -> None:
         self.arrow: Any = None
+        self.about: dict[str, Any] = {}
         self._source, self.systems = source, {}
         try:
             metadata = pl.read_parquet_metadata(source.file())
@@ -75,12 +80,12 @@ class _Parquet(Typed):
         try:
             geo = json.loads(text)
             self.geometry = str(geo["primary_column"])
-            encoding = str(geo["columns"][self.geometry].get("encoding"))
+            self.about = dict(geo["columns"][self.geometry])
             declared = {name: c["crs"] for name, c in geo["columns"].items() if "crs" in c}
             self.systems = dict.fromkeys(geo["columns"], "OGC:CRS84") | {**self.systems, **declared}
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise InvalidInput("its GeoParquet metadata is malformed: export it again") from None
-        if "polygon" in encoding:
+        if "polygon" in str(self.about.get("encoding")):
             raise InvalidInput("it holds polygons: give a file of points or lines")
 
     def batches(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:

@@ -1,0 +1,115 @@
+"""Open a file of trips or of roads with GDAL, once it is known to be whole.
+
+GDAL reads a damaged file as far as it can, and does not always say that it stopped early.
+"""
+
+from __future__ import annotations
+
+import sqlite3
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path, PurePath
+from typing import Any, Final
+
+import numpy as np
+
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest.files import Source, first_line
+from dptraj_opendp.io.crs import GEO_EXTRA
+from dptraj_opendp.io.guess.opening import Allowance
+from dptraj_opendp.io.schema.value import Format
+
+FORMATS: Final[dict[Format, tuple[bytes, str]]] = {
+    "gpkg": (b"SQLite format", "a GeoPackage"),
+    "shp": (b"\x00\x00\x27\x0a", "a shapefile"),
+    "fgb": (b"fgb\x03", "FlatGeobuf"),
+}
+"""Each one's first bytes. GDAL gets nothing else, since other formats can name a server to ask."""
+DAMAGED: Final = "it is damaged or cut short ({}): copy or export it again"
+
+
+def gdal_path(path: PurePath) -> str:
+    """Return GDAL's name for an absolute path, in which pyogrio would take ! and ; for a URL's."""
+    return f"/vsisubfile/0,{path}" if {"!", ";"} & set(str(path)) else str(path)
+
+
+@contextmanager
+def opened(source: Source, format: str) -> Iterator[str | bytes]:
+    """Yield what pyogrio opens for a file in one of `FORMATS`, and put its errors into words."""
+    magic, title = next(about for name, about in FORMATS.items() if name == format)
+    if not source.head.startswith(magic):
+        raise InvalidInput(f"it is not {title}: check its name, and any format that was given")
+    try:
+        import pyarrow
+        import pyogrio.errors
+    except ImportError:
+        raise InvalidInput(f"it is {title}: {GEO_EXTRA}, or export it as GeoJSON") from None
+    errors = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyarrow.ArrowException)
+    file: str | bytes = gdal_path(source.place) if source.path else f"/vsizip/{source.place}"
+    try:
+        if format == "shp":
+            _check_shapefile(*_shapefile_parts(Path(source.place)))
+        elif source.path is None:
+            file = source.file().read()
+        if format == "gpkg":
+            _check_database(file if isinstance(file, bytes) else Path(source.place))
+        yield file
+    except (*errors, sqlite3.Error) as error:
+        raise InvalidInput(
+            f"it cannot be read as {title} ({first_line(error)}): copy or export it again"
+        ) from None
+
+
+def describe(file: str | bytes, layer: str | None) -> dict[str, Any]:
+    """Return pyogrio's description of a layer, whose `crs` is None if it is not known."""
+    import pyogrio
+
+    with warnings.catch_warnings(action="ignore"):  # Of heights and measures, which go unused.
+        about: dict[str, Any] = pyogrio.read_info(file, layer=layer)
+    return about | {"crs": None if "Undefined" in str(about["crs"]) else about["crs"]}
+
+
+def _check_database(file: Path | bytes) -> None:
+    """Have SQLite walk every page of a GeoPackage."""
+    name = ":memory:" if isinstance(file, bytes) else f"{file.as_uri()}?immutable=1"
+    with closing(sqlite3.connect(name, uri=True)) as database:
+        if isinstance(file, bytes):  # These two bytes say that there is no write-ahead log.
+            database.deserialize(file[:18] + b"\1\1" + file[20:])
+        database.execute("PRAGMA ignore_check_constraints = ON")
+        if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
+            raise InvalidInput(DAMAGED.format("a page of its database is broken"))
+
+
+def _shapefile_parts(path: Path) -> Iterator[Any]:
+    """Yield the bytes of a shapefile's shapes, index and attributes, on disk or in an archive."""
+    home = next(parent for parent in path.parents if parent.exists())
+    for suffix in (".shp", ".shx", ".dbf"):
+        names = [path.with_suffix(spelling) for spelling in (suffix, suffix.upper())]
+        if home.is_dir():
+            found = [np.memmap(n, mode="r") for n in names if n.is_file() and n.stat().st_size]
+        else:
+            with zipfile.ZipFile(home) as archive:
+                inner = [m for m in archive.infolist() if home / m.filename in names][-1:]
+                Allowance().take(
+                    sum(m.file_size for m in inner), sum(m.compress_size for m in inner)
+                )
+                found = [np.frombuffer(archive.read(m), np.uint8) for m in inner]  # type: ignore[misc]
+        if not found or len(found[0]) < 32:
+            raise InvalidInput(f"its {suffix} file is missing or empty: keep its files together")
+        yield found[0]
+
+
+def _check_shapefile(shapes: Any, index: Any, table: Any) -> None:
+    """Check that the three files have the same records, and that each is where it should be."""
+    starts, sizes = 2 * index[100:][: (len(index) - 100) // 8 * 8].view(">u4").reshape(-1, 2).T
+    rows, top, width = table[4:12].view("<u4,<u2,<u2").item()
+    ends = starts.astype(np.int64) + sizes
+    marks = table[top :: max(width, 1)][:rows]  # A row starts with a space, or * if it is deleted.
+    if rows != len(starts) or top + rows * width > len(table):
+        raise InvalidInput(DAMAGED.format("its .shx and .dbf files do not hold the same records"))
+    if (ends + 8 > len(shapes)).any() or not shapes[starts[:, None] + np.arange(4, 8)].any(1).all():
+        raise InvalidInput(DAMAGED.format("its .shp file lacks some of its records"))
+    if not np.isin(marks, [*marks[:1], *b" *"]).all():
+        raise InvalidInput(DAMAGED.format("its .dbf file has broken rows"))
