@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import os
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Final, get_args
@@ -15,6 +17,7 @@ from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import offsets_of, spans
 from dptraj_opendp.core.errors import DPTrajError, InvalidArgument, InvalidInput
+from dptraj_opendp.ingest.files import first_line
 from dptraj_opendp.road_files.tags import interpret
 from dptraj_opendp.road_network import Roads, TravelMode
 
@@ -53,48 +56,45 @@ def read_roads(source: Any, box: Box, mode: TravelMode = "car") -> Roads:
 
 
 def _batches(source: Any, box: Box) -> Iterator[Batch]:
-    from dptraj_opendp.road_files.layers import from_frame
+    from dptraj_opendp.road_files.layers import from_file, from_frame
 
     try:
         if isinstance(source, str | os.PathLike):
-            path = Path(source)
-            yield from _reader(path)(path.absolute(), box)
+            yield from from_file(_checked(Path(source)), box)
         else:
             yield from from_frame(source, box)
     except (DPTrajError, MemoryError):
         raise
     except Exception as error:  # GDAL, Arrow, GEOS and PROJ share no narrower class.
-        cause = str(error).strip().partition("\n")[0]
-        raise InvalidInput(f"it is unreadable ({cause:.200}): fetch or export it again") from None
+        cause = first_line(error)
+        raise InvalidInput(f"it is unreadable ({cause}): fetch or export it again") from None
 
 
-def _reader(path: Path) -> Callable[[Path, Box], Iterator[Batch]]:
-    from dptraj_opendp.road_files.layers import READERS
-
+def _checked(path: Path) -> Path:
     if not path.is_file():
         raise InvalidInput("there is no such file: give the path of one on this computer")
-    if path.suffix.lower() not in READERS:
-        raise InvalidInput("its format is unknown: give .osm.pbf, .parquet, .geojson or .gpkg")
     if (size := path.stat().st_size) == 0:
         raise InvalidInput("the file is empty: fetch or export it again")
     if size > MAX_BYTES:
         raise InvalidInput(f"it is past the limit of {MAX_BYTES >> 30} GiB: give a smaller extract")
-    return READERS[path.suffix.lower()]
+    return path.absolute()
 
 
 def _gather(batches: Iterator[Batch], box: Box, mode: TravelMode) -> Roads:
-    from dptraj_opendp.road_files.clipping import lines_in
+    from dptraj_opendp.road_files.layers import lines_in
 
     tables, points = [], []
     in_box = vertices = 0
+    left_out: Counter[str] = Counter()
     runtime.report("roads")
-    for shapes, tags, to_degrees in batches:
+    for batch in batches:
         runtime.report("roads")
-        lines = lines_in(shapes, to_degrees, box)
-        table = interpret(tags[lines.source], mode).with_columns(size=lines.sizes)
+        lines = lines_in(batch.shapes, batch.to_degrees, box)
+        table = interpret(batch.tags[lines.source], mode).with_columns(size=lines.sizes)
         in_box += len(table)
-        usable = table["usable"].to_numpy()
-        table, sizes = table.filter("usable"), lines.sizes[usable]
+        left_out.update(table["left_out"].drop_nulls())
+        usable = table["left_out"].is_null().to_numpy()
+        table, sizes = table.filter(usable), lines.sizes[usable]
         first = offsets_of(lines.sizes)[:-1][usable]
         backward = np.repeat(table["direction"].to_numpy() < 0, sizes)
         order = spans(first, sizes)
@@ -111,9 +111,10 @@ def _gather(batches: Iterator[Batch], box: Box, mode: TravelMode) -> Roads:
             f"it has no line in the box {box}: check that it holds roads as lines, "
             "that they cover this area, and that it names its coordinate system"
         )
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in left_out.most_common())
     if not vertices:
         raise InvalidInput(
-            f"none of its {in_box:,} lines in the box is open to travel by {mode}: "
+            f"none of its {in_box:,} lines in the box is open to travel by {mode} ({reasons}): "
             "choose another travel mode, or another file"
         )
     table, (x, y) = pl.concat(tables), np.concatenate(points, axis=1)
@@ -122,6 +123,12 @@ def _gather(batches: Iterator[Batch], box: Box, mode: TravelMode) -> Roads:
     steps[offsets[1:-1] - 1] = 0
     if steps.sum() < _LEAST:
         raise InvalidInput("its lines in the box have next to no length: check its coordinates")
+    if left_out:
+        logging.getLogger("dptraj_opendp").warning(
+            f"Roads: {left_out.total():,} of the {in_box:,} lines in the box are left out for "
+            f"travel by {mode}: {reasons}."
+        )
+    y = _unstacked(x, y, offsets, table["level"].to_numpy(), batch.stacked, box)
     kept = ~_repeats(x, y, offsets, table["direction"].to_numpy() == 0)
     x, y = (values[np.repeat(kept, np.diff(offsets))] for values in (x, y))
     table = table.filter(kept)
@@ -135,6 +142,24 @@ def _gather(batches: Iterator[Batch], box: Box, mode: TravelMode) -> Roads:
         no_stopping=table["no_stopping"].to_numpy(),
         labels=table.select("id", "name", "highway"),
     )
+
+
+def _unstacked(x: Floats, y: Floats, offsets: Ints, levels: Ints, stacked: Any, box: Box) -> Floats:
+    """Return `y` with the lines at a position of several nodes moved centimetres apart.
+
+    GDAL does not say which node a way has. Ways on one level are taken to share one, and where all
+    are on one level, only those that end there.
+    """
+    wrapped = np.where(x > 180, x - 360, x)
+    at = np.flatnonzero(np.isin(np.round(wrapped + 1j * y, 7), np.round(stacked, 7)))
+    line = np.searchsorted(offsets, at, "right") - 1
+    passing = np.where((at > offsets[line]) & (at < offsets[line + 1] - 1), line, -1)
+    vertices = pl.DataFrame({"x": x[at], "y": y[at], "level": levels[line], "passing": passing})
+    node = pl.when(pl.col("level").n_unique() > 1).then("level").otherwise("passing")
+    rank = vertices.select(node.rank("dense").over("x", "y") - 1).to_series().to_numpy()
+    y = y.copy()
+    y[at] += 2e-7 * rank * np.where(y[at] < (box.south + box.north) / 2, 1, -1)
+    return y
 
 
 def _repeats(x: Floats, y: Floats, offsets: Ints, two_way: Mask) -> Mask:

@@ -1,11 +1,16 @@
-"""What a line's OpenStreetMap tags say: who may use it, in which direction, and how fast."""
+"""What a line's tags say: who may use it, in which direction, and how fast.
+
+The tags are OpenStreetMap's. Overture's attributes are put into those terms first.
+"""
 
 from __future__ import annotations
 
+import json
 from typing import Final
 
 import polars as pl
 
+from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.road_network import TravelMode
 
 _CAR_SPEEDS: Final = {
@@ -25,6 +30,7 @@ _CAR_SPEEDS: Final = {
     "track": 10,
 }
 """In km/h, with the usual stops. Only their ratios matter: durations come from the synopsis."""
+_UNITS: Final = {"mph": 1.609, "knots": 1.852}
 _OTHER_SPEED: Final = {"car": 25, "bicycle": 15, "foot": 5}
 _SPEEDS: Final[dict[str, dict[str, int]]] = {
     "car": _CAR_SPEEDS,
@@ -34,13 +40,13 @@ _SPEEDS: Final[dict[str, dict[str, int]]] = {
 
 _NOT_WAYS: Final = (
     *("abandoned", "bus_stop", "construction", "disused", "no", "planned", "platform"),
-    *("proposed", "raceway", "razed", "rest_area", "services"),
+    *("proposed", "raceway", "razed", "rest_area", "services", "escape", "emergency_bay"),
 )
 _FAST: Final = ("motorway", "motorway_link")
 _BUSES: Final = ("bus_guideway", "busway")
-_WALKS: Final = ("bridleway", "corridor", "elevator", "footway", "pedestrian", "steps", "trail")
+_WALKS: Final = ("bridleway", "corridor", "elevator", "footway", "ladder", "steps", "trail")
 _BARRED: Final = {
-    "car": (*_BUSES, *_WALKS, "cycleway", "path", "via_ferrata"),
+    "car": (*_BUSES, *_WALKS, "cycleway", "path", "pedestrian", "via_ferrata"),
     "bicycle": (*_BUSES, *_FAST, *_WALKS, "via_ferrata"),
     "foot": (*_BUSES, *_FAST),
 }
@@ -51,73 +57,165 @@ _ACCESS: Final = {
 }
 """From the most specific tag, which wins, to the most general."""
 
-_IDS: Final = ("osm_id", "osmid", "id")
-_CLASSES: Final = ("highway", "fclass")
-PACKED: Final = "other_tags"
-"""GDAL's column for the tags of an OpenStreetMap way that have no column of their own."""
-TAGS: Final = frozenset(
-    {*_IDS, *_CLASSES, PACKED, "name", "oneway", "oneway:bicycle", "junction", "maxspeed"}.union(
-        *_ACCESS.values()
-    )
+_CLOSED: Final = (
+    *("no", "private", "agricultural", "forestry", "emergency", "military", "restricted"),
+    *("psv", "bus", "taxi", "use_sidepath"),
 )
+"""The values of an access tag that keep the public out."""
+_OTHER_LINES: Final = (
+    *("railway", "waterway", "aerialway", "aeroway", "barrier", "boundary", "building"),
+    *("landuse", "man_made", "natural", "power", "route"),
+)
+"""The tags that say what a line without a `highway` tag is instead."""
+_CYCLEWAYS: Final = ("cycleway", "cycleway:left", "cycleway:right")
+_MODES: Final = ("motorcar", "motor_vehicle", "vehicle", "bicycle", "foot")
+OSM_TAGS: Final = (
+    *("highway", "name", "oneway", "junction", "maxspeed", "access", "service", "motorroad"),
+    *("area", "impassable", "layer", "bridge", "tunnel", *_CYCLEWAYS, *_MODES),
+    *(f"oneway:{mode}" for mode in _MODES),
+)
+_IDS: Final = ("osm_id", "osmid", "id")
+_PACKED: Final = "other_tags"
+"""GDAL's column for the tags of an OpenStreetMap way that have no column of their own."""
+_OVERTURE: Final = ("subtype", "class", "names", "access_restrictions", "speed_limits")
+
+
+def column_name(tag: object) -> str:
+    """Return the name of a tag's column, in which GDAL writes a colon as an underscore."""
+    return str(tag).lower().replace(":", "_")
+
+
+TAGS: Final = {*map(column_name, OSM_TAGS), *_IDS, *_OTHER_LINES, *_OVERTURE, _PACKED, "fclass"}
 
 
 def interpret(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
-    """For each row of text, its `usable, speed, direction, no_stopping, id, name, highway`.
+    """Return each line's `left_out, speed, direction, no_stopping, level, id, name, highway`.
 
-    The direction is 1 along the line, -1 against it, or 0 for both. Any tag may be missing.
+    `left_out` is the reason why the mode cannot use the line, or null. The direction is 1 along the
+    line, -1 against it, or 0 for both. Any tag may be missing. OSMnx lists the values of the ways
+    that it has joined into one line, and of those the most restrictive counts.
     """
+    tags = tags.rename(column_name)
+    classed = not {"highway", "fclass"}.isdisjoint(tags.columns)
+    if not classed and "class" in tags:
+        tags = _from_overture(tags, mode)
+    packed = classed and _PACKED in tags.columns
 
     def text(*names: str) -> pl.Expr:
-        found = [pl.col(name).replace("", None) for name in names if name in tags.columns]
-        if PACKED in tags.columns:
-            found += [pl.col(PACKED).str.extract(f'(?:^|,)"{name}"=>"([^"]*)"') for name in names]
+        found = []
+        for name in names:
+            found += [pl.col(column_name(name)).replace("", None)] * (column_name(name) in tags)
+            found += [pl.col(_PACKED).str.extract(f'(?:^|,)"{name}"=>"([^"]*)"')] * packed
         return pl.coalesce(*found, pl.lit(None, pl.String))
 
-    def word(*names: str) -> pl.Expr:
-        # Of several values, such as `primary;secondary` or a list from OSMnx, the first counts.
-        return text(*names).str.to_lowercase().str.extract(r"(-?\w+)")
+    def has(value: pl.Expr, *words: str) -> pl.Expr:
+        return value.str.contains(rf"(?i)(?:^|[^\w-])(?:{'|'.join(words)})\b").fill_null(False)
 
-    def among(value: pl.Expr, *words: str) -> pl.Expr:
-        return value.is_in(words).fill_null(False)
-
-    highway = word(*_CLASSES).str.replace(r"_grade\d$", "")
-    invited = among(word(_ACCESS[mode][0]), "yes", "designated", "permissive")
-    usable = (
-        (invited | ~among(highway, *_BARRED[mode]))
-        & ~among(highway, *_NOT_WAYS)
-        & ~among(word(*_ACCESS[mode]), "no", "private")
+    kinds, specific = text("highway", "fclass"), _ACCESS[mode][:-1]
+    classes = kinds.str.to_lowercase().str.replace_all(r"_grade\d", "").str.extract_all(r"\w+")
+    highway, access = classes.list.sort().list.first(), text(*_ACCESS[mode])
+    oneway = text(*(f"oneway:{name}" for name in specific), *["oneway"] * (mode != "foot"))
+    # `forestry;destination` admits both kinds of traffic, whereas a list must be passed whole.
+    admitted = access.str.replace_all(rf"(?i)\b(?:{'|'.join(_CLOSED)})\b|[;\s]", "") != ""
+    closed = has(access, *_CLOSED) & (access.str.starts_with("[") | ~admitted)
+    invited = has(text(*specific[: 1 + (mode == "car")]), "yes", "designated", "permissive")
+    barred = has(kinds, *_BARRED[mode])
+    barred |= has(text("service"), "emergency_access") if mode == "car" else False
+    barred |= has(text("area" if mode == "car" else "motorroad"), "yes")
+    other = kinds.is_null() & (packed | (classed & text(*_OTHER_LINES).is_not_null()))
+    left_out = (
+        pl.when(other | has(kinds, *_NOT_WAYS) | has(text("subtype"), "rail", "water"))
+        .then(pl.lit("that are not roads"))
+        .when(closed | has(text("impassable"), "yes"))
+        .then(pl.lit("closed by their access tags"))
+        .when(barred & ~invited)
+        .then(pl.format("of a kind for other traffic ({})", highway.fill_null("no class")))
+        .when(has(oneway, "reversible"))
+        .then(pl.lit("whose direction changes through the day"))
     )
-    if PACKED in tags.columns:  # Rivers, railways and fences are lines of OpenStreetMap too.
-        usable &= highway.is_not_null()
 
-    speed = highway.replace_strict(
-        _SPEEDS[mode], default=_OTHER_SPEED[mode], return_dtype=pl.Float64
-    )
+    usual = pl.element().replace_strict(_SPEEDS[mode], default=_OTHER_SPEED[mode])
+    speed = classes.list.eval(usual.cast(pl.Float64)).list.min().fill_null(_OTHER_SPEED[mode])
     if mode == "car":
-        limit = text("maxspeed").str.extract(r"(\d+)").cast(pl.Float64, strict=False)
-        limit *= pl.when(text("maxspeed").str.contains("mph")).then(1.609).otherwise(1)
-        limit = pl.when(limit.is_between(5, 200)).then(limit)
+        posted = text("maxspeed").str.replace("walk", "7")
+        limit = posted.str.extract_all(r"\d*[1-9]\d*(?:\.\d+)?").cast(pl.List(pl.Float64))
+        unit = posted.str.extract("(mph|knots)").replace_strict(_UNITS, default=1.0)
+        limit = pl.when((limit := limit.list.min() * unit).is_between(5, 200)).then(limit)
         speed = pl.when(highway.is_null()).then(0.7 * limit).otherwise(speed).fill_null(speed)
         speed = pl.min_horizontal(speed, limit)
 
-    oneway = word("oneway:bicycle", "oneway") if mode == "bicycle" else word("oneway")
     # Geofabrik's layers, which have `fclass`, write F for forward and T for backward.
     along, against = (["f"], ["t"]) if "fclass" in tags.columns else (["t"], [])
-    implied = among(word("junction"), "roundabout", "circular") | among(highway, "motorway")
+    implied = has(text("junction"), "roundabout", "circular") | has(kinds, "motorway")
+    implied &= oneway.is_null() & (mode != "foot")
+    contraflow = pl.any_horizontal(has(text(side), r"opposite\w*") for side in _CYCLEWAYS)
     direction = (
-        pl.when(among(oneway, "-1", "reverse", *against))
+        pl.when(contraflow & text("oneway:bicycle").is_null() & (mode == "bicycle"))
+        .then(0)
+        .when(has(oneway, "-1", "reverse", *against))
         .then(-1)
-        .when(among(oneway, "yes", "true", "1", *along) | (oneway.is_null() & implied))
-        .then(1)
-        .otherwise(0)
+        .otherwise(has(oneway, "yes", "true", "1", *along) | implied)
     )
+    raised, sunk = (~has(text(tag).fill_null("no"), "no") for tag in ("bridge", "tunnel"))
     return tags.with_columns(
-        usable=usable,
+        left_out=left_out,
         speed=speed / 3.6,
-        direction=direction * (mode != "foot"),
-        no_stopping=among(highway, *_FAST),
+        direction=direction,
+        no_stopping=has(kinds, *_FAST),
+        level=text("layer").cast(pl.Int8, strict=False).fill_null(raised.cast(pl.Int8) - sunk),
         id=text(*_IDS),
         name=text("name"),
         highway=highway,
-    ).select("usable", "speed", "direction", "no_stopping", "id", "name", "highway")
+    ).select("left_out", "speed", "direction", "no_stopping", "level", "id", "name", "highway")
+
+
+def _from_overture(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
+    """Add the tags that say the same as the attributes of Overture's road segments."""
+    given = {name: pl.col(name) for name in tags.columns}
+    none = pl.lit(None, pl.String)
+    subtype, kind, names, rules, limits = (given.get(name, none) for name in _OVERTURE)
+    distinct = tags.select(rules.drop_nulls().unique()).to_series()
+    said = {text: _restrictions(text, mode) for text in ["[]", *distinct]}
+    own, oneway = (
+        rules.fill_null("[]").replace({k: v[at] for k, v in said.items()}) for at in (0, 1)
+    )
+    # A city's own layer may have a `class` too, whose values mean something else.
+    is_road = (subtype == "road").fill_null(kind.is_in([*_CAR_SPEEDS, *_BARRED["car"]]))
+    found = {
+        "highway": kind,
+        "name": names.str.json_path_match("$.primary"),
+        "maxspeed": limits.str.extract(r'"max_speed": ?(\{[^}]*)'),
+        "oneway": oneway if "access_restrictions" in tags else none,
+        _ACCESS[mode][0]: own,
+    }
+    return tags.with_columns(
+        given.get(name, none).fill_null(pl.when(is_road).then(value)).alias(name)
+        for name, value in found.items()
+    )
+
+
+def _restrictions(text: str, mode: TravelMode) -> tuple[str, str]:
+    """Return the mode's access tag and `oneway` for a list of rules, of which a later one wins.
+
+    A rule for certain hours, people or sizes of vehicle is passed over. One that closes a part of a
+    segment closes it all.
+    """
+    access, headings = "", {}
+    try:
+        rules = [(rule["access_type"], dict(rule.get("when") or {})) for rule in json.loads(text)]
+    except (ValueError, LookupError, TypeError):
+        raise InvalidInput("its access_restrictions are not JSON: use the original file") from None
+    for kind, scopes in rules:
+        when = {scope: value for scope, value in scopes.items() if value}
+        denied, modes = kind == "denied", when.pop("mode", None)
+        if not denied and "at_destination" in when.get("using", ()):
+            del when["using"]
+        if when.keys() - {"heading"} or (modes and {mode, *_ACCESS[mode]}.isdisjoint(modes)):
+            continue
+        if "heading" in when:
+            headings[when["heading"]] = denied
+        else:
+            access = "no" if denied else "yes" if modes else ""
+    forward, backward = (headings.get(way, access == "no") for way in ("forward", "backward"))
+    access = "no" if forward and backward else access.replace("no", "")
+    return access, "-1" if forward else "yes" if backward else "no"

@@ -2,20 +2,25 @@
 
 import json
 import struct
+from concurrent.futures import ThreadPoolExecutor
 
 import geopandas as gpd
 import numpy as np
 import polars as pl
+import pyogrio
 import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dptraj_opendp import Box, InvalidArgument, InvalidInput
+from dptraj_opendp import Box, InvalidArgument, InvalidInput, Trajectories
+from dptraj_opendp.io.writers.volumes import write_volumes
 from dptraj_opendp.road_files import reading
-from dptraj_opendp.road_files.clipping import lines_in
+from dptraj_opendp.road_files.layers import lines_in
 from dptraj_opendp.road_files.reading import read_roads
 from dptraj_opendp.road_files.tags import interpret
+from dptraj_opendp.road_network import StreetVolumes
+from dptraj_opendp.synthesis.roads.network import build_network
 
 BOX = Box(9, 48, 9.1, 48.1)
 WAYS = [
@@ -76,6 +81,18 @@ def write_pbf(ways, path):
             file.write(struct.pack(">I", len(header)) + header + field(1, block))
 
 
+def write_osm(ways, path, own_nodes=()):
+    """OpenStreetMap's XML. The ways at the positions `own_nodes` share no node with another."""
+    nodes, body = {}, ""
+    for number, (line, tags) in enumerate(ways):
+        keys = [(point, number if number in own_nodes else None) for point in line]
+        body += f'<way id="{number + 1}">'
+        body += "".join(f'<nd ref="{nodes.setdefault(key, len(nodes) + 1)}"/>' for key in keys)
+        body += "".join(f'<tag k="{k}" v="{v}"/>' for k, v in tags.items()) + "</way>"
+    head = "".join(f'<node id="{n}" lon="{x}" lat="{y}"/>' for ((x, y), _), n in nodes.items())
+    path.write_text(f'<?xml version="1.0"?>\n<osm version="0.6">{head}{body}</osm>')
+
+
 def layers(ways, path):
     gpd.GeoDataFrame(geometry=[shapely.Point(9, 48)], crs=4326).to_file(path, layer="nodes")
     frame(ways[:1]).to_file(path, layer="rivers")
@@ -84,6 +101,8 @@ def layers(ways, path):
 
 WRITERS = {
     "a.osm.pbf": lambda ways, path: write_pbf([*ways, (ways[0][0], {"waterway": "river"})], path),
+    "a.osm": write_osm,
+    "a.shp": lambda ways, path: frame(ways).to_file(path),
     "a.geojson": lambda ways, path: frame(ways).to_file(path),
     "a.gpkg": lambda ways, path: frame(ways).to_file(path),
     "layers.gpkg": layers,
@@ -101,7 +120,8 @@ WRITERS = {
 def test_every_format_gives_the_same_roads(tmp_path, name):
     source = frame().to_crs(25832)
     if name in WRITERS:
-        WRITERS[name](WAYS, source := tmp_path / name)
+        WRITERS[name](WAYS, tmp_path / name)
+        source = tmp_path.rename(f"{tmp_path}!;") / name  # pyogrio would take it for a URL.
     roads = read_roads(source, BOX)
     assert lines(roads) == BY_CAR
     assert roads.one_way.tolist() == [False, True, True]
@@ -155,11 +175,114 @@ def test_lines_need_no_tags_and_other_shapes_are_passed_over():
         ("bicycle", {"highway": "footway", "bicycle": "designated"}, True, 0),
         ("bicycle", {"oneway": "yes", "oneway:bicycle": "no"}, True, 0),
         ("foot", {"highway": "cycleway", "foot": "no"}, False, 0),
+        ("car", {"highway": "track", "vehicle": "forestry;agricultural"}, False, 0),
+        ("car", {"highway": "track", "vehicle": "forestry; destination"}, True, 0),
+        ("car", {"access": "['yes', 'private']"}, False, 0),
+        ("car", {"highway": "['tertiary', 'path']"}, False, 0),
+        ("car", {"highway": "service", "service": "emergency_access"}, False, 0),
+        ("car", {"highway": "footway", "motor_vehicle": "permissive"}, True, 0),
+        ("car", {"highway": "footway", "access": "yes"}, False, 0),
+        ("car", {"highway": "motorway_link"}, True, 0),
+        ("car", {"oneway": "reversible"}, False, 0),
+        ("car", {"oneway": "alternating"}, True, 0),
+        ("car", {"oneway_motor_vehicle": "-1"}, True, -1),
+        ("car", {"highway": "", "railway": "tram"}, False, 0),
+        ("car", {"highway": "", "railway": ""}, True, 0),
+        ("car", {"route": "A1", "class": "path", "subtype": "2"}, True, 0),
+        ("car", {"class": "cycleway"}, False, 0),
+        ("car", {"class": "primary", "oneway": "yes"}, True, 1),
+        ("bicycle", {"oneway:motor_vehicle": "yes"}, True, 0),
+        ("bicycle", {"oneway": "yes", "cycleway:left": "opposite_track"}, True, 0),
+        ("bicycle", {"highway": "pedestrian"}, True, 0),
+        ("bicycle", {"highway": "primary", "motorroad": "yes"}, False, 0),
+        ("bicycle", {"highway": "primary", "bicycle": "use_sidepath"}, False, 0),
+        ("foot", {"highway": "primary", "motorroad": "yes"}, False, 0),
+        ("foot", {"oneway": "reversible", "junction": "roundabout"}, True, 0),
     ],
 )
 def test_tags(mode, tags, usable, direction):
     read = interpret(pl.DataFrame([tags]), mode)
-    assert read.select("usable", "direction").row(0) == (usable, direction)
+    assert read.select(pl.col("left_out").is_null(), "direction").row(0) == (usable, direction)
+
+
+def test_the_order_of_a_list_does_not_matter():
+    both = [["primary", "residential"], ["residential", "primary"]]
+    limits = [["15", "60"], ["60", "15"]]
+    tags = pl.DataFrame({"highway": list(map(str, both)), "maxspeed": list(map(str, limits))})
+    read = interpret(tags, "car")
+    assert read.row(0) == read.row(1)
+    assert 3.6 * read["speed"][0] == pytest.approx(15)
+
+
+def rule(kind, **when):
+    scopes = {"heading": None, "mode": None, "during": None}
+    return {"access_type": kind, "when": scopes | when}
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.geojson", "frame"])
+def test_overtures_segments(tmp_path, name, caplog):
+    segments = {
+        "plain": ("road", "secondary", None),
+        "along": ("road", "secondary", [rule("denied", heading="backward")]),
+        "against": ("road", "secondary", [rule("denied", heading="forward", mode=["car"])]),
+        "at night": ("road", "secondary", [rule("denied", during="22:00-06:00")]),
+        "bicycles": ("road", "secondary", [rule("denied"), rule("allowed", mode=["bicycle"])]),
+        "steps": ("road", "steps", None),
+        "tram": ("rail", "tram", None),
+        "ferry": ("water", None, None),
+    }
+    keys, ways = ("subtype", "class", "access_restrictions"), []
+    for n, (title, values) in enumerate(segments.items(), 1):
+        tags = dict(zip(keys, values, strict=True), names={"primary": title})
+        ways.append(([(9.01, 48 + n / 100), (9.02, 48 + n / 100)], tags))
+    source = frame(ways)
+    if name == "a.parquet":
+        source.to_parquet(source := tmp_path / name)
+    elif name == "a.geojson":
+        (source := tmp_path / name).write_text(frame(ways).to_json())
+    roads = read_roads(source, BOX)
+    assert roads.labels["name"].to_list() == ["plain", "along", "against", "at night"]
+    assert roads.one_way.tolist() == [False, True, True, False]
+    assert lines(roads)[2] == ways[2][0][::-1]
+    assert "4 of the 8 lines in the box are left out for travel by car: 2 that are" in caplog.text
+    assert read_roads(source, BOX, "bicycle").one_way.tolist() == [False, True, *[False] * 3]
+
+
+@pytest.mark.parametrize("tags", [{}, {"bridge": "yes"}])
+@pytest.mark.parametrize(("own_nodes", "pieces"), [((), 1), ((1,), 2)])
+def test_ways_join_at_a_shared_node_and_not_at_one_position(tmp_path, tags, own_nodes, pieces):
+    across = [(9.01, 48.02), (9.02, 48.02), (9.03, 48.02)]
+    up = [(9.02, 48.01), (9.02, 48.02), (9.02, 48.03)]
+    ways = [(across, {"highway": "primary"}), (up, {"highway": "primary", **tags})]
+    write_osm(ways, tmp_path / "a.osm", own_nodes)
+    roads = read_roads(tmp_path / "a.osm", BOX)
+    assert lines(roads) == [across, up]
+    assert len(set(build_network(roads).graph.piece)) == pieces
+
+
+def test_a_closed_way_is_a_road_whatever_else_it_is(tmp_path):
+    ring = [(9.01, 48.01), (9.02, 48.01), (9.02, 48.02), (9.01, 48.01)]
+    write_osm([(ring, {"highway": "service", "tourism": "camp_site"})], tmp_path / "a.osm")
+    assert lines(read_roads(tmp_path / "a.osm", BOX)) == [ring]
+
+
+def test_threads_leave_gdals_temporary_folder_as_it_was(tmp_path):
+    write_pbf(WAYS, path := tmp_path / "a.osm.pbf")
+    before = pyogrio.get_gdal_config_option("CPL_TMPDIR")
+    with ThreadPoolExecutor(4) as threads:
+        found = list(threads.map(lambda _: lines(read_roads(path, BOX)), range(8)))
+    assert found == [BY_CAR] * 8
+    assert pyogrio.get_gdal_config_option("CPL_TMPDIR") == before
+
+
+@pytest.mark.parametrize("name", ["a.geojson", "a.gpkg"])
+def test_street_volumes_are_cut_at_the_antimeridian(tmp_path, name):
+    streets = Trajectories.from_lists([[(179.5, 1), (180.5, 3)], [(180.5, 3), (181, 3)]])
+    write_volumes(StreetVolumes(streets, pl.DataFrame({"trips": [4, 5]})), tmp_path / name, False)
+    assert gpd.read_file(tmp_path / name).geometry.to_wkt().tolist() == [
+        "MULTILINESTRING ((179.5 1, 180 2), (-180 2, -179.5 3))",
+        "MULTILINESTRING ((-179.5 3, -179 3))",
+    ]
 
 
 def test_a_speed_limit_stands_in_for_a_class_and_caps_one():
@@ -191,13 +314,15 @@ def test_a_box_may_cross_the_antimeridian():
     assert lines(roads) == [[(179.95, 0.01), (180.05, 0.01)], [(180.05, 0.01), (180.1, 0.01)]]
 
 
-@pytest.mark.parametrize("name", ["a.osm.pbf", "a.geojson", "a.gpkg", "a.parquet"])
+@pytest.mark.parametrize(
+    "name", ["a.osm.pbf", "a.osm", "a.shp", "a.geojson", "a.gpkg", "a.parquet"]
+)
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
         (lambda whole: b"", "empty"),
         (lambda whole: b"<html>Not found</html>", "unreadable|it is not"),
-        (lambda whole: whole[: len(whole) // 2], "unreadable"),
+        (lambda whole: whole[: len(whole) // 2], "unreadable|cannot be read|cut short"),
     ],
 )
 def test_a_damaged_file_is_refused(tmp_path, name, damage, cause):
