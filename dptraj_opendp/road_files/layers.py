@@ -7,7 +7,7 @@ import re
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, Final, NamedTuple
 
@@ -204,7 +204,7 @@ def _placing(system: object, box: Box) -> tuple[Any, Bounds | None]:
 
 def _text(values: list[Any]) -> pl.Series:
     """Return values as text, with numbers, lists and objects as JSON."""
-    with suppress(TypeError):
+    if set(map(type, values)) <= {str, type(None)}:
         return pl.Series(values, dtype=pl.String)
     encode = json.JSONEncoder(ensure_ascii=False, default=_plain).encode
     texts = pl.Series([value if isinstance(value, str) else encode(value) for value in values])

@@ -30,6 +30,13 @@ def test_a_point_that_is_named_as_one_end_does_not_hide_the_other(tmp_path):
     assert (trips(reading), times(reading)) == ([[A, B]], [1700000000, 1700000060])
 
 
+@pytest.mark.parametrize("delimiter", ["\t", ", "])
+def test_spaces_in_the_names_of_two_ends_separate_no_fields(tmp_path, delimiter):
+    names = ["From GPS Lon", "From GPS Lat", "Final Stop Lon", "Final Stop Lat"]
+    rows = [names, map(str, (*A, *B))]
+    assert trips(load(tmp_path, "\n".join(map(delimiter.join, rows)))) == [[A, B]]
+
+
 @pytest.mark.parametrize(
     ("text", "unused"),
     [
@@ -83,7 +90,7 @@ def test_degrees_that_lost_their_sign_get_it_back(tmp_path):
 
 @pytest.mark.parametrize("unit", [1, 2**31 / 180])
 def test_the_columns_of_a_fit_file_may_hold_semicircles_or_degrees(tmp_path, unit):
-    reading = load(tmp_path, f"position_long,position_lat\n{A[0] * unit},{A[1] * unit}\n")
+    reading = load(tmp_path, f"position_long,position_lat\n {A[0] * unit}, {A[1] * unit}\n")
     assert trips(reading)[0][0] == pytest.approx(A, abs=2e-6)
 
 

@@ -235,11 +235,11 @@ def test_overtures_segments(tmp_path, name, caplog):
     for n, (title, values) in enumerate(segments.items(), 1):
         tags = dict(zip(keys, values, strict=True), names={"primary": title})
         ways.append(([(9.01, 48 + n / 100), (9.02, 48 + n / 100)], tags))
-    source = frame(ways)
-    if name == "a.parquet":
-        source.to_parquet(source := tmp_path / name)
-    elif name == "a.geojson":
+    if name == "a.geojson":
         (source := tmp_path / name).write_text(frame(ways).to_json())
+    else:
+        frame(ways).to_parquet(source := tmp_path / "a.parquet")
+        source = gpd.read_parquet(source) if name == "frame" else source
     roads = read_roads(source, BOX)
     assert roads.labels["name"].to_list() == ["plain", "along", "against", "at night"]
     assert roads.one_way.tolist() == [False, True, True, False]

@@ -49,10 +49,9 @@ def names_coordinates(names: Sequence[str], options: ReadOptions) -> bool:
         by_name = isinstance(given, str) and not given.isdecimal()
         return not plain.isdisjoint([usual_names.plain(str(given)), *usual] if by_name else usual)
 
-    return has(options.geometry_column, usual_names.GEOMETRIES) or any(
-        has(options.lon_column, lons) and has(options.lat_column, lats)
-        for lons, lats in usual_names.AXES
-    )
+    pairs = (has(options.lon_column, x) and has(options.lat_column, y) for x, y in usual_names.AXES)
+    named = has(options.geometry_column, usual_names.GEOMETRIES) or any(pairs)
+    return named or _choose_ends(_Chooser(names, DEFAULT_OPTIONS))
 
 
 class _Chooser:

@@ -81,7 +81,7 @@ def _scale(lon: pl.Series, options: ReadOptions, notes: Notes) -> int:
     if (scale := names.scale(lon.name)) != 1:
         notes.guess(f"coordinates are degrees times {scale:,}", "--schema")
     elif names.may_be_semicircles(lon.name) and not (options.planar or options.crs):
-        sizes = np.abs(times.as_numbers(as_text(lon, "lon")))
+        sizes = np.abs(times.as_numbers(as_text(lon, "lon").str.strip_chars()))
         if (sizes > 360).sum() > (sizes <= 360).sum():
             notes.guess("coordinates are semicircles, which a schema's scale converts", "--schema")
             return names.SEMICIRCLES
