@@ -5,11 +5,10 @@ GDAL reads a damaged file as far as it can, and does not always say that it stop
 
 from __future__ import annotations
 
-import sqlite3
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import Any, Final
 
@@ -56,7 +55,7 @@ def opened(source: Source, format: str) -> Iterator[str | bytes]:
         if format == "gpkg":
             _check_database(file if isinstance(file, bytes) else Path(source.place))
         yield file
-    except (*errors, sqlite3.Error) as error:
+    except errors as error:
         raise InvalidInput(
             f"it cannot be read as {title} ({first_line(error)}): copy or export it again"
         ) from None
@@ -73,13 +72,16 @@ def describe(file: str | bytes, layer: str | None) -> dict[str, Any]:
 
 def _check_database(file: Path | bytes) -> None:
     """Have SQLite walk every page of a GeoPackage."""
+    import sqlite3  # Some builds of Python lack it, and read every other format.
+
     name = ":memory:" if isinstance(file, bytes) else f"{file.as_uri()}?immutable=1"
-    with closing(sqlite3.connect(name, uri=True)) as database:
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(name, uri=True)) as database:
         if isinstance(file, bytes):  # These two bytes say that there is no write-ahead log.
             database.deserialize(file[:18] + b"\1\1" + file[20:])
         database.execute("PRAGMA ignore_check_constraints = ON")
-        if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
-            raise InvalidInput(DAMAGED.format("a page of its database is broken"))
+        if database.execute("PRAGMA quick_check(1)").fetchone() == ("ok",):
+            return
+    raise InvalidInput("it cannot be read as a GeoPackage (broken pages): copy or export it again")
 
 
 def _shapefile_parts(path: Path) -> Iterator[Any]:

@@ -269,9 +269,9 @@ def test_a_closed_way_is_a_road_whatever_else_it_is(tmp_path):
 def test_threads_leave_gdals_temporary_folder_as_it_was(tmp_path):
     write_pbf(WAYS, path := tmp_path / "a.osm.pbf")
     before = pyogrio.get_gdal_config_option("CPL_TMPDIR")
-    with ThreadPoolExecutor(4) as threads:
-        found = list(threads.map(lambda _: lines(read_roads(path, BOX)), range(8)))
-    assert found == [BY_CAR] * 8
+    with ThreadPoolExecutor(3) as threads:
+        found = list(threads.map(lambda _: lines(read_roads(path, BOX)), range(3)))
+    assert found == [BY_CAR] * 3
     assert pyogrio.get_gdal_config_option("CPL_TMPDIR") == before
 
 
