@@ -86,6 +86,9 @@ def evaluate(
             click.echo("On the map and by the clock, whatever the grid")
         value = report.shown(getattr(metrics, each.field))
         click.echo(f"  {each.label:17} {value:>8}  {each.meaning} (best {each.best})")
+    click.echo(f"{'Totals and tails':36} {'real':>14} {'synthetic':>14}")
+    for label, of_real, of_synthetic in report.totals_rows(metrics, box):
+        click.echo(f"  {label:34} {of_real:>14} {of_synthetic:>14}")
     if note := report.scale_note(box):
         click.echo(note)
     click.echo(report.NOT_PRIVATE)

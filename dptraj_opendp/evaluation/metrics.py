@@ -21,6 +21,7 @@ from dptraj_opendp.evaluation.distances import (
     kendall_tau,
     relative_error,
 )
+from dptraj_opendp.evaluation.maps import Totals
 from dptraj_opendp.evaluation.patterns import Patterns, in_parts, supports, top_patterns
 
 TOP_CELLS: Final = 20
@@ -51,7 +52,9 @@ class Metrics:
         top_cells: The 20 most visited cells of the real data, from the most visited.
         map_traffic, map_ends, map_pairs, map_length: Divergences at street scale, whatever the
             grid. Traffic is NaN if a side never moves.
-        map_hours, map_duration: Divergences by the clock, or NaN if a side has no times.
+        map_hours, map_duration, map_flows: Divergences by the clock, or NaN if a side has no times.
+        map_direction: The error in how net flows change over the day. At 1, nothing is kept.
+        real_totals, synthetic_totals: Each side's number of trips, distance, durations and tails.
     """
 
     location_avre: float
@@ -72,6 +75,10 @@ class Metrics:
     map_length: float = attrs.field(default=math.nan, eq=repr)
     map_hours: float = attrs.field(default=math.nan, eq=repr)
     map_duration: float = attrs.field(default=math.nan, eq=repr)
+    map_flows: float = attrs.field(default=math.nan, eq=repr)
+    map_direction: float = attrs.field(default=math.nan, eq=repr)
+    real_totals: Totals | None = attrs.field(default=None, eq=False, repr=False)
+    synthetic_totals: Totals | None = attrs.field(default=None, eq=False, repr=False)
 
 
 class Score(NamedTuple):
@@ -101,6 +108,8 @@ MAP_SCORES: Final = (
     Score("map_length", "length", 0, "divergence of the lengths, from point to point"),
     Score("map_hours", "hours", 0, "divergence of the starts by area and hour"),
     Score("map_duration", "duration", 0, "divergence of the durations, by length"),
+    Score("map_flows", "flows", 0, "divergence of the trips by both ends and time of day"),
+    Score("map_direction", "direction", 0, "part of the rush hours' net flows that is missed"),
 )
 
 

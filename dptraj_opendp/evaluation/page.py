@@ -12,7 +12,7 @@ from dptraj_opendp.core.data.grid import Box, Floats
 from dptraj_opendp.evaluation import charts, streets
 from dptraj_opendp.evaluation.maps import ENDS_PIXEL, TRAFFIC_PIXEL
 from dptraj_opendp.evaluation.metrics import BUCKETS, MAP_SCORES, SCORES, Metrics, Score, by_bucket
-from dptraj_opendp.evaluation.report import NOT_PRIVATE, Yardstick, scale_note, shown
+from dptraj_opendp.evaluation.report import NOT_PRIVATE, Yardstick, scale_note, shown, totals_rows
 from dptraj_opendp.evaluation.tables import Side
 
 _STYLE: Final = """
@@ -74,6 +74,7 @@ real side, which no privacy guarantee covers. Keep it as you keep that data.</p>
 {escape(names[1])}{", weighed to the real size" if rescale else ""}<br>
 Box {grid.box}, on a {grid.rows}x{grid.columns} grid. {scale_note(grid.box) or ""}</p>
 {_metrics(metrics, halves)}
+{_totals(metrics, grid.box)}
 {_streets(grid.box, counts)}
 {_times(counts, timezone)}
 {_routes(grid.box, sides)}
@@ -106,6 +107,13 @@ draws the second half straight from fix to fix, as the synthetic side is drawn.<
 <div class="scroll"><table><thead><tr><th>metric</th><th>synthetic</th><th>yardstick</th>
 <th>best</th><th>what it measures</th></tr></thead>
 {group("On the map and by the clock", MAP_SCORES)}{group("On the grid", SCORES)}</table></div>"""
+
+
+def _totals(metrics: Metrics, box: Box) -> str:
+    rows = (f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in totals_rows(metrics, box))
+    return f"""<h2>Totals and tails</h2>
+<div class="scroll"><table><thead><tr><th></th><th>real</th><th>synthetic</th></tr></thead>
+<tbody>{"".join(rows)}</tbody></table></div>"""
 
 
 def _streets(box: Box, sides: streets.Sides) -> str:

@@ -17,7 +17,7 @@ import numpy as np
 from dptraj_opendp.core.data.grid import Box, Grid
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.evaluation.distances import Tally, divergence
-from dptraj_opendp.evaluation.maps import Atlas
+from dptraj_opendp.evaluation.maps import Atlas, Totals
 from dptraj_opendp.evaluation.metrics import Metrics
 from dptraj_opendp.evaluation.pixels import reduction
 from dptraj_opendp.evaluation.tables import gather, score
@@ -34,17 +34,37 @@ def scale_note(box: Box) -> str | None:
     )
 
 
-def shown(value: float) -> str:
-    """A metric to four places, or "n/a" where the data does not define it."""
-    return "n/a" if math.isnan(value) else f"{value:.4f}"
+def shown(value: float, places: int = 4) -> str:
+    """A metric to so many places, or "n/a" where the data does not define it."""
+    return "n/a" if math.isnan(value) else f"{value:,.{places}f}"
+
+
+def totals_rows(metrics: Metrics, box: Box) -> list[tuple[str, str, str]]:
+    """Return the label of each total, with its real and its synthetic value as text."""
+    unit, metres = ("units", 1) if box.planar else ("km", 1000)
+    rows = [
+        ("trips", 1, 0),
+        (f"total distance, {unit}", metres, 1),
+        ("mean duration, s", 1, 0),
+        (f"99th percentile of length, {unit}", metres, 2),
+        ("99th percentile of duration, s", 1, 0),
+    ]
+    sides = zip(rows, metrics.real_totals or (), metrics.synthetic_totals or (), strict=False)
+    return [
+        (label, shown(real / scale, places), shown(synthetic / scale, places))
+        for (label, scale, places), real, synthetic in sides
+    ]
+
+
+def _for_json(value: object) -> object:
+    if isinstance(value, Totals):
+        return {name: _for_json(each) for name, each in value._asdict().items()}
+    return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def to_json(metrics: Metrics, grid: Grid, rescale: bool, timezone: str) -> str:
     """The fields of `Metrics` with the settings that gave them. NaN is written as null."""
-    fields = {
-        name: None if isinstance(value, float) and math.isnan(value) else value
-        for name, value in attrs.asdict(metrics, recurse=False).items()
-    }
+    fields = {name: _for_json(getattr(metrics, name)) for name in attrs.fields_dict(Metrics)}
     document = {
         "notice": NOT_PRIVATE,
         "box": grid.box.edges,

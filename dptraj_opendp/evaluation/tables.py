@@ -81,6 +81,9 @@ class Side(NamedTuple):
 def score(real: Side, synthetic: Side, rescale: bool = False) -> Metrics:
     """Every metric, on the grid and on the map."""
     on_cells = compare(real.summary, synthetic.summary, rescale)
+    on_cells = attrs.evolve(
+        on_cells, real_totals=real.maps.totals(), synthetic_totals=synthetic.maps.totals()
+    )
     return attrs.evolve(on_cells, **map_errors(real.maps, synthetic.maps))  # type: ignore[arg-type]
 
 

@@ -147,3 +147,44 @@ def test_drawing_agrees_with_dense_points_along_each_line(monkeypatch):
     dense = streets.locate(*(np.interp(along, np.arange(40), axis) for axis in (east, north)))
     expected = np.bincount(dense, minlength=streets.size) / 10_000
     assert streets.draw(east, north, np.ones(39)) == pytest.approx(expected, abs=1e-3)
+
+
+def commute(*groups):
+    """Each group is a number of trips, their first and last x, and their hour."""
+    return [[(a, h * HOUR), (b, h * HOUR + 60)] for n, a, b, h in groups for _ in range(n)]
+
+
+def test_flows_count_both_ends_in_bands_of_three_hours():
+    # Hours 6 and 8 share a band, and 9 is in the next. x = 3000 is in the same pixel as 2000.
+    real = commute((3, 0, 2000, 6), (1, 2000, 0, 6))
+    synthetic = commute((1, 0, 3000, 8), (1, 0, 2000, 9), (2, 2000, 0, 7))
+    assert score(real, synthetic).map_flows == jsd([3, 1, 0], [1, 2, 1])
+
+
+@pytest.mark.parametrize(
+    ("counts", "error"), [((4, 0, 1, 3), 0), ((5, 3, 5, 3), 1), ((3, 1, 2, 2), 2 / 3)]
+)
+def test_direction_is_the_part_of_the_tides_that_is_missed(counts, error):
+    # Of 8 real trips, the net flow east is 4 in the morning and -2 in the evening. Each band has
+    # half of the trips, and so 1 of the day's 2, which leaves tides of 3 and -3. The last synthetic
+    # set has net flows of 2 and 0, and tides of 1 and -1. The one before it has none.
+    def day(east, west, late_east, late_west):
+        early = (east, 0, 5000, 8), (west, 5000, 0, 8)
+        return commute(*early, (late_east, 0, 5000, 17), (late_west, 5000, 0, 17))
+
+    assert score(day(4, 0, 1, 3), day(*counts)).map_direction == pytest.approx(error)
+
+
+def test_direction_is_undefined_without_real_tides():
+    one_way = commute((2, 0, 5000, 8), (1, 0, 5000, 17))
+    assert math.isnan(score(one_way, one_way).map_direction)
+
+
+def test_totals_show_a_tail_that_a_divergence_hides():
+    # Of 100 trips, the 99th in order is the shorter of the two long ones.
+    usual = [[(0, 0), (100, 60)]] * 98
+    metrics = score([*usual, [(0, 0), (5000, 600)], [(0, 0), (9000, 93_520)]], [[0, 10], [5]])
+    assert metrics.real_totals == pytest.approx((100, 23_800, 1000, 5000, 600), rel=1e-3)
+    assert metrics.synthetic_totals == pytest.approx(
+        (2, 10, math.nan, 10, math.nan), rel=1e-3, nan_ok=True
+    )
