@@ -105,10 +105,11 @@ def prepared(
 def write_sample(synopsis: Synopsis, output: str, routing: Routing, **sampling: Any) -> None:
     """Generate, write, and say what the file's guarantee is."""
     from dptraj_opendp import io
-    from dptraj_opendp.synopsis.cautions import weak_signal
+    from dptraj_opendp.synopsis.cautions import cut_durations, weak_signal
     from dptraj_opendp.synopsis.value import digest
 
     warn(weak_signal(synopsis))
+    warn(cut_durations(synopsis))
     written = 0
 
     def batches() -> Iterator[pl.DataFrame]:

@@ -58,16 +58,21 @@ _CLIPPED_DETAIL: Final = {
 
 _TIMES: Final = {
     "lengths": (0.04, 0.03, 0.01, 0.005),
-    "start times": (0.06, 0.06, 0.032, 0.03),
+    "start times": (0.06, 0.058, 0.03, 0.045),
+    "destination times": (0.001, 0.002, 0.01, 0.045),
     "durations": (0.05, 0.05, 0.032, 0.01),
 }
+"""Only a strong signal shows how destinations change with the hour, so a weak one spends little."""
+
+_CLIPPED_TIMES: Final = _TIMES | {"durations": (0.05, 0.05, 0.06, 0.04)}
+"""A user's trips have similar durations, so clipping leaves that table noisier than the maps."""
 
 _BESIDE_MAPS: Final = {
     "shapes": (0.10, 0.10, 0.05, 0.06),
     "starts": (0.10, 0.12, 0.125, 0.05),
     "steps": (0.30, 0.28, 0.215, 0.23),
-    "contexts": (0.25, 0.14, 0.03, 0.48),
-    "zones": (0.20, 0.26, 0.38, 0.16),
+    "contexts": (0.25, 0.14, 0.03, 0.38),
+    "zones": (0.20, 0.26, 0.38, 0.26),
     "ends": (0.05, 0.10, 0.20, 0.02),
 }
 """Of the fitted method's part. Only its zones tell where trips go: routes are in the maps too.
@@ -115,11 +120,11 @@ def split_budget(signal: float, detail: bool, times: Period | None, clipped: boo
         place = math.log(max(signal, 1.0))
         return {name: float(np.interp(place, np.log(_SIGNALS), row)) for name, row in table.items()}
 
-    extras = at_signal(
-        (_TIMES if times else {}) | ((_CLIPPED_DETAIL if clipped else _DETAIL) if detail else {})
-    )
+    maps, clocks = (_CLIPPED_DETAIL, _CLIPPED_TIMES) if clipped else (_DETAIL, _TIMES)
+    extras = at_signal((clocks if times else {}) | (maps if detail else {}))
     if times == "week":
-        extras["start times"] *= 1.5  # It has seven times the counts.
+        for name in ("start times", "destination times"):
+            extras[name] *= 1.5  # It has seven times the counts.
     return Shares(
         1 - sum(extras.values()), extras, at_signal(_BESIDE_MAPS) if detail else FITTED_SHARES
     )

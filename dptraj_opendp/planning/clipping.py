@@ -47,6 +47,7 @@ _HISTOGRAMS: Final = (
     queries.TripLengths,
     queries.TripDurations,
     queries.StartTimes,
+    queries.DestinationTimes,
 )
 _SIZE_POWER: Final = 0.75
 """A query of s counts has about s to this power that matter."""

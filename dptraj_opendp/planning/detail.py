@@ -22,11 +22,12 @@ from dptraj_opendp.core.queries import (
     TripDurations,
     TripLengths,
 )
+from dptraj_opendp.core.queries.journeys import HourlyCounts
 from dptraj_opendp.core.queries.maps import MAX_FLOOR
 from dptraj_opendp.planning.methods import cut_into_zones
 from dptraj_opendp.synopsis.fine_maps import estimate_ends, estimate_traffic
 from dptraj_opendp.synopsis.flows import cell_estimates, noisy_size
-from dptraj_opendp.synopsis.histograms import Spread, estimate_lengths
+from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Spread, estimate_lengths
 
 _PIXEL_METRES: Final = 45.0
 """A street with the scatter of its GPS fixes."""
@@ -40,7 +41,7 @@ MAX_LEAVES: Final = 40_000
 """Beyond the cells. Their noise takes under half a second."""
 
 _FLOOR_QUANTILE: Final = 0.45
-"""Trips up to this quantile of length count by distance. A higher floor weakens more trips."""
+"""Moving trips up to this quantile of length count by distance. A higher floor weakens more."""
 _CLIPPED_FLOOR_QUANTILE: Final = 0.9
 """A clipped map's bound follows the trips' real weights, so there a high floor costs nothing."""
 _LONGEST_STEP: Final = TICKS // 12
@@ -48,7 +49,7 @@ _LONGEST_STEP: Final = TICKS // 12
 
 _HOUR_ABOVE: Final = 8.0
 """Deviations that a zone's average hour must pass for the zone to be halved."""
-MAX_TIME_ZONES: Final = 100
+MAX_TIME_ZONES: Final = 150
 
 
 class Evidence(NamedTuple):
@@ -62,7 +63,7 @@ def trip_lengths(known: Evidence, noise: float) -> TripLengths:
     """Buckets from 1/512 of the box's diagonal to 16 times it, narrower for a stronger signal."""
     signal = noisy_size(known.answers) / noise
     per_octave = 1 if signal < 100 else 2 if signal < 2000 else 4
-    return TripLengths(known.grid, _octaves(TICKS / 512, TICKS * 16, per_octave))
+    return TripLengths(known.grid, _octaves(SHORTEST_MOVE, TICKS * 16, per_octave))
 
 
 def start_map(known: Evidence, noise: float) -> StartMap:
@@ -80,17 +81,23 @@ def traffic_map(known: Evidence, noise: float, clipped: bool) -> TrafficMap:
     (grid, answers), depth = known, _depth(known)
     traffic = estimate_traffic(grid, depth, answers, estimate_ends(grid, depth, answers))
     quantile = _CLIPPED_FLOOR_QUANTILE if clipped else _FLOOR_QUANTILE
-    floor = min(math.ceil(_lengths(known).quantile(np.array([quantile]))[0]), MAX_FLOOR)
+    lengths = _lengths(known)
+    standing = lengths.share_below(np.array([SHORTEST_MOVE]))
+    floor = min(math.ceil(lengths.quantile(standing + quantile * (1 - standing))[0]), MAX_FLOOR)
     return TrafficMap(grid, depth, _leaves(grid, depth, traffic, noise), floor, _LONGEST_STEP)
 
 
-def start_times(known: Evidence, noise: float, period: Period, timezone: str) -> StartTimes:
+def hourly_counts(
+    known: Evidence, noise: float, kind: type[HourlyCounts], period: Period, timezone: str
+) -> HourlyCounts:
     """As many zones as each keep a rhythm that shows above the noise."""
-    starts, _ = cell_estimates(*known)
+    ends, traffic = cell_estimates(*known)
+    if kind is not StartTimes:  # Trips end further afield than they start.
+        ends = (ends + traffic * ends.sum() / traffic.sum()) / 2
     # A week's days are much alike, so each hour of it needs less than an hour of a day does.
     quiet = _HOUR_ABOVE * noise * math.sqrt(HOURS[period] * HOURS["day"])
-    zones = cut_into_zones(known.grid, starts, quiet, MAX_TIME_ZONES)
-    return StartTimes(known.grid, zones, period, timezone)
+    zones = cut_into_zones(known.grid, ends, quiet, MAX_TIME_ZONES)
+    return kind(known.grid, zones, period, timezone)
 
 
 def trip_durations(known: Evidence, noise: float) -> TripDurations:
@@ -98,7 +105,7 @@ def trip_durations(known: Evidence, noise: float) -> TripDurations:
     spread = _lengths(known)
     signal = spread.size / noise
     tail = min(max(8 / signal, 0.002), 0.3)
-    short, long = spread.quantile(np.array([tail, 1 - tail]))
+    short, long = spread.quantile(np.array([tail, 1 - tail])).clip(SHORTEST_MOVE)
     return TripDurations(
         known.grid,
         _octaves(short, long, 1 if signal < 2000 else 2),

@@ -12,6 +12,7 @@ from dptraj_opendp.core.data.clock import Period
 from dptraj_opendp.core.data.grid import Box, Grid
 from dptraj_opendp.core.ledger import RunBudget
 from dptraj_opendp.core.queries import (
+    DestinationTimes,
     EndMap,
     Query,
     StartMap,
@@ -98,13 +99,14 @@ class Settings:
     def _selections(self, clipped: bool) -> dict[str, tuple[type[Query], Selection]]:
         """Lengths come first; then maps, each showing the next where to look; then times."""
         traffic = partial(detail.traffic_map, clipped=clipped)
-        starts = partial(detail.start_times, period=self.times or "day", timezone=self.timezone)
+        hourly = partial(detail.hourly_counts, period=self.times or "day", timezone=self.timezone)
         return {
             "lengths": (TripLengths, detail.trip_lengths),
             "start map": (StartMap, detail.start_map),
             "first traffic map": (TrafficMap, traffic),
             "end map": (EndMap, detail.end_map),
             "traffic map": (TrafficMap, traffic),
-            "start times": (StartTimes, starts),
+            "start times": (StartTimes, partial(hourly, kind=StartTimes)),
+            "destination times": (DestinationTimes, partial(hourly, kind=DestinationTimes)),
             "durations": (TripDurations, detail.trip_durations),
         }

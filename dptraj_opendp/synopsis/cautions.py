@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from typing import Final
 
-from dptraj_opendp.core.queries import PrefixCounts, StartTimes
+from dptraj_opendp.core.queries import PrefixCounts, StartTimes, TripDurations
 from dptraj_opendp.synopsis.flows import noisy_size
+from dptraj_opendp.synopsis.histograms import MAX_DURATION, spike_threshold
 from dptraj_opendp.synopsis.population import estimate_population
 from dptraj_opendp.synopsis.value import Synopsis
 
@@ -82,6 +83,19 @@ def _effective_epsilon(synopsis: Synopsis) -> float:
         / starts[-1].deviation
         / (share if ledger.measure == "pure" else math.sqrt(share))
     )
+
+
+def cut_durations(synopsis: Synopsis) -> str | None:
+    """Return a warning if clearly some trips last longer than the buckets of durations reach."""
+    for query, answer in synopsis.find(TripDurations):
+        last = answer.values.reshape(len(query.lengths) + 1, -1)[:, -1]
+        if last.sum() > spike_threshold(1) * answer.deviation * math.sqrt(len(last)):
+            return (
+                f"by noisy counts {last.sum():,.0f} trajectories last about 3 days or more, and no "
+                f"synthetic one lasts over {MAX_DURATION // 86_400}. If they are traces of several "
+                "trips, release them with --split-gap (split_gap=)."
+            )
+    return None
 
 
 def _few_times(synopsis: Synopsis, size: float) -> str | None:

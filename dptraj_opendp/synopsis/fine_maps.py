@@ -20,7 +20,8 @@ from dptraj_opendp.synopsis.denoise import (
     quarters_summed,
     smoothly_doubled,
 )
-from dptraj_opendp.synopsis.flows import cell_estimates, noisy_size
+from dptraj_opendp.synopsis.flows import cell_estimates
+from dptraj_opendp.synopsis.population import estimate_size
 from dptraj_opendp.synopsis.value import Synopsis
 
 _TRAFFIC_PER_TRIP: Final = 0.8
@@ -55,7 +56,7 @@ def fine_maps(synopsis: Synopsis) -> FineMaps | None:
     depth = found[0][0].depth
     traffic = estimate_traffic(grid, depth, answers, estimate_ends(grid, depth, answers))
     ends = estimate_ends(grid, depth, answers, traffic)
-    ends *= max(noisy_size(answers), 1.0) / ends.sum()
+    ends *= max(estimate_size(synopsis.answers)[0], 1.0) / ends.sum()
     starts, lasts = _apart(grid, depth, answers, ends)
     return FineMaps(depth, starts + lasts, traffic, starts / (starts + lasts))
 

@@ -1,13 +1,10 @@
-"""Smooth, positive estimates of the noisy histograms of lengths, durations and start times.
+"""Smooth, positive estimates of the noisy histograms of lengths and durations.
 
 The buckets of lengths and durations grow by a constant ratio. The prior is that the log of the
 counts bends as that of a log-normal does, give or take as much again. So a clear count is kept, and
 where noise hides the counts the tails fall away: clamping would fill them with trips that nobody
-made.
-
-The rhythm of start times is a sum of waves. Each wave of the whole area, and each zone's departure
-from it, is kept as far as it stands out of the noise. In a week, the waves that repeat daily thus
-pool all its days.
+made. Laplace noise has heavy tails, so a count far from the rest is believed only if noise would
+almost never reach it in any of the buckets.
 """
 
 from __future__ import annotations
@@ -20,18 +17,40 @@ import attrs
 import numpy as np
 
 from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.data.tracks import TICKS
 from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.core.queries import StartTimes, TripDurations, TripLengths
+from dptraj_opendp.core.queries import TripDurations, TripLengths
 
-# Standard deviations in natural logs: of lengths; of durations at one length; and the reverse.
+# Standard deviations in natural logs: of lengths; of durations at one length; of lengths at
+# one speed.
 _LENGTH_SPREAD: Final = 1.0
-_DURATION_SPREAD: Final = 0.6
-_LENGTH_AT_DURATION_SPREAD: Final = 0.8
+_DURATION_SPREAD: Final = 0.5
+_LENGTH_AT_SPEED_SPREAD: Final = 1.2
 
+SHORTEST_MOVE: Final = TICKS / 512
+"""A trip of fewer ticks than this stands still. The first bucket of lengths ends here."""
 _STANDING: Final = 0.02
-"""Roughly the part of all trips that do not move."""
+"""Unless the count is clear, about this part of all trips is expected not to move."""
+_STANDING_SPREAD: Final = 3.0
+"""In logs, trips that do not move are this much shorter than the first bucket's other trips."""
+
+_SPIKE: Final = 3.0
+"""Before blurring, a count is held to this many deviations."""
+_HIGH: Final = 2.0
+_REACH: Final = 2
+"""Blurred buckets that are `_HIGH` deviations high are believed this far from a clear one."""
+_FRINGE: Final = 1.5
+"""Counts that are more buckets than this from any that is believed are taken for noise."""
+_GIVE: Final = 1.5
+"""Smoothing moves a clear count by at most this many deviations."""
+
+MAX_DURATION: Final = 4 * 86_400
+"""No synthetic trip lasts more seconds than this, where the last bucket of durations ends."""
 
 _FALSE_SPIKES: Final = 1e-3
+
+_BORROWED: Final = 5.0
+"""Each row of durations gets this many trips that are spread as those of the rows near it are."""
 
 _FINE: Final = 8
 """Straight pieces of the cumulative distribution in each bucket."""
@@ -96,24 +115,39 @@ def estimate_lengths(answer: Answer) -> Spread:
     moving = smooth(noisy[1:], deviation, widths) if len(noisy) > 1 else noisy[1:]
     # The first bucket also holds the trips that never move, so its neighbours say little of it.
     prior = (_STANDING * moving.sum()) ** 2 + 1
+    if noisy[0] > spike_threshold(1) * deviation:
+        prior += noisy[0] ** 2
     standing = max(noisy[0] * prior / (prior + deviation**2), moving[:1].sum(), 1e-9)
-    return Spread.of(query.edges, np.append(standing, moving))
+    spread = Spread.of(query.edges, np.append(standing, moving))
+    parked = 1 - moving[:1].sum() / standing
+    spread.logs[:_FINE] -= parked * np.linspace(_STANDING_SPREAD, 0, _FINE + 1)[:-1]
+    return spread
 
 
 def estimate_durations(answer: Answer) -> list[Spread]:
     """The durations of trips, in seconds, for each bucket of lengths."""
+    from scipy.ndimage import convolve1d
+
     query = answer.query
     assert isinstance(query, TripDurations)
-    widths = [
-        bucket_width(query.lengths) / _LENGTH_AT_DURATION_SPREAD,
-        bucket_width(query.seconds) / _DURATION_SPREAD,
-    ]
-    table = smooth(answer.values.reshape(len(query.lengths) + 1, -1), answer.deviation, widths)
+    far, slow = bucket_width(query.lengths), bucket_width(query.seconds)
+    widths = [far / _LENGTH_AT_SPEED_SPREAD, slow / _DURATION_SPREAD]
+    noisy = answer.values.reshape(len(query.lengths) + 1, -1)
+    table = smooth(noisy, answer.deviation, widths, shear=round(far / slow))
+    # A synthetic trip may have a length that no real one has, so each row borrows from the nearest.
+    nearby = convolve1d(table, 0.1 ** np.abs(np.arange(-8, 9)), axis=0, mode="constant")
+    table += _BORROWED * nearby / nearby.sum(axis=1, keepdims=True)
     return [Spread.of(query.seconds, row) for row in table]
 
 
-def smooth(noisy: Floats, deviation: float, widths: Sequence[float]) -> Floats:
-    """The likeliest counts. `widths` are those of the buckets on each axis, in prior deviations."""
+def smooth(
+    noisy: Floats, deviation: float, widths: Sequence[float], shear: int = 0, cut_off: bool = False
+) -> Floats:
+    """The likeliest counts. `widths` are those of the buckets on each axis, in prior deviations.
+
+    In a table, the counts that are alike lie `shear` columns further along in each next row.
+    `cut_off` says that the caller has already removed the spikes of noise.
+    """
     from scipy import sparse
     from scipy.ndimage import gaussian_filter
     from scipy.sparse.linalg import spsolve
@@ -121,16 +155,22 @@ def smooth(noisy: Floats, deviation: float, widths: Sequence[float]) -> Floats:
     index = np.arange(noisy.size).reshape(noisy.shape)
     lines = [np.moveaxis(index, axis, 0) for axis in range(noisy.ndim)]
     triples = [np.stack([line[:-2], line[1:-1], line[2:]], -1).reshape(-1, 3) for line in lines]
+    if shear:
+        slanted = index[:-2, : -2 * shear], index[1:-1, shear:-shear], index[2:, 2 * shear :]
+        triples[0] = np.stack(slanted, -1).reshape(-1, 3)
     width = np.repeat(widths, [len(each) for each in triples])
     rows = np.tile([1.0, -2.0, 1.0], len(width)), np.concatenate(triples).ravel()
     bend = sparse.csr_matrix((*rows, 3 * np.arange(len(width) + 1)), (len(width), noisy.size))
     usual, leeway = -(width**2), width**1.5
 
-    # Even exact counts are a sample, which keeps the weights finite when there is no noise.
+    distance = np.zeros(noisy.shape) if cut_off else _distance_from_signal(noisy / deviation)
+    noisy = np.where(distance > _FRINGE, 0.0, noisy)
     counts = noisy.ravel()
+    # Even exact counts are a sample, which keeps the weights finite when there is no noise.
     variance = deviation**2 + 0.1 * np.maximum(counts, 1)
     blurred = gaussian_filter(noisy, [0.5 / each for each in widths]).ravel()
     logs = np.log(np.maximum(blurred, 0.1 * np.sqrt(variance)))
+    logs -= np.maximum(distance.ravel() - _FRINGE, 0)
     for _ in range(_STEPS):
         # Gauss-Newton under Huber's loss, which lets a clear spike stand.
         fitted, excess = np.exp(logs), bend @ logs - usual
@@ -141,43 +181,33 @@ def smooth(noisy: Floats, deviation: float, widths: Sequence[float]) -> Floats:
         logs -= np.clip(spsolve(system.tocsc(), gradient), -1, 3)
         if np.abs(np.exp(logs) - fitted).sum() < _SETTLED * fitted.sum():
             break
-    smoothed: Floats = np.exp(logs).reshape(noisy.shape)
+    fitted = np.exp(logs)
+    clear = counts > spike_threshold(noisy.size) * deviation
+    fitted[clear] = fitted.clip(counts - _GIVE * deviation, counts + _GIVE * deviation)[clear]
+    smoothed: Floats = fitted.reshape(noisy.shape)
     return smoothed
 
 
-_DOUBT: Final = 1.5
-"""Times the noise's power that a wave of the whole area must pass. A fifth of noise does."""
-_SWING: Final = 0.3
-"""Of the mean, the usual size of the daily wave. One that comes n times a day has an nth of it."""
-_LEAST_SHARE: Final = 0.1
-"""Of the whole area's rate, the least that a zone's hour keeps."""
+def _distance_from_signal(scores: Floats) -> Floats:
+    """Return how many buckets each one is from those that are believed. `scores` are in deviations.
 
+    A bucket is believed if it is clear of the noise, alone or blurred with its neighbours, or if a
+    few high buckets join it to one that is. If none is clear, the highest stretch stands in. All
+    buckets below those are believed too, since a spike there adds little to any total.
+    """
+    from scipy.ndimage import binary_dilation, distance_transform_edt, gaussian_filter
 
-def estimate_rhythm(answer: Answer) -> Floats:
-    """For each zone, the share of its starts in each hour."""
-    query = answer.query
-    assert isinstance(query, StartTimes)
-    hours = query.hours
-    waves = np.fft.rfft(answer.values.reshape(-1, hours))
-    noise = hours * answer.deviation**2
-    sizes = np.maximum(waves[:, :1].real, np.sqrt(noise))
+    def blurred(width: float) -> Floats:
+        # With single counts held in, the blurred noise has tails no heavier than a Gaussian's.
+        total = gaussian_filter(scores.clip(-_SPIKE, _SPIKE), width, mode="constant")
+        return np.asarray(total * (2 * math.sqrt(math.pi) * width) ** (scores.ndim / 2))
 
-    common = (sizes * waves).sum(axis=0) / (sizes**2).sum()
-    own = waves - sizes * common
-    power = np.abs(common) ** 2 * (sizes**2).sum()
-    usual = (_SWING / np.maximum(np.arange(len(common)) * 24 / hours, 1)) ** 2
-    likely = usual * (sizes**2).sum()
-    common *= np.minimum(
-        1 - _DOUBT * noise / np.maximum(power, _DOUBT * noise), likely / (likely + noise)
-    )
-    common[0] = 1
-
-    variance = np.maximum((sizes**2 * (np.abs(own) ** 2 - noise)).sum(axis=0), 0) / (sizes**4).sum()
-    variance = np.minimum(variance, 4 * usual)  # A zone may swing twice as far.
-    own *= sizes * variance / (sizes**2 * variance + noise)
-    own[:, 0] = 0
-
-    least = _LEAST_SHARE * np.maximum(np.fft.irfft(common, hours), 0) + 1e-9
-    shares = np.maximum(np.fft.irfft(common + own, hours), least)
-    rhythm: Floats = shares / shares.sum(axis=1, keepdims=True)
-    return rhythm
+    near, wide = blurred(0.8), blurred(2.0)
+    clear = np.maximum(near, wide * (near > _HIGH)) > spike_threshold(scores.size, gaussian=True)
+    clear |= scores > spike_threshold(scores.size)
+    if not clear.any():
+        clear = near + wide == (near + wide).max()
+    believed = np.flip(binary_dilation(clear, iterations=_REACH, mask=near > _HIGH))
+    for axis in range(scores.ndim):
+        believed = np.logical_or.accumulate(believed, axis)
+    return np.asarray(distance_transform_edt(~np.flip(believed)))

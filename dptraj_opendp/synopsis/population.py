@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Final, NamedTuple
 
@@ -10,9 +11,8 @@ import numpy as np
 from dptraj_opendp.core import queries
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.core.queries import Clipped, Norms, TripCount, UnitQuery
+from dptraj_opendp.core.queries import Clipped, Norms, Query, TripCount, UnitQuery
 from dptraj_opendp.core.queries.clipped import ONE_TRIP
-from dptraj_opendp.synopsis.flows import noisy_size
 from dptraj_opendp.synopsis.histograms import Spread, bucket_width, smooth, spike_threshold
 
 _RANKS: Final = (np.arange(2000) + 0.5) / 2000
@@ -25,6 +25,8 @@ _BEYOND: Final = 2
 
 _MODEL_ERROR: Final = 0.1
 """The relative error of a total that follows from the histogram of trips for each user."""
+_TAIL_ERROR: Final = 0.5
+"""The relative error of the part of that total which no count has seen."""
 
 _COMPLETE: Final = (
     queries.TripShapes,
@@ -62,7 +64,7 @@ def norms_by_rank(answer: Answer) -> tuple[float, Floats]:
         last += 1
     values = np.where(np.arange(query.size) > last + 1, 0.0, values)[: last + 1 + _BEYOND]
     edges = query.edges[: len(values) - 1]
-    spread = Spread.of(edges, smooth(values, noise, [bucket_width(query.edges)]))
+    spread = Spread.of(edges, smooth(values, noise, [bucket_width(query.edges)], cut_off=True))
     return spread.size, spread.quantile(_RANKS) / ONE_TRIP
 
 
@@ -92,6 +94,23 @@ def _combined(*readings: tuple[float, float]) -> tuple[float, float]:
     return float(values @ precision / precision.sum()), float(precision.sum() ** -0.5)
 
 
+def estimate_size(answers: Sequence[Answer]) -> tuple[float, float]:
+    """Return the number of all trips and its standard error, from every answer that counts them."""
+    if population := estimate_population(answers):
+        counts = [a for a in answers if isinstance(a.query, Clipped) and _counts_trips(a)]
+        # What heavy users have beyond the count's limit is known only from their histogram.
+        beyond = [population.trips - answer.values[0] for answer in counts] or [population.trips]
+        noise = [answer.deviation for answer in counts]
+        return population.trips, math.hypot(_TAIL_ERROR * beyond[0], *noise, *noise)
+    sums = [(a.values.sum(), a.deviation * a.query.size**0.5) for a in answers if _whole(a.query)]
+    size, error = _combined(*sums) if sums else (0.0, 0.0)
+    return max(size, 0.0), error
+
+
+def _whole(query: Query) -> bool:
+    return isinstance(query, _COMPLETE) or getattr(query, "level", None) == 1
+
+
 def kept_trips(answer: Answer, population: Population) -> float:
     """Estimate for how many whole trips a clipped answer stands."""
     query = answer.query
@@ -102,7 +121,7 @@ def kept_trips(answer: Answer, population: Population) -> float:
     else:
         modelled = population.weighted(query.weighting.full_trips)
         readings = [(modelled, _MODEL_ERROR * modelled)]
-    if isinstance(inner, _COMPLETE) or getattr(inner, "level", None) == 1:
+    if _whole(inner):
         readings.append((values[:-1].sum(), noise * inner.size**0.5))
     kept, error = _combined(*readings)
     return max(kept, min(2 * error, population.trips), 1e-6 * population.trips)
@@ -123,7 +142,7 @@ def of_trips(size: float) -> Population:
 
 def estimates(answers: Sequence[Answer]) -> tuple[Answer, ...]:
     """Return the answers about trips, with every clipped one scaled up to all the trips."""
-    population = estimate_population(answers) or of_trips(noisy_size(answers))
+    population = estimate_population(answers) or of_trips(estimate_size(answers)[0])
     found = []
     for answer in answers:
         if not isinstance(answer.query, UnitQuery):

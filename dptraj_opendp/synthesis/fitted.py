@@ -23,6 +23,7 @@ from dptraj_opendp.core.queries import (
     TripShapes,
 )
 from dptraj_opendp.synopsis.flows import estimate_flows, typical_length
+from dptraj_opendp.synopsis.population import estimate_size
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.pool import RouteModel
 from dptraj_opendp.synthesis.walks import shuffled_copies
@@ -86,7 +87,7 @@ def fitted_model(
     most = int(np.clip(min(10 * flows.size, MAX_POOL_CELLS / length), MIN_DRAWS, MAX_DRAWS))
     max_length = min(max_length, round(100 + 30 * length))
     prior = model = RouteModel.from_flows(synopsis.grid, flows)
-    size = flows.size
+    size = max(estimate_size(synopsis.answers)[0], 1.0)
     for done in range(1, ROUNDS + 1):
         runtime.report("fit", done - 1, ROUNDS)
         draws, steps = (

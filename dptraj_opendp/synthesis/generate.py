@@ -19,7 +19,7 @@ from dptraj_opendp.road_network import Roads, RoadUse
 from dptraj_opendp.synopsis.cautions import weak_signal
 from dptraj_opendp.synopsis.fine_maps import FineMaps, fine_maps
 from dptraj_opendp.synopsis.methods import Paper
-from dptraj_opendp.synopsis.population import estimate_population
+from dptraj_opendp.synopsis.population import estimate_size
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.fitted import FittedModel, fitted_model
 from dptraj_opendp.synthesis.paper import PaperModel, paper_model
@@ -37,11 +37,14 @@ from dptraj_opendp.synthesis.streets.canvas import Canvas
 from dptraj_opendp.synthesis.streets.ends import ends_by_cell
 from dptraj_opendp.synthesis.streets.router import fit_router
 from dptraj_opendp.synthesis.timing import Timetable, logged, milliseconds
+from dptraj_opendp.synthesis.walks import pilot_size
 
 BATCH: Final = 2**18
 """Trajectories held at once, which bounds memory at any size."""
 MAX_WEAK_SIZE: Final = 10**7
 """A larger size that is mostly noise would only fill a disk."""
+_PAIRS_PILOT: Final = 60_000
+"""So many paths are enough to show which zones trips join."""
 
 _Model = PaperModel | FittedModel
 
@@ -74,8 +77,7 @@ def _batches(
     synopsis: Synopsis, model: _Model, size: int | None, rng: np.random.Generator
 ) -> Iterator[CellPaths]:
     if size is None:
-        population = estimate_population(synopsis.answers)
-        size = round(model.size if population is None else population.trips)
+        size = round(estimate_size(synopsis.answers)[0])
         if size > (MAX_WEAK_SIZE if weak_signal(synopsis) else MAX_SIZE):
             raise InvalidArgument(
                 f"the estimate of {size:,} trajectories is mostly noise: ask for a size"
@@ -109,7 +111,10 @@ def sample_batches(
     )
     model = _model(synopsis, maps, max_length, rng)
     router = fit_router(synopsis, maps, model.draw, placing) if detail and maps else None
-    timetable = None if period is None else Timetable.of(synopsis, period, as_date(start_date))
+    timetable = None
+    if period is not None:
+        pairs = model.draw(pilot_size(model.draw, _PAIRS_PILOT), timing)
+        timetable = Timetable.of(synopsis, period, as_date(start_date), pairs)
     timezone = None if timetable is None else timetable.timezone
 
     def place(paths: CellPaths, how: Placement, rng: np.random.Generator) -> Iterable[Trajectories]:
@@ -126,7 +131,7 @@ def sample_batches(
         from dptraj_opendp.synthesis.roads.stage import RoadStage
 
         def pilot(count: int) -> Iterable[Trajectories]:
-            return place(model.draw(count, routing), "natural", routing)
+            return place(model.draw(pilot_size(model.draw, count), routing), "natural", routing)
 
         stage = RoadStage.of(synopsis, roads, pilot if router else None, model.size, routing)
         guides = (

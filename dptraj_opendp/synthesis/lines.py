@@ -78,6 +78,13 @@ class Lines(NamedTuple):
         kept = np.flatnonzero(marked)
         return Lines(self.points[kept], np.searchsorted(kept, self.offsets))
 
+    def shrunk(self, lengths: Floats) -> Lines:
+        """Return the lines, each drawn in toward its start until it is at most this long."""
+        ratios = np.repeat((lengths / (self.lengths() + 1e-9)).astype(np.float32), self.sizes)
+        starts = np.repeat(self.points[self.ends[0]], self.sizes)
+        drawn_in = starts + (self.points - starts) * np.minimum(ratios, 1)
+        return Lines(np.where(ratios < 1, drawn_in, self.points), self.offsets)
+
     def smoothed(self) -> Lines:
         """With each point but the ends moved halfway to the middle of its neighbours."""
         points = self.points.copy()

@@ -10,12 +10,13 @@ import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.core.data.clock import Period
+from dptraj_opendp.core.data.clock import HOURS, Period
 from dptraj_opendp.core.data.grid import Box, Floats, Grid, Ints
-from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of, spans
+from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
 from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.core.queries import StartTimes, TripDurations
-from dptraj_opendp.synopsis.histograms import Spread, estimate_durations, estimate_rhythm
+from dptraj_opendp.core.queries import DestinationTimes, StartTimes, TripDurations
+from dptraj_opendp.synopsis.histograms import MAX_DURATION, Spread, estimate_durations
+from dptraj_opendp.synopsis.rhythms import estimate_rhythm, fit_destinations
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.lines import Lines
 from dptraj_opendp.synthesis.walks import Picker, ranked_shares
@@ -34,41 +35,59 @@ class Timetable:
     """When trips start, and how long they take.
 
     Attributes:
-        zones: The zone of each cell.
-        rhythm: For each zone, the share of its starts in each hour after the first midnight.
-        hours: The instant at which each of those hours begins, in seconds since 1970.
+        zones: The zone of each cell as an origin, and as a destination.
+        factors: For each of those zones, a factor for each hour that was measured. A trip's
+            chances of the hours are in proportion to the products of its two zones' factors.
+        first_day: Of the days that were measured, this one is drawn first.
+        hours: The instant at which each hour that is drawn begins, in seconds since 1970.
         lengths: The ticks between the buckets of `durations`.
     """
 
     grid: Grid
     timezone: str
-    zones: Ints
-    rhythm: Floats
+    zones: tuple[Ints, Ints]
+    factors: tuple[Floats, Floats]
+    first_day: int
     hours: Ints
     lengths: Ints
     durations: list[Spread]
 
     @classmethod
-    def of(cls, synopsis: Synopsis, period: Period, start_date: datetime.date) -> Timetable:
-        """The day or the week from `start_date`, on which each weekday keeps its own rhythm."""
+    def of(
+        cls,
+        synopsis: Synopsis,
+        period: Period,
+        start_date: datetime.date,
+        pilot: CellPaths | None = None,
+    ) -> Timetable:
+        """The day or the week from `start_date`, on which each weekday keeps its own rhythm.
+
+        `pilot` shows which zones trips join. Without it, an hour depends on the origin alone.
+        """
         (starts, answer), found = synopsis.find(StartTimes)[0], synopsis.find(TripDurations)
         if not found:
             raise InvalidArgument("the synopsis has start times but no durations: release it again")
-        by_day = estimate_rhythm(answer).reshape(-1, starts.hours // 24, 24)
-        if period == "day":
-            rhythm = by_day.sum(axis=1)
-        else:
-            rhythm = np.roll(by_day, -start_date.weekday(), axis=1).reshape(len(by_day), -1)
-        hours = _instants(start_date, rhythm.shape[1], starts.timezone)
-        durations = estimate_durations(found[0][1])
+        if found[0][0].seconds.max(initial=0) > MAX_DURATION:
+            raise InvalidArgument(
+                f"the synopsis counts durations of over {MAX_DURATION // 86_400} days, which no "
+                "release does: get a fresh copy"
+            )
+        rhythm = estimate_rhythm(answer)
+        zones, factors = (starts.zones, 0 * starts.zones), (rhythm, np.ones((1, starts.hours)))
+        for query, counts in synopsis.find(DestinationTimes)[:1]:
+            if pilot is not None and query.period == starts.period:
+                first, last = pilot.cells[pilot.offsets[:-1]], pilot.cells[pilot.offsets[1:] - 1]
+                zones = starts.zones, query.zones
+                factors = fit_destinations(rhythm, counts, zones[0][first], zones[1][last])
         return cls(
             starts.grid,
             starts.timezone,
-            starts.zones,
-            rhythm,
-            hours,
+            zones,
+            factors,
+            start_date.weekday() if period == "week" else 0,
+            _instants(start_date, HOURS[period], starts.timezone),
             found[0][0].lengths,
-            durations,
+            estimate_durations(found[0][1]),
         )
 
     def stamp(
@@ -88,15 +107,21 @@ class Timetable:
         times = np.cumsum(np.roll(work, 1))
         times -= np.repeat(times[first], sizes)
         times *= np.repeat(seconds / np.where(sizes > 1, times[last], 1), sizes)
-        times += np.repeat(self._starts(trips.x[first], trips.y[first], rng), sizes)
+        origins, destinations = (self.grid.locate(trips.x[at], trips.y[at]) for at in (first, last))
+        times += np.repeat(self._starts(origins, destinations, rng), sizes)
         return attrs.evolve(trips, times=times)
 
-    def _starts(self, x: Floats, y: Floats, rng: np.random.Generator) -> Ints:
-        """Whole seconds. Each cell's trips are spread evenly over its zone's rhythm."""
-        cells, shares = self.grid.locate(x, y), np.empty(len(x))
-        shares[np.argsort(cells, kind="stable")] = rng.random() + _GOLDEN * np.arange(len(cells))
-        hour = Picker(self.rhythm)(self.zones[cells], shares % 1)
-        return self.hours[hour] + rng.integers(3600, size=len(cells))
+    def _starts(self, origins: Ints, destinations: Ints, rng: np.random.Generator) -> Ints:
+        """Whole seconds. The trips between two zones are spread evenly over their rhythm."""
+        (leaving, arriving), shares = self.factors, np.empty(len(origins))
+        keys = self.zones[0][origins] * len(arriving) + self.zones[1][destinations]
+        order = np.lexsort((destinations, origins, keys))
+        shares[order] = rng.random() + _GOLDEN * np.arange(len(order))
+        pairs, row = np.unique(keys, return_inverse=True)
+        odds = leaving[pairs // len(arriving)] * arriving[pairs % len(arriving)]
+        odds = odds.reshape(len(pairs), odds.shape[1] // len(self.hours), len(self.hours))
+        hour = Picker(np.roll(odds.sum(axis=1), -24 * self.first_day, axis=1))(row, shares % 1)
+        return self.hours[hour] + rng.integers(3600, size=len(order))
 
     def _seconds(self, lengths: Floats, rng: np.random.Generator) -> Floats:
         """Durations spread as in each length's bucket, whose longer trips tend to take longer."""
@@ -114,7 +139,7 @@ class Timetable:
             tie = min(explained, _MAX_CORRELATION)
             mixed = tie * place[here] + np.sqrt(1 - tie**2) * seconds[here]
             seconds[here] = spread.quantile(ndtr(mixed))
-        return np.ceil(seconds)
+        return np.ceil(np.minimum(seconds, MAX_DURATION))
 
 
 def _instants(day: datetime.date, hours: int, timezone: str) -> Ints:

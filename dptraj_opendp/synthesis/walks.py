@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Final
+
 import attrs
 import numpy as np
 
 from dptraj_opendp.core.data.arithmetic import STOP
 from dptraj_opendp.core.data.grid import Floats, Grid, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of, spans
+
+Draw = Callable[[int, np.random.Generator], CellPaths]
+"""It draws so many paths from a model, in random order."""
+
+PILOT_CELLS: Final = 600_000
+"""A pilot sample has about this many cells at most, so that long trips do not make it slow."""
+
+
+def pilot_size(draw: Draw, wanted: int) -> int:
+    """Return how many of the `wanted` paths a pilot sample can afford."""
+    probe = draw(100, np.random.default_rng(0))
+    return min(wanted, PILOT_CELLS * len(probe) // len(probe.cells))
 
 
 def apportion(weights: Floats, size: int, rng: np.random.Generator) -> Ints:

@@ -36,6 +36,7 @@ QUERIES = {
         queries.TripLengths(GRID, [1, TICKS * 3 // 4]),
         queries.TripDurations(GRID, [1, TICKS], [0, 60]),
         queries.StartTimes(GRID, [0, 1], "day", "Asia/Kathmandu"),
+        queries.DestinationTimes(GRID, [0, 1], "day", "Asia/Kathmandu"),
     )
 }
 

@@ -6,16 +6,20 @@ import pytest
 import dptraj_opendp as dt
 from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import (
+    DestinationTimes,
     EndMap,
     LastCells,
     PrefixCounts,
     StartTimes,
     TrafficMap,
+    TripDurations,
     TripLengths,
 )
 from dptraj_opendp.synopsis.denoise import Reading, denoise, pyramid
 from dptraj_opendp.synopsis.fine_maps import fine_maps
-from dptraj_opendp.synopsis.histograms import estimate_lengths, estimate_rhythm, smooth
+from dptraj_opendp.synopsis.histograms import estimate_durations, estimate_lengths, smooth
+from dptraj_opendp.synopsis.population import estimate_size
+from dptraj_opendp.synopsis.rhythms import estimate_rhythm, fit_destinations
 
 GRID = dt.Grid((0, 0, 2, 1), 1, 2)
 
@@ -54,6 +58,42 @@ def test_trips_that_never_move_are_not_smoothed_away():
     spread = estimate_lengths(Answer(query, [300, 0, 0, 0, 0, 900, 6000, 2800, 0, 0, 0], 40))
     assert spread.share_below(np.array([2.0**10]))[0] == pytest.approx(0.03, rel=0.2)
     assert 2**15 < spread.quantile(np.array([0.5]))[0] < 2**16
+
+
+def test_a_clear_count_of_parked_trips_is_not_shrunk():
+    query = TripLengths(GRID, 2 ** np.arange(11, 21))
+    spread = estimate_lengths(Answer(query, [8000, 0, 0, 0, 0, 200, 1200, 600, 0, 0, 0], 60))
+    assert spread.share_below(np.array([2.0**11]))[0] == pytest.approx(0.8, abs=0.01)
+
+
+@pytest.mark.parametrize(("height", "believed"), [(4, False), (7, False), (12, True)])
+@pytest.mark.parametrize("place", [(3, 29), (0, 29), (2, 24)])
+def test_a_lone_count_of_long_trips_must_clear_laplaces_tails(place, height, believed):
+    query = TripDurations(GRID, [1000, 2000, 4000], np.ceil(15 * 2 ** (np.arange(29) / 2)))
+    table = 900 * np.exp(-((np.arange(30) - 8 - 2 * np.arange(4)[:, None]) ** 2) / 4)
+    table[place] = 40 * height
+    row = estimate_durations(Answer(query, table.ravel().round(), 40))[place[0]]
+    over_4_hours = row.size * (1 - row.share_below(np.array([4 * 3600.0]))[0])
+    assert over_4_hours > 400 if believed else over_4_hours < 1
+
+
+def test_the_size_weighs_every_complete_answer_by_its_precision():
+    answers = [
+        Answer(PrefixCounts(dt.Grid(GRID.box, 1, 1), 1), [1000], 10.0),
+        Answer(LastCells(GRID), [700, 600], 10.0),  # Their sum has twice the variance.
+        Answer(StartTimes(GRID, [0, 0], "day", "UTC"), np.zeros(24), 0.1),  # Trips may lack times.
+    ]
+    assert estimate_size(answers) == pytest.approx((1100, (200 / 3) ** 0.5))
+
+
+def test_destinations_that_are_all_noise_leave_the_origins_rhythm():
+    wave = np.cos(np.arange(24) * np.pi / 12)
+    rhythm, zones = (1 + 0.5 * np.stack([wave, -wave])) / 24, np.array([0, 1, 0, 1])
+    counts = noisy(2400 * rhythm, 5000).ravel().round()
+    answer = Answer(DestinationTimes(GRID, [0, 1], "day", "UTC"), counts, 5000)
+    leaving, arriving = fit_destinations(rhythm, answer, zones, np.array([0, 1, 0, 0]))
+    odds = leaving * arriving
+    assert error(odds / odds.sum(axis=1, keepdims=True), rhythm) < 0.1
 
 
 @pytest.mark.parametrize(("deviation", "apart"), [(2, True), (300, False)])

@@ -4,11 +4,14 @@ import datetime
 
 import attrs
 import numpy as np
+import opendp.prelude as dp
 import polars as pl
 import pytest
 
 import dptraj_opendp as dt
-from dptraj_opendp.synthesis import timing
+from dptraj_opendp.core.measurements import noise
+from dptraj_opendp.synopsis.cautions import cut_durations
+from dptraj_opendp.synthesis import timing, walks
 from dptraj_opendp.synthesis.settings import START_DATE
 
 BOX = dt.Box(0, 0, 0.1, 0.1)
@@ -74,6 +77,65 @@ def test_a_week_folds_into_a_day_on_which_the_clocks_skip_an_hour(synopsis):
     trips = trips_of(dt.sample(synopsis, seed=0, times="day", start_date="2024-03-10"))
     assert trips["start"].dt.date().unique().to_list() == [datetime.date(2024, 3, 10)]
     assert usual(trips.filter(west=False)["start"].dt.hour()) == 3
+
+
+def two_point_trips(*groups):
+    """Each group is a number of trips, their first and last longitude, hour and seconds."""
+    return dt.Trajectories.from_lists(
+        [(first, 0.06, 3600 * hour + 9), (last, 0.06, 3600 * hour + 9 + seconds)]
+        for trips, first, last, hour, seconds in groups
+        for _ in range(trips)
+    )
+
+
+def released(trips, epsilon=EXACT, **settings):
+    space = dt.trajectories_space()
+    step = dt.make_dptraj(*space, dp.max_divergence(), BOX, epsilon, times="day", **settings)
+    return dt.release(step, trips)
+
+
+def test_trips_from_one_place_take_their_hour_from_their_destination():
+    trips = two_point_trips((400, 0.05, 0.01, 8, 600), (400, 0.05, 0.09, 17, 600))
+    ends = dt.sample(released(trips, grid=3), seed=0).group_by("trajectory_id").last()
+    hours = ends["timestamp"].dt.offset_by("-5m").dt.hour()
+    assert hours.filter(ends["lon"] < 0.03).is_between(7, 9).mean() > 0.9
+    assert hours.filter(ends["lon"] > 0.07).is_between(16, 18).mean() > 0.9
+
+
+def test_parked_trips_stay_parked(monkeypatch):
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr(
+        noise, "draw", lambda s, n: n + rng.laplace(0, 1 / s.map(1), len(n)).astype(np.int64)
+    )
+    trips = two_point_trips((4000, 0.033, 0.033, 8, 600), (1000, 0.01, 0.09, 8, 600))
+    table = dt.sample(released(trips, 2.0, detail=True), seed=0)
+    step = (pl.col("lon").diff() ** 2 + pl.col("lat").diff() ** 2).sqrt()
+    degrees = table.group_by("trajectory_id").agg(step.sum())["lon"]
+    assert (degrees < 0.0005).mean() == pytest.approx(0.8, abs=0.03)
+    assert degrees.sum() == pytest.approx(80, rel=0.2)
+
+
+def test_durations_are_cut_at_four_days_with_a_warning(synopsis):
+    voyages = released(two_point_trips((200, 0.01, 0.09, 0, 30 * 86_400)), grid=2)
+    assert "200 trajectories last about 3 days or more" in cut_durations(voyages)
+    assert cut_durations(synopsis) is None
+    assert 2 * 86_400 < trips_of(dt.sample(voyages, seed=0))["seconds"].max() <= 4 * 86_400
+
+
+def test_durations_that_no_release_counts_are_refused(synopsis):
+    *others, answer = synopsis.answers
+    edited = attrs.evolve(answer.query, seconds=answer.query.seconds * 10**12)
+    answers = (*others, attrs.evolve(answer, query=edited))
+    with pytest.raises(dt.InvalidArgument, match="durations of over 4 days"):
+        dt.sample(attrs.evolve(synopsis, answers=answers), point_interval=15)
+
+
+@pytest.mark.parametrize(("cells", "size"), [(2, 24_000), (3000, 200)])
+def test_a_pilot_of_long_paths_has_fewer_of_them(cells, size):
+    def draw(count, _):
+        return dt.CellPaths.from_lists(dt.Grid(BOX, 1, 2), [[0, 1] * (cells // 2)] * count)
+
+    assert walks.pilot_size(draw, 24_000) == size
 
 
 def test_times_leave_the_points_as_they_are(synopsis):

@@ -10,7 +10,13 @@ from dptraj_opendp.core.queries.base import PathQuery, Query, TrackQuery, TripQu
 from dptraj_opendp.core.queries.bounded_sum import Contributions
 from dptraj_opendp.core.queries.clipped import Clipped, Norms, UnitQuery, Weighting
 from dptraj_opendp.core.queries.contexts import ContextFrequencies
-from dptraj_opendp.core.queries.journeys import StartTimes, TripCount, TripDurations, TripLengths
+from dptraj_opendp.core.queries.journeys import (
+    DestinationTimes,
+    StartTimes,
+    TripCount,
+    TripDurations,
+    TripLengths,
+)
 from dptraj_opendp.core.queries.maps import EndMap, StartMap, TrafficMap
 from dptraj_opendp.core.queries.paper import NgramFrequencies, PrefixCounts
 from dptraj_opendp.core.queries.trips import LastCells, TripShapes, ZonePairs
@@ -20,6 +26,7 @@ __all__ = [
     "Clipped",
     "ContextFrequencies",
     "Contributions",
+    "DestinationTimes",
     "EndMap",
     "LastCells",
     "NgramFrequencies",
@@ -46,7 +53,7 @@ KINDS: dict[str, type[Query]] = {
     for kinds in (
         (PrefixCounts, NgramFrequencies, TripShapes, ZonePairs, ContextFrequencies),
         (LastCells, StartMap, EndMap, TrafficMap, TripLengths, TripDurations, StartTimes),
-        (TripCount, Norms, Clipped),
+        (DestinationTimes, TripCount, Norms, Clipped),
     )
     for kind in kinds
 }

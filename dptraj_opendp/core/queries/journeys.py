@@ -98,14 +98,14 @@ class TripDurations(TrackQuery):
 
 
 @attrs.frozen(slots=False)
-class StartTimes(TrackQuery):
-    """Trips by the zone of their first point in the box, then by its hour of the day or week.
+class HourlyCounts(TrackQuery):
+    """Trips by the zone of one of their ends, then by the hour of the day or week of their start.
 
-    `zones` gives the zone of each cell, numbered from 0. Hours are those of the clocks in
-    `timezone`, and a week starts on Monday. A trip that lacks that time is not counted.
+    `zones` gives the zone of each cell, numbered from 0. The hour is that of a trip's first point
+    in the box, on the clocks of `timezone`, and a week starts on Monday. A trip that lacks that
+    time is not counted.
     """
 
-    kind = "start_times"
     sensitivity = 1
     timed = True
 
@@ -120,9 +120,6 @@ class StartTimes(TrackQuery):
             raise InvalidArgument("give each cell of the grid one zone, numbered from 0")
         _check_size(self)
 
-    def __str__(self) -> str:
-        return f"starts by zone and hour of the {self.period}"
-
     @property
     def hours(self) -> int:
         """The counts of each zone."""
@@ -132,10 +129,36 @@ class StartTimes(TrackQuery):
     def size(self) -> int:
         return (int(self.zones.max()) + 1) * self.hours
 
-    def of_tracks(self, trips: Trajectories, tracks: Tracks) -> Contributions:
+    def _at(self, ends: Ints, trips: Trajectories, tracks: Tracks) -> Contributions:
+        """Count each track in the zone of its point in `ends`."""
         start = _times(trips, tracks.first)
         timed = clock.is_time(start)
-        first = tracks.first[timed]
-        zone = self.zones[self.grid.locate(trips.x[first], trips.y[first])]
+        zone = self.zones[self.grid.locate(trips.x[ends[timed]], trips.y[ends[timed]])]
         column = zone * self.hours + clock.hour_of_week(start[timed], self.timezone) % self.hours
         return one_each(tracks.trip[timed], column)
+
+
+@attrs.frozen(slots=False)
+class StartTimes(HourlyCounts):
+    """Trips by the zone of their first point in the box, then by the hour of their start."""
+
+    kind = "start_times"
+
+    def __str__(self) -> str:
+        return f"starts by zone and hour of the {self.period}"
+
+    def of_tracks(self, trips: Trajectories, tracks: Tracks) -> Contributions:
+        return self._at(tracks.first, trips, tracks)
+
+
+@attrs.frozen(slots=False)
+class DestinationTimes(HourlyCounts):
+    """Trips by the zone of their last point in the box, then by the hour of their start."""
+
+    kind = "destination_times"
+
+    def __str__(self) -> str:
+        return f"destinations by zone and hour of the {self.period}"
+
+    def of_tracks(self, trips: Trajectories, tracks: Tracks) -> Contributions:
+        return self._at(tracks.last, trips, tracks)

@@ -7,7 +7,7 @@ Each network is fitted to make up for what those before it missed.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Final
 
@@ -21,14 +21,14 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.queries import TrafficMap, TripLengths
 from dptraj_opendp.core.runtime import threaded_map
 from dptraj_opendp.synopsis.fine_maps import FineMaps
-from dptraj_opendp.synopsis.histograms import Spread, estimate_lengths
+from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Spread, estimate_lengths
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.lines import Lines, Points
 from dptraj_opendp.synthesis.streets.canvas import Canvas, Sprinkler
 from dptraj_opendp.synthesis.streets.ends import draw_ends
 from dptraj_opendp.synthesis.streets.network import Network, lay_out
 from dptraj_opendp.synthesis.streets.waypoints import Waypoints
-from dptraj_opendp.synthesis.walks import ranked_shares
+from dptraj_opendp.synthesis.walks import Draw, pilot_size, ranked_shares
 
 NETWORKS: Final = 8
 """Each has its own corners, so together they cover more streets than any one does."""
@@ -88,6 +88,8 @@ class Router:
 
             def route(network: Network, part: Ints) -> Lines:
                 lines = self._tidied(network.route(waypoints.take(part)))
+                # A trip that stands still must not follow its path or a street away from its start.
+                lines = lines.shrunk(np.where(wanted[part] < SHORTEST_MOVE, wanted[part], np.inf))
                 long = lines.lengths() > wanted[part]
                 return lines.straightened(np.where(long, self.canvas.side, 0.0))
 
@@ -123,7 +125,7 @@ class Router:
 def fit_router(
     synopsis: Synopsis,
     maps: FineMaps,
-    draw: Callable[[int, np.random.Generator], CellPaths],
+    draw: Draw,
     rng: np.random.Generator,
 ) -> Router:
     """Fit networks to the map of traffic, on pilot trips from `draw`."""
@@ -140,7 +142,8 @@ def fit_router(
     blurred = gaussian_filter(target, 1.0)
     toll = (target / typical + _QUIET) ** -_TOLL_POWER
     density = target**_CORNER_POWER
-    paths = draw(NETWORKS * PILOT, rng)
+    each = pilot_size(draw, NETWORKS * PILOT) // NETWORKS
+    paths = draw(NETWORKS * each, rng)
     pilots, extents, _ = router._waypoints(paths, draw_ends(canvas, maps, paths, rng), rng)
     networks, stretches = [], []
     # Only the tolls depend on the network before, so the next one is laid out meanwhile.
@@ -148,7 +151,7 @@ def fit_router(
     for done, layout in enumerate(layouts):
         runtime.report("streets", done, NETWORKS)
         networks.append(Network.on(layout, toll, HUBS, rng))
-        waypoints = pilots.take(done * PILOT + np.arange(PILOT))
+        waypoints = pilots.take(done * each + np.arange(each))
         lines = router._tidied(networks[-1].route(waypoints))
         stretches.append((lines.lengths() + 1) / (waypoints.lengths() + 1))
         excess = gaussian_filter(_traffic(canvas, lines, query.floor), 1.0) - blurred

@@ -14,6 +14,7 @@ from dptraj_opendp.core.data.arithmetic import SCALE
 from dptraj_opendp.core.data.grid import pixel_codes
 from dptraj_opendp.core.data.tracks import TICKS
 from dptraj_opendp.core.queries import (
+    DestinationTimes,
     EndMap,
     StartMap,
     StartTimes,
@@ -34,6 +35,7 @@ QUERIES = [
     TripDurations(GRID, [TICKS // 2], [0, 60]),
     StartTimes(GRID, [0, 1], "week", "Australia/Lord_Howe"),
     StartMap(GRID, 1, LEAVES),
+    DestinationTimes(GRID, [0, 1], "day", "UTC"),
 ]
 
 
@@ -89,6 +91,12 @@ def test_hours_are_those_on_the_zones_clocks(instant, zone, weekday, hour):
     trip = [(5, 1, datetime.fromisoformat(instant).replace(tzinfo=UTC).timestamp())]
     assert count(StartTimes(GRID, [0, 1], "day", zone), trip).index(1) == 24 + hour
     assert count(StartTimes(GRID, [0, 0], "week", zone), trip).index(1) == 24 * weekday + hour
+
+
+def test_a_destination_is_the_last_point_in_the_box_at_the_hour_of_the_first():
+    trip = [(-1, 1, 0), (1, 1, 3600), (5, 1, 7200), (-1, 1, 10_800)]
+    counts = count(DestinationTimes(GRID, [0, 1], "day", "UTC"), trip, [(1, 1, float("nan"))])
+    assert (counts.index(1), sum(counts)) == (24 + 1, 1)
 
 
 _TIMES = st.floats() | st.floats(-(2.0**33), 2.0**33) | st.sampled_from([-(2.0**33), 2.0**33])

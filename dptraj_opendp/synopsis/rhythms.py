@@ -1,0 +1,104 @@
+"""Estimates of the hours at which trips start, by their origins and their destinations.
+
+A rhythm is a sum of waves. Each wave of the whole area, and each zone's departure from it, is kept
+as far as it stands out of the noise. In a week, the waves that repeat daily thus pool all its days.
+A pattern that many zones share, such as that of homes against offices, is learned from them all.
+"""
+
+from __future__ import annotations
+
+from typing import Final
+
+import numpy as np
+
+from dptraj_opendp.core.data.grid import Floats, Ints
+from dptraj_opendp.core.ledger import Answer
+from dptraj_opendp.core.queries.journeys import HourlyCounts
+
+_DOUBT: Final = 1.5
+"""A wave of the whole area must pass this many times the noise's power. A fifth of noise does."""
+_SWING: Final = 0.3
+"""The daily wave is usually this part of the mean. One that comes n times a day has an nth."""
+_EDGE: Final = 0.5
+"""The singular values of noise end near √rows + √columns, and a pattern must be this far beyond."""
+_LEAST_SHARE: Final = 0.1
+"""A zone's hour keeps at least this part of its expected rate."""
+_SWEEPS: Final = 12
+"""Proportional fitting matches each of its two margins this many times."""
+
+
+def estimate_rhythm(answer: Answer, expected: Floats | None = None) -> Floats:
+    """Return, for each zone of some hourly counts, the share of its trips in each hour.
+
+    Noisy zones are shrunk toward their rows of `expected`, or else toward the whole area's rhythm.
+    """
+    query = answer.query
+    assert isinstance(query, HourlyCounts)
+    hours = query.hours
+    waves = np.fft.rfft(answer.values.reshape(-1, hours))
+    noise = hours * answer.deviation**2
+    sizes = np.maximum(waves[:, :1].real, np.sqrt(noise))
+    usual = (_SWING / np.maximum(np.arange(waves.shape[1]) * 24 / hours, 1)) ** 2
+
+    if expected is None:
+        prior = common = (sizes * waves).sum(axis=0) / (sizes**2).sum()
+        power, likely = np.abs(common) ** 2 * (sizes**2).sum(), usual * (sizes**2).sum()
+        trust = 1 - _DOUBT * noise / np.maximum(power, _DOUBT * noise)
+        prior = common * np.minimum(trust, likely / (likely + noise))
+        prior[0] = 1
+    else:
+        prior = common = np.fft.rfft(expected)
+
+    own = waves - sizes * common
+    own[:, 0] = 0
+    shared = np.fft.rfft(_shared(np.fft.irfft(own, hours), sizes, answer.deviation))
+    own -= shared
+    # A rhythm that is expected for good reason gives way only to two standard errors of power.
+    chance = 0 if expected is None else 2 * noise * np.sqrt((sizes**4).sum())
+    excess = (sizes**2 * (np.abs(own) ** 2 - noise)).sum(axis=0) - chance
+    variance = np.maximum(excess, 0) / (sizes**4).sum()
+    variance = np.minimum(variance, 4 * usual)  # A zone may swing twice as far.
+    own *= sizes * variance / (sizes**2 * variance + noise)
+
+    least = _LEAST_SHARE * np.maximum(np.fft.irfft(prior, hours), 0) + 1e-9
+    return _shares(np.maximum(np.fft.irfft(prior + shared / sizes + own, hours), least))
+
+
+def _shared(departures: Floats, sizes: Floats, deviation: float) -> Floats:
+    """Return the part of the zones' departures that lies along their clear principal components."""
+    zones, hours = departures.shape
+    _, strengths, patterns = np.linalg.svd(departures / deviation, full_matrices=False)
+    clear = strengths > zones**0.5 + hours**0.5 + _EDGE
+    variance = (strengths[clear] ** 2 - zones - hours) * sizes / sizes.sum()
+    shared: Floats = (departures @ patterns[clear].T * variance / (variance + 1)) @ patterns[clear]
+    return shared
+
+
+def fit_destinations(
+    rhythm: Floats, answer: Answer, origins: Ints, destinations: Ints
+) -> tuple[Floats, Floats]:
+    """Return factors by origin and hour, and by destination and hour, by proportional fitting.
+
+    A trip's chance of each hour is in proportion to the product of its two factors. Over the trips
+    whose zones are given, origins then keep their `rhythm`, and destinations get that of `answer`
+    as far as it differs from what the origins alone predict.
+    """
+    from scipy.sparse import csr_matrix
+
+    shape = len(rhythm), answer.query.size // rhythm.shape[1]
+    pairs = csr_matrix((np.ones(len(origins)), (origins, destinations)), shape).tocoo()
+    wanted = estimate_rhythm(answer, _shares(pairs.T @ rhythm + 1e-3 * rhythm.mean(axis=0)))
+    leaving, arriving = rhythm.copy(), np.ones_like(wanted)
+    trips = pairs.data.copy()
+    for _ in range(_SWEEPS):
+        for own, other, target in ((arriving, leaving, wanted), (leaving, arriving, rhythm)):
+            pairs.data = trips / np.einsum("ij,ij->i", leaving[pairs.row], arriving[pairs.col])
+            reached = np.asarray((pairs.T if own is arriving else pairs) @ other)
+            seen = reached.any(axis=1)
+            own[seen] = _shares(target[seen] / reached[seen]) + 1e-12
+    return leaving, arriving
+
+
+def _shares(table: Floats) -> Floats:
+    shares: Floats = table / table.sum(axis=1, keepdims=True)
+    return shares
