@@ -60,11 +60,11 @@ _TIMES: Final = {
     "lengths": (0.04, 0.03, 0.01, 0.005),
     "start times": (0.06, 0.058, 0.03, 0.045),
     "destination times": (0.001, 0.002, 0.01, 0.045),
-    "durations": (0.05, 0.05, 0.032, 0.01),
+    "durations": (0.05, 0.05, 0.04, 0.018),
 }
 """Only a strong signal shows how destinations change with the hour, so a weak one spends little."""
 
-_CLIPPED_TIMES: Final = _TIMES | {"durations": (0.05, 0.05, 0.06, 0.04)}
+_CLIPPED_TIMES: Final = _TIMES | {"durations": (0.05, 0.05, 0.06, 0.055)}
 """A user's trips have similar durations, so clipping leaves that table noisier than the maps."""
 
 _BESIDE_MAPS: Final = {

@@ -24,7 +24,7 @@ from dptraj_opendp.core.queries import TripDurations, TripLengths
 # Standard deviations in natural logs: of lengths; of durations at one length; of lengths at
 # one speed.
 _LENGTH_SPREAD: Final = 1.0
-_DURATION_SPREAD: Final = 0.5
+_DURATION_SPREAD: Final = 0.55
 _LENGTH_AT_SPEED_SPREAD: Final = 1.2
 
 SHORTEST_MOVE: Final = TICKS / 512
@@ -155,9 +155,9 @@ def smooth(
     index = np.arange(noisy.size).reshape(noisy.shape)
     lines = [np.moveaxis(index, axis, 0) for axis in range(noisy.ndim)]
     triples = [np.stack([line[:-2], line[1:-1], line[2:]], -1).reshape(-1, 3) for line in lines]
-    if shear:
+    if shear:  # The first row holds the trips that stand still, which have no speed.
         slanted = index[:-2, : -2 * shear], index[1:-1, shear:-shear], index[2:, 2 * shear :]
-        triples[0] = np.stack(slanted, -1).reshape(-1, 3)
+        triples[0] = np.stack(slanted, -1)[1:].reshape(-1, 3)
     width = np.repeat(widths, [len(each) for each in triples])
     rows = np.tile([1.0, -2.0, 1.0], len(width)), np.concatenate(triples).ravel()
     bend = sparse.csr_matrix((*rows, 3 * np.arange(len(width) + 1)), (len(width), noisy.size))
@@ -192,8 +192,8 @@ def _distance_from_signal(scores: Floats) -> Floats:
     """Return how many buckets each one is from those that are believed. `scores` are in deviations.
 
     A bucket is believed if it is clear of the noise, alone or blurred with its neighbours, or if a
-    few high buckets join it to one that is. If none is clear, the highest stretch stands in. All
-    buckets below those are believed too, since a spike there adds little to any total.
+    few high buckets join it to one that is. If none is clear, the highest stretch stands in. The
+    buckets before those in a row are believed too, since a spike there adds little to any total.
     """
     from scipy.ndimage import binary_dilation, distance_transform_edt, gaussian_filter
 
@@ -207,7 +207,11 @@ def _distance_from_signal(scores: Floats) -> Floats:
     clear |= scores > spike_threshold(scores.size)
     if not clear.any():
         clear = near + wide == (near + wide).max()
-    believed = np.flip(binary_dilation(clear, iterations=_REACH, mask=near > _HIGH))
-    for axis in range(scores.ndim):
-        believed = np.logical_or.accumulate(believed, axis)
-    return np.asarray(distance_transform_edt(~np.flip(believed)))
+    believed = np.atleast_2d(binary_dilation(clear, iterations=_REACH, mask=near > _HIGH))
+    columns = np.arange(1, believed.shape[1] + 1)
+    ends = (believed * columns).max(axis=1)
+    # A row of a table also reaches as far as every later one that shows above the noise does.
+    later = np.minimum.accumulate(np.where(ends > 0, ends, np.inf)[::-1])[::-1]
+    later = np.append(later[1:], np.inf)
+    ends = np.maximum(ends, np.where(later < np.inf, later, 0))
+    return np.asarray(distance_transform_edt(columns > ends[:, None])).reshape(scores.shape)
