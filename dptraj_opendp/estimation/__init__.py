@@ -1,0 +1,1 @@
+"""Counts of trips with intervals, from a synopsis alone. All of it is post-processing."""

@@ -1,0 +1,43 @@
+"""Intervals from standard errors, for counts that cannot be negative."""
+
+from __future__ import annotations
+
+import math
+from typing import Final
+
+import numpy as np
+import polars as pl
+from scipy.special import stdtrit
+
+from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp.core.queries import EndMap, PrefixCounts
+from dptraj_opendp.synopsis.value import Synopsis
+
+_DEGREES: Final = 5
+"""Real errors have tails about as heavy as those of Student's t with these degrees of freedom."""
+
+
+def least_error(synopsis: Synopsis) -> float:
+    """Return the error of a count that a sample leaves empty, where noise may have hidden trips."""
+    noise = [
+        answer.deviation for kind in (PrefixCounts, EndMap) for _, answer in synopsis.find(kind)
+    ]
+    return max(2 * math.sqrt(min(noise)), 3.0)
+
+
+def interval(
+    values: Floats, errors: Floats, least: float, level: float, whole: bool = True
+) -> pl.DataFrame:
+    """Return `trips`, `low` and `high` for values with these standard errors.
+
+    An interval is even about its value in logs, so it reaches further up than down. `least` is
+    the error of a value of zero. If the numbers are to be `whole`, the ends are rounded outward.
+    """
+    shifted = values + least
+    spread = np.sqrt(np.log1p((errors**2 + least**2) / shifted**2))
+    ratio = np.exp(stdtrit(_DEGREES, (1 + level) / 2) * spread)
+    low, high = np.maximum(shifted / ratio - least, 0), shifted * ratio - least
+    if not whole:
+        return pl.DataFrame({"trips": values, "low": low, "high": high})
+    table = {"trips": np.rint(values), "low": np.floor(low), "high": np.ceil(high)}
+    return pl.DataFrame({name: each.clip(0, 2**62) for name, each in table.items()}).cast(pl.Int64)
