@@ -35,6 +35,7 @@ from .core.transformations.users import make_bound_per_user as make_bound_per_us
 from .core.transformations.users import make_split_trips as make_split_trips
 from .core.transformations.users import then_bound_per_user as then_bound_per_user
 from .core.transformations.users import then_split_trips as then_split_trips
+from .estimation.tables import estimate as estimate
 from .releases.budget import Budget as Budget
 from .releases.context import register as register
 from .releases.flow import release as release

@@ -15,6 +15,7 @@ from dptraj_opendp.cli.audit import audit
 from dptraj_opendp.cli.budget import budget
 from dptraj_opendp.cli.demo import demo
 from dptraj_opendp.cli.describe import describe
+from dptraj_opendp.cli.estimate import estimate
 from dptraj_opendp.cli.evaluate import evaluate
 from dptraj_opendp.cli.inspect import inspect
 from dptraj_opendp.cli.sample import sample
@@ -23,7 +24,7 @@ from dptraj_opendp.core.errors import BudgetExceeded, DPTrajError
 
 
 @click.group(
-    commands=[synthesize, sample, describe, budget, evaluate, audit, inspect, demo],
+    commands=[synthesize, sample, estimate, describe, budget, evaluate, audit, inspect, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(package_name="dptraj-opendp")
