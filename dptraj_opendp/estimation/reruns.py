@@ -70,7 +70,9 @@ def rerun(synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Ge
     weight = max(size, 1.0) / len(ends)
     lumps = _lumps(synopsis, ends, hours, rng)
     # The real trips are a random draw, and so is the sample.
-    errors = lumps + (1 / weight + 1) ** 0.5 * rng.standard_normal(lumps.shape, np.float32)
+    errors: Errors = lumps + math.sqrt(1 / weight + 1) * rng.standard_normal(
+        lumps.shape, np.float32
+    )
 
     readings, records = [], dict[bool, Records]()
     for answer in sorted(synopsis.estimates, key=lambda answer: -answer.query.size):
@@ -134,7 +136,7 @@ def _reading(
     used, row = np.unique(added.column, return_inverse=True)
     parts = (added.weight / answer.query.sensitivity).astype(np.float32)
     members = csr_matrix((parts, (row, added.trip)))
-    counts: Floats = np.bincount(row, parts)
+    counts = np.bincount(row, parts).astype(np.float64)
     noisy, variance = answer.values[used] / weight, (answer.deviation / weight) ** 2
     if answer.query.timed:  # Some real trips may have no times.
         noisy = noisy + counts * (1 - noisy.sum() / counts.sum())

@@ -212,7 +212,7 @@ def _members(
 def _with_notes(
     table: pl.DataFrame, places: dict[str, Any], notes: list[str | None], names: list[str]
 ) -> pl.DataFrame:
-    """Add the column `note`, and warn once of each kind. A zone outside the box has no trips."""
+    """Add the column `note`, and warn once of each kind."""
     for note in dict.fromkeys(filter(None, notes)):
         those = [name for name, own in zip(names, notes, strict=True) if own == note]
         warnings.warn(
@@ -234,7 +234,8 @@ def _totals(synopsis: Synopsis, level: float, seed: int) -> pl.DataFrame:
     if found := synopsis.find(TripLengths):
         answer, ranks = found[0][1], (np.arange(10_000) + 0.5) / 10_000
         spread = estimate_lengths(answer)
-        truth = spread.size * np.diff(spread.share_below(found[0][0].edges), prepend=0, append=1)
+        below = spread.share_below(found[0][0].edges.astype(np.float64))
+        truth = spread.size * np.diff(below, prepend=0, append=1)
         noise = rng.laplace(0, answer.deviation / 2**0.5, (reruns.RERUNS, len(truth)))
         again = (attrs.evolve(answer, counts=np.rint(truth + each)) for each in noise)
         means: Floats = np.array([estimate_lengths(a).quantile(ranks).mean() for a in again])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Final, NamedTuple
@@ -74,7 +73,7 @@ def _parsed(path: Path) -> Any:
         raise InvalidInput(
             f"it is not GeoJSON in UTF-8 ({error!s:.80}): export the layer in that format"
         ) from None
-    return {"features": document} if isinstance(document, list) else document
+    return document if isinstance(document, dict) else {"features": document}
 
 
 def _features(source: Any, box: Box) -> list[Any]:
@@ -96,12 +95,12 @@ def _zones(features: list[Any], key: str, box: Box) -> Zones:
             properties, polygon = dict(feature["properties"] or {}), shape(feature["geometry"])
         except Exception:  # Shapely raises many classes for malformed geometry.
             raise InvalidInput(f"feature {number} is malformed: mend or remove it") from None
-        if not 0 < polygon.convex_hull.area < np.inf or shapely.get_dimensions(polygon) != 2:
-            raise InvalidInput(f"feature {number} is no polygon with an area: mend or remove it")
-        alike = Counter(str(name).casefold() for name in properties)[key.casefold()] == 1
-        found = [v for k, v in properties.items() if alike and str(k).casefold() == key.casefold()]
-        name = properties.get(key, found[0] if found else None)
-        if not isinstance(name, str | int | float) or name in ("", None) or name != name:
+        finite = (np.abs(shapely.get_coordinates(polygon)) <= 1e15).all()
+        if not finite or polygon.is_empty or shapely.get_dimensions(polygon) != 2:
+            raise InvalidInput(f"feature {number} is no polygon of finite size: mend or remove it")
+        alike = [value for own, value in properties.items() if str(own).lower() == key.lower()]
+        name = properties.get(key, alike[0] if len(alike) == 1 else None)
+        if not isinstance(name, str | int | float) or name == "" or name != name:
             raise InvalidInput(
                 f"feature {number} has no {key!r}: name it, or choose one of its properties "
                 f"{list(properties)!r:.200} with --zone-name (zone_name=)"
@@ -111,7 +110,7 @@ def _zones(features: list[Any], key: str, box: Box) -> Zones:
     whole = np.array([shapely.union_all(each) for each in parts.values()])
     turns = (0,) if box.planar else (0, 360)  # A box may run on past the antimeridian.
     windows = [shapely.box(box.west - t, box.south, box.east - t, box.north) for t in turns]
-    shapes = shapely.intersection(whole, shapely.union_all(windows))
+    shapes = shapely.buffer(shapely.intersection(whole, shapely.union_all(windows)), 0)
     inside = shapely.area(shapes) / np.maximum(shapely.area(whole), 1e-300)
     if not inside.any():
         units = "the box's units" if box.planar else "degrees (WGS 84), with longitude first"

@@ -53,7 +53,9 @@ def released(city, epsilon, unit="trajectory", **settings):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(noise, "draw", draw)
         space = dt.trajectories_space(unit)
-        return dt.release(dt.make_dptraj(*space, dp.max_divergence(), BOX, epsilon, **settings), city)
+        return dt.release(
+            dt.make_dptraj(*space, dp.max_divergence(), BOX, epsilon, **settings), city
+        )
 
 
 @pytest.fixture(scope="module")
@@ -165,6 +167,7 @@ def test_stored_synopses_give_estimates(name):
         ({"zones": collection(feature("x", 9, 9, 10, 10))}, "none lies in"),
         ({"zones": collection(HALVES[0] | {"geometry": None})}, "feature 1 is malformed"),
         ({"zones": collection(HALVES[0] | {"geometry": shapely.Point(0, 0)})}, "no polygon"),
+        ({"zones": collection(feature("x", 0, 0, 1e300, 1))}, "no polygon of finite size"),
         ({"zones": __file__}, "not GeoJSON"),
         ({"roads": dt.simulate_roads()}, "only for --street-volumes"),
     ],
