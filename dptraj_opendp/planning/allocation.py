@@ -48,7 +48,7 @@ _DETAIL: Final = {
 where the grid is still too coarse to show routes."""
 
 _CLIPPED_DETAIL: Final = {
-    "lengths": (0.08, 0.05, 0.03, 0.015),
+    "lengths": (0.08, 0.05, 0.045, 0.015),
     "start map": (0.04, 0.05, 0.04, 0.04),
     "first traffic map": (0.03, 0.06, 0.05, 0.05),
     "end map": (0.10, 0.20, 0.24, 0.16),
@@ -64,7 +64,7 @@ _TIMES: Final = {
 }
 """Only a strong signal shows how destinations change with the hour, so a weak one spends little."""
 
-_CLIPPED_TIMES: Final = _TIMES | {"durations": (0.05, 0.05, 0.06, 0.055)}
+_CLIPPED_TIMES: Final = _TIMES | {"durations": (0.05, 0.055, 0.085, 0.04)}
 """A user's trips have similar durations, so clipping leaves that table noisier than the maps."""
 
 _BESIDE_MAPS: Final = {

@@ -100,8 +100,9 @@ def estimate_size(answers: Sequence[Answer]) -> tuple[float, float]:
         counts = [a for a in answers if isinstance(a.query, Clipped) and _counts_trips(a)]
         # What heavy users have beyond the count's limit is known only from their histogram.
         beyond = [population.trips - answer.values[0] for answer in counts] or [population.trips]
-        noise = [answer.deviation for answer in counts]
-        return population.trips, math.hypot(_TAIL_ERROR * beyond[0], *noise, *noise)
+        # The count is also blended with that histogram, which about doubles its own error.
+        noise = [2 * answer.deviation for answer in counts]
+        return population.trips, math.hypot(_TAIL_ERROR * beyond[0], *noise)
     sums = [(a.values.sum(), a.deviation * a.query.size**0.5) for a in answers if _whole(a.query)]
     size, error = _combined(*sums) if sums else (0.0, 0.0)
     return max(size, 0.0), error
