@@ -16,8 +16,8 @@ from dptraj_opendp.core.data.rasterize import rasterize_in_parts
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
 from dptraj_opendp.evaluation.maps import Atlas, MapCounts, map_errors
 from dptraj_opendp.evaluation.metrics import Metrics, Summary, compare
-from dptraj_opendp.io.census import NO_TIMES
 from dptraj_opendp.io.guess.calendar import OpenDates
+from dptraj_opendp.io.statistics import NO_TIMES
 
 SAMPLE_ROUTES: Final = 300
 ROUTE_POINTS: Final = 150

@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 import dptraj_opendp as dt
-from dptraj_opendp.core.queries import KINDS
+from dptraj_opendp.core.queries import KINDS, UnitQuery
 
 STORED = Path(__file__).parents[1] / "stored"
 
@@ -43,6 +43,55 @@ SUMS = {
         1466,
         1194,
     ],
+    "v3_detail_times": [
+        1542,
+        1701,
+        1540,
+        1293137172,
+        1548378443,
+        1514,
+        1469,
+        1583,
+        1431,
+        1168975016,
+        3081,
+        1266249583,
+        1505,
+        2151,
+        1288,
+    ],
+    "v3_users_detail_times": [
+        468,
+        101417122,
+        542,
+        116241228,
+        540,
+        106558610,
+        471,
+        133657647,
+        441,
+        86865911,
+        387,
+        97201121,
+        426,
+        106778070,
+        469,
+        108239085,
+        466,
+        92167340,
+        454,
+        29334898,
+        512,
+        80291307,
+        430,
+        29092664,
+        501,
+        110936190,
+        495,
+        105328059,
+        488,
+        110665756,
+    ],
 }
 GUARANTEES = {
     "v1_paper": "ε = 2 (pure differential privacy). The privacy unit is one trajectory.",
@@ -50,6 +99,8 @@ GUARANTEES = {
     "v2_plain": "ε = 2 (pure differential privacy). The privacy unit is one trajectory.",
     "v2_detail": "ε = 2 (pure differential privacy). The privacy unit is one trajectory.",
     "v2_detail_times": "ρ = 2 (zero-concentrated differential privacy). The privacy unit is one us",
+    "v3_detail_times": "ε = 2 (pure differential privacy). The privacy unit is one trajectory.",
+    "v3_users_detail_times": "all were used, and those of heavy users were weighed down.",
 }
 
 
@@ -69,4 +120,12 @@ def test_a_stored_synopsis_opens_whole_and_samples(path):
 
 def test_every_kind_of_query_is_in_a_stored_file():
     synopses = map(dt.load_synopsis, STORED.glob("*.synopsis"))
-    assert {answer.query.kind for each in synopses for answer in each.answers} == set(KINDS)
+    asked = [answer.query for each in synopses for answer in each.answers]
+    inner = [query.weighting.query for query in asked if isinstance(query, UnitQuery)]
+    assert {query.kind for query in asked + inner} == set(KINDS)
+
+
+def test_a_stored_label_and_period_open():
+    provenance = dt.load_synopsis(STORED / "v3_users_detail_times.synopsis").provenance
+    assert (provenance.label, provenance.period) == ("autumn", "2023-11-01/2024-01-01")
+    assert (provenance.timezone, provenance.starts_at) == ("Europe/Lisbon", "records")
