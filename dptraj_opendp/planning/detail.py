@@ -62,7 +62,7 @@ class Evidence(NamedTuple):
 def trip_lengths(known: Evidence, noise: float) -> TripLengths:
     """Buckets from 1/512 of the box's diagonal to 16 times it, narrower for a stronger signal."""
     signal = noisy_size(known.answers) / noise
-    per_octave = 1 if signal < 100 else 2 if signal < 2000 else 4
+    per_octave = 1 if signal < 100 else 2 if signal < 700 else 4
     return TripLengths(known.grid, _octaves(SHORTEST_MOVE, TICKS * 16, per_octave))
 
 
