@@ -28,10 +28,8 @@ WAYS: Final[dict[str, dict[str, Any]]] = {
 }
 
 
-def some_users(trips: Trajectories, count: int | None) -> Trajectories:
-    """Return all the trips of this many users, chosen at random, or else of all of them."""
-    if count is None:
-        return trips
+def some_users(trips: Trajectories, count: int) -> Trajectories:
+    """Return all the trips of this many users, chosen at random."""
     chosen = np.random.default_rng(0).permutation(np.unique(trips.owners))[:count]
     return trips.take(np.flatnonzero(np.isin(trips.owners, chosen)))
 
@@ -54,7 +52,7 @@ def main(
     print_header(f"{runs} runs", "set", "users", "ε", "unit", *METRICS, "number of trips")
     for data in (SETS[name] for name in sets or ("amherst", "san_francisco")):
         atlas, everyone = Atlas(data.grid.box), with_users(data)
-        for trips in (some_users(everyone, count) for count in counts or [None]):
+        for trips in [some_users(everyone, count) for count in counts] or [everyone]:
             real, users = atlas.count(trips, as_lines=False), len(np.unique(trips.owners))
             for epsilon, way in ((e, w) for e in epsilons or [1.0] for w in ways or ["user"]):
                 settings = WAYS[way] | {"epsilon": epsilon, "detail": True, "times": "day"}

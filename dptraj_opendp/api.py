@@ -22,7 +22,7 @@ from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.releases.sources import InMemory
 from dptraj_opendp.road_network import TravelMode
 from dptraj_opendp.sampling import Routing
-from dptraj_opendp.synopsis.cautions import large_delta, weak_signal
+from dptraj_opendp.synopsis.cautions import cut_durations, large_delta, weak_signal
 from dptraj_opendp.synopsis.methods import Method, as_method
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.settings import Placement, check_sampling
@@ -130,7 +130,7 @@ def synthesize(
     else:
         synopsis = spend.stored or spend.run(source, owner)
         spend.store(synopsis)
-    if caution := large_delta(synopsis):
+    for caution in filter(None, (large_delta(synopsis), cut_durations(synopsis))):
         owner.warn(caution)
     if weakness := weak_signal(synopsis):
         warnings.warn(weakness, WeakSignalWarning, stacklevel=2)

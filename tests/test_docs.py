@@ -19,6 +19,7 @@ PAGES = [
         ("README.md", "ε = 1 at δ = 1e-06. The privacy unit is one user"),
         ("docs/usage.md", "steps by cell"),
         ("docs/budget.md", "'rho': 0.78"),
+        ("docs/estimates.md", "low"),
         ("docs/opendp.md", "trajectory_id"),
         ("docs/evaluation.md", "0."),
     ],

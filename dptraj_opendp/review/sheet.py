@@ -13,7 +13,7 @@ from dptraj_opendp._atomic import StrPath
 from dptraj_opendp.budget.composition import Loss, adds_up
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.core.queries import Clipped, UnitQuery
-from dptraj_opendp.synopsis.cautions import large_delta, weak_signal
+from dptraj_opendp.synopsis.cautions import cut_durations, large_delta, weak_signal
 from dptraj_opendp.synopsis.population import estimate_population, weight_given_up
 from dptraj_opendp.synopsis.provenance import installed_digest
 from dptraj_opendp.synopsis.value import Synopsis, digest
@@ -183,6 +183,7 @@ class Sheet:
             None if self.unit_confirmed else _UNCONFIRMED,
             large_delta(self.synopsis),
             weak_signal(self.synopsis),
+            cut_durations(self.synopsis),
             None if self.starts_at == "files" else reading,
         )
         return [caution for caution in found if caution]

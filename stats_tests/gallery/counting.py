@@ -173,6 +173,14 @@ def map_of_one_user(patch):
         return make(before, after, function, lambda d_in: stability(min(d_in, 1)))
 
 
+@broken("destinations by hour also count the origins", "fitted: replay, detail and times")
+def both_ends_counted(patch):
+    @around(patch, queries.DestinationTimes, "count")
+    def _(count, query, trips):
+        starts = queries.StartTimes(query.grid, query.zones, query.period, query.timezone)
+        return count(query, trips) + starts.count(trips)
+
+
 @broken("a start in the hour that repeats counts twice", "fitted: replay, detail and times")
 def repeated_hour_counted_twice(patch):
     @around(patch, queries.StartTimes, "count")
