@@ -1,6 +1,6 @@
-"""The project's checks. Plain `nox` runs all but those that are only on request.
+"""Define the project's checks. Plain `nox` runs all but those that are only on request.
 
-Those are `quick`, `fuzz`, `outside_bounds` and `published_faults`.
+Those are `quick`, `lowest`, `fuzz`, `outside_bounds` and `published_faults`.
 
 Most share one environment, which is kept between runs. Those that need other versions of a
 library have their own.
@@ -30,7 +30,8 @@ Run = Callable[..., object]
 
 
 def shared(session: nox.Session) -> Run:
-    """A way to run a tool in the shared environment, where today's package is installed."""
+    """Return a function that runs a tool in the shared environment, with this checkout installed.
+    """
     tools = SHARED / ("Scripts" if os.name == "nt" else "bin")
     run = functools.partial(session.run, external=True)
     if not _installed:
@@ -45,14 +46,14 @@ _installed: list[bool] = []
 
 @nox.session(python=False, default=False)
 def quick(session: nox.Session) -> None:
-    """A first check: the proofs, and the tests from the command down to the mechanism."""
+    """Run a first check: the proofs, and the tests from the command down to the mechanism."""
     folders = ("proofs", "tests/cli", "tests/planning", "tests/test_interface.py")
     shared(session)("pytest", "-q", "-n", "auto", *folders)
 
 
 @nox.session(python=False)
 def lint(session: nox.Session) -> None:
-    """Style, and the layers that keep post-processing away from private data."""
+    """Check style, and the layers that keep post-processing away from private data."""
     run = shared(session)
     run("ruff", "check", ".")
     run("ruff", "format", "--check", ".")
@@ -61,34 +62,43 @@ def lint(session: nox.Session) -> None:
 
 @nox.session(python=False)
 def types(session: nox.Session) -> None:
-    """`mypy --strict` on everything but the tests."""
+    """Run `mypy --strict` on everything but the tests."""
     shared(session)("mypy")
 
 
 @nox.session(python=False)
 def docs(session: nox.Session) -> None:
-    """The manual and the API reference, in `build/docs`. A broken link fails it."""
+    """Build the manual and the API reference in `build/docs`. A broken link fails it."""
     strict = ("--nitpicky", "--fail-on-warning", "--fresh-env", "--quiet")
     shared(session)("sphinx-build", *strict, "--conf-dir", "docs", ".", "build/docs")
 
 
 @nox.session(python=False)
 def proofs(session: nox.Session) -> None:
-    """The machine-checked lemmas, the tiny worlds, and that no proof is stale or missing."""
+    """Check the lemmas and the exhaustive small cases, and that no proof is stale or missing."""
     shared(session)("pytest", "-n", "auto", "proofs", *session.posargs)
 
 
 @nox.session(python=False)
 def tests(session: nox.Session) -> None:
-    """The tests, against the installed package and the newest polars."""
+    """Run the tests against the installed package and the newest polars."""
     shared(session)("pytest", "-n", "auto", "--ignore", SPARK_TESTS, *session.posargs)
 
 
 @nox.session
 def pinned_polars(session: nox.Session) -> None:
-    """What leans on polars again, with the version that OpenDP's own polars queries need."""
+    """Run the tests that lean on polars again, with the version that OpenDP's queries need."""
     session.install(".[test]", "opendp[polars]")
     session.run("pytest", "-n", "auto", *(session.posargs or POLARS_TESTS))
+
+
+@nox.session(default=False)
+def lowest(session: nox.Session) -> None:
+    """Run the tests with the lowest version of each library that `pyproject.toml` allows."""
+    session.install("uv")
+    lowest_allowed = ("--resolution", "lowest-direct", "--python", session.bin + "/python")
+    session.run("uv", "pip", "install", "-q", *lowest_allowed, ".[test,geo,plot]")
+    session.run("pytest", "-n", "auto", "--ignore", SPARK_TESTS, *session.posargs)
 
 
 @nox.session(python=False)
