@@ -6,7 +6,10 @@ import sys
 from pathlib import Path
 
 import pytest
+from docstrings import check_constructor
 from pinned_polars import needs_pinned_polars
+
+import dptraj_opendp as dt
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -34,6 +37,18 @@ def test_the_example_prints_its_costs_and_a_sample(name, capsys):
     assert [line for line in (*PRINTS[name], "trajectory_id") if line not in printed] == []
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[needs_pinned_polars] * (name == "make_from_polars"))
+        for name in dt.__all__
+        if name.startswith("make_") and name != "make_from_spark"  # The Spark tests run that one.
+    ],
+)
+def test_a_constructor_documents_its_arguments_and_map_and_its_example_runs(name):
+    check_constructor(getattr(dt, name))
+
+
 def test_mypy_strict_passes_a_users_program_and_catches_misuse(tmp_path):
     pytest.importorskip("mypy")
     misuse = [
@@ -41,10 +56,12 @@ def test_mypy_strict_passes_a_users_program_and_catches_misuse(tmp_path):
         "dt.then_bound_per_user()",
         'dt.sample(dt.load_synopsis("file"), placement="random")',
         "dt.make_everything",
+        "dt.chain(dt.trajectories_space() >> dt.then_split_trips(1), dp.m.then_laplace(3.0)).nope",
     ]
-    (tmp_path / "wrong.py").write_text("\n".join(["import dptraj_opendp as dt", *misuse]))
+    imports = "import dptraj_opendp as dt, opendp.prelude as dp"
+    (tmp_path / "wrong.py").write_text("\n".join([imports, *misuse]))
     files = [EXAMPLES / "typed_program.py", "wrong.py"]
     command = [sys.executable, "-m", "mypy", "--strict", "--config-file=", *files]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     errors = [line.split(": ")[0] for line in run.stdout.splitlines() if ": error:" in line]
-    assert errors == [f"wrong.py:{line}" for line in range(2, 6)], run.stdout
+    assert sorted(set(errors)) == [f"wrong.py:{line}" for line in range(2, 7)], run.stdout

@@ -1,1 +1,1 @@
-"""Trusted code that composes the losses of several releases. It imports only the core."""
+"""This trusted folder composes the losses of several releases. It imports only the core."""

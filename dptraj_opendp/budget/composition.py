@@ -1,4 +1,4 @@
-"""The loss of several releases together. OpenDP does the arithmetic, which rounds upwards.
+"""Compose the losses of several releases. OpenDP does the arithmetic, which rounds upwards.
 
 A saved synopsis or a charge holds no measurement, so each stands in as one that has only a map.
 """
@@ -38,7 +38,7 @@ _SLACK: Final = 1 + 1e-12  # Sums of the same losses, rounded up in another orde
 
 
 class Loss(NamedTuple):
-    """A guarantee. The fields are those of `Ledger`."""
+    """A loss states a guarantee without its queries. Its fields mean what those of `Ledger` do."""
 
     unit: Unit
     units: int
@@ -48,19 +48,19 @@ class Loss(NamedTuple):
 
     @classmethod
     def of(cls, ledger: Ledger) -> Loss:
-        """What one ledger states."""
+        """Return the guarantee that one ledger states."""
         return cls(ledger.unit, ledger.units, ledger.measure, ledger.total, ledger.epsilon_delta)
 
     @property
     def who(self) -> str:
-        """The privacy unit in words."""
+        """This names the privacy unit in words, such as "one user"."""
         if self.units == 1:
             return f"one {self.unit}"
         return f"any {self.units} {'users' if self.unit == 'user' else 'trajectories'} together"
 
     @property
     def amount(self) -> str:
-        """The parameters in words, rounded up."""
+        """This states the privacy parameters in words, rounded up."""
         text = f"{SYMBOLS[self.measure]} = {rounded_up(self.total)}"
         if self.epsilon_delta is None:
             return text
@@ -68,13 +68,13 @@ class Loss(NamedTuple):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Those of `epsilon`, `delta` and `rho` that are stated."""
+        """This maps those of `epsilon`, `delta` and `rho` that are stated to their values."""
         pair = dict(zip(("epsilon", "delta"), self.epsilon_delta or (), strict=False))
         return {**pair, "epsilon" if self.measure == "pure" else "rho": self.total}
 
 
 def compose(ledgers: Sequence[Ledger], unit: Unit, delta: float | None = None) -> Loss:
-    """The loss of all the releases, for as many of `unit` at once as each ledger covers.
+    """Return the loss of all the releases, for as many of `unit` at once as each ledger covers.
 
     A ledger of users bounds the loss of a trajectory, but not the other way round. A loss
     under zCDP also has an ε at `delta`, or else at the smallest δ among the ledgers.
@@ -103,7 +103,7 @@ def compose(ledgers: Sequence[Ledger], unit: Unit, delta: float | None = None) -
 
 
 def total_loss(losses: Sequence[float], measure: MeasureName) -> float:
-    """Return the sum of some ε or of some ρ."""
+    """Return the composition of losses that are each an ε, or each a ρ."""
     parts = [_costing(loss, measure) for loss in losses]
     return privacy_loss(make_composition(parts)) if parts else 0.0
 
@@ -143,7 +143,7 @@ def _costing(loss: float, measure: MeasureName, stretch: int = 1) -> Measurement
 
 
 def adds_up(ledger: Ledger) -> bool:
-    """Whether OpenDP finds no more loss in the recorded noise than the ledger states."""
+    """Return whether OpenDP finds no more loss in the recorded noise than the ledger states."""
     noise = make_laplace if ledger.measure == "pure" else make_gaussian
     if not all(0 < entry.scale < 1e100 and entry.sensitivity > 0 for entry in ledger.entries):
         return False
@@ -169,7 +169,11 @@ def _space() -> Space:
 
 
 def _stand_in(ledger: Ledger, stretch: int) -> Measurement:
-    """Has the ledger's loss at its distance. Over k times that, ε grows k-fold and ρ k²-fold."""
+    """Return a measurement that cannot be run, and whose privacy map gives the ledger's loss.
+
+    One step of its input counts as `stretch` of the ledger's privacy units. Over k times the
+    ledger's distance, ε grows k-fold and ρ grows k²-fold.
+    """
     pure = ledger.measure == "pure"
 
     def privacy_map(distance: int) -> float:

@@ -1,4 +1,4 @@
-"""A privacy filter that lasts across runs, as one SQLite file of public values.
+"""Keep a privacy filter that lasts across runs, as one SQLite file of public values.
 
 The file holds its terms, a row for each charge, and what each finished release published. A charge
 is checked and added in one exclusive transaction, and nothing ever removes or lowers one.
@@ -41,7 +41,7 @@ CREATE TABLE results (label TEXT PRIMARY KEY, content BLOB);
 
 
 class Terms(NamedTuple):
-    """What a budget allows: a `total` ε or ρ for one `unit`, meant for this many `releases`.
+    """A budget's terms allow a `total` ε or ρ for one `unit`, meant for this many `releases`.
 
     If it was stated as an `epsilon` with a `delta`, then `total` is a ρ that converts to those.
     """
@@ -55,7 +55,10 @@ class Terms(NamedTuple):
 
 
 class Charge(NamedTuple):
-    """One spend. `parameters` is JSON, and `sha256` is that of its result, once that is stored."""
+    """A charge records one spend.
+
+    `parameters` is JSON, and `sha256` is the digest of its result, once that is stored.
+    """
 
     label: str
     loss: float
@@ -64,7 +67,7 @@ class Charge(NamedTuple):
 
 
 class Account(NamedTuple):
-    """The terms and the charges of a budget at one moment."""
+    """An account holds the terms and the charges of a budget at one moment."""
 
     terms: Terms
     charges: tuple[Charge, ...]
@@ -115,7 +118,7 @@ def create(path: Path, terms: Terms) -> None:
 
 
 def read(path: Path) -> Account:
-    """Return the account, after a check of every page of the file."""
+    """Return a budget file's terms and charges, after a check of every page of the file."""
     with _transaction(path, write=False) as (database, account):
         if database.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
             raise sqlite3.DatabaseError("a page is broken")

@@ -1,4 +1,4 @@
-"""The OpenDP domains of this package. On each, `symmetric_distance` counts privacy units.
+"""Define this package's OpenDP domains. On each, `symmetric_distance` counts privacy units.
 
 OpenDP compares user domains by their identifiers, so an identifier spells out every parameter.
 It checks neither metrics nor membership for them, so constructors and functions do that here.
@@ -29,7 +29,7 @@ U = TypeVar("U")
 
 
 MAX_ROWS: Final = 2**31 - 1
-"""The most points, cells or records that the proofs allow in one collection."""
+"""The proofs allow at most this many points, cells or records in one collection."""
 
 
 def _sound(grid: Grid | None, shard: object) -> bool:
@@ -50,7 +50,7 @@ def _tally(grid: Grid | None, shard: object) -> Ints:
 
 
 def _member(grid: Grid | None, data: object) -> bool:
-    """Look at every shard. The answer depends on the data, so it is for the data's owner."""
+    """Return whether every shard is well formed. That depends on the data, so it is not private."""
     unsound, records = total(data, partial(_tally, grid))
     return bool(unsound == 0 and records <= MAX_TRAJECTORIES)
 
@@ -60,7 +60,7 @@ def _splits_users(data: object, unit: Unit) -> bool:
 
 
 def trajectories_domain(unit: Unit = "trajectory") -> Domain:
-    """Multisets of raw trajectories, or of users who each own a multiset of them."""
+    """Return the domain of multisets of trajectories, or of users who each own such a multiset."""
     require_features()
     if unit not in ("trajectory", "user"):
         raise InvalidArgument(f"unit must be 'trajectory' or 'user', not {unit!r}")
@@ -72,18 +72,39 @@ def trajectories_domain(unit: Unit = "trajectory") -> Domain:
 
 
 def paths_domain(grid: Grid) -> Domain:
-    """Multisets of paths on `grid`."""
+    """Return the domain of multisets of cell paths on `grid`."""
     require_features()
     return user_domain(f"CellPathsDomain({grid!r})", partial(_member, grid), grid)
 
 
 def trajectories_space(unit: Unit = "trajectory") -> Space:
-    """`trajectories_domain(unit)` with its metric."""
+    """Return the OpenDP input space of `Trajectories`, in one collection or in shards.
+
+    Args:
+        unit: What neighbouring data sets differ by: one "trajectory", or one "user" with all of
+            their trajectories.
+
+    Returns:
+        The domain, and the symmetric distance, which counts the units that are added or removed.
+
+    Raises:
+        InvalidArgument: `unit` is neither of those, or OpenDP's plugins are not enabled.
+    """
     return trajectories_domain(unit), symmetric_distance()
 
 
 def paths_space(grid: Grid) -> Space:
-    """`paths_domain(grid)` with its metric."""
+    """Return the OpenDP input space of `CellPaths`, in one collection or in shards.
+
+    Args:
+        grid: The public grid on which the paths lie.
+
+    Returns:
+        The domain, and the symmetric distance, which counts the paths that are added or removed.
+
+    Raises:
+        InvalidArgument: OpenDP's plugins are not enabled.
+    """
     return paths_domain(grid), symmetric_distance()
 
 
@@ -96,7 +117,7 @@ def check_metric(step: str, metric: Metric) -> None:
 
 
 def unit_of(step: str, domain: Domain, metric: Metric, *allowed: Unit) -> Unit:
-    """The unit of a space of trajectories, which must be one of `allowed`."""
+    """Return the privacy unit of a space of trajectories, and refuse one that is not `allowed`."""
     check_metric(step, metric)
     for unit in allowed:
         if domain == trajectories_domain(unit):
@@ -110,7 +131,7 @@ def unit_of(step: str, domain: Domain, metric: Metric, *allowed: Unit) -> Unit:
 
 
 def grid_of(step: str, domain: Domain, metric: Metric, expected: Grid | None = None) -> Grid:
-    """The grid of a space of paths, which must be `expected` if that is given."""
+    """Return the grid of a space of paths, and refuse any but the `expected` one, if given."""
     check_metric(step, metric)
     grid = domain.descriptor if isinstance(domain, ExtrinsicDomain) else None
     if not isinstance(grid, Grid) or domain != paths_domain(expected or grid):

@@ -1,4 +1,4 @@
-"""The errors and warnings that this package raises on purpose.
+"""Define the errors and warnings that this package raises on purpose, and check numbers.
 
 Each message is one line that names the cause and the mend.
 """
@@ -10,7 +10,7 @@ from numbers import Integral, Real
 
 
 class DPTrajError(Exception):
-    """Base of every error that this package raises on purpose."""
+    """Every error that this package raises on purpose derives from this class."""
 
 
 class InvalidArgument(DPTrajError, ValueError):

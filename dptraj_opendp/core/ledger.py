@@ -1,4 +1,4 @@
-"""The plain values of a run: what a planner asks for, the noisy answers, and what they cost.
+"""Define the plain values of a run: a planner's requests, the noisy answers, and their cost.
 
 None of them holds private data or anything of OpenDP, so any code may handle them.
 """
@@ -24,13 +24,21 @@ MARGIN: Final = 1e-9
 
 
 def rounded_up(loss: float) -> str:
-    """Six digits that never understate the loss."""
+    """Return a privacy loss as text of six digits, rounded up so that it is never understated."""
     return f"{float(Context(6, ROUND_CEILING).create_decimal(repr(float(loss)))):.6g}"
 
 
 @attrs.frozen
 class LedgerEntry:
-    """One query. `sensitivity` and `scale` are in the query's integer units."""
+    """A ledger entry records the noise of one query, and what it cost.
+
+    Attributes:
+        query: The query's name in words.
+        values: The number of counts that got noise.
+        sensitivity: How far one privacy unit can move the counts, in the query's integer units.
+        scale: The scale of the noise, in the same units.
+        loss: The ε or the ρ that OpenDP charged for it.
+    """
 
     query: str
     values: int
@@ -41,7 +49,7 @@ class LedgerEntry:
 
 @attrs.frozen(kw_only=True)
 class Ledger:
-    """Every query of a release, and the loss that OpenDP's filter held them to.
+    """A ledger lists every query of a release, and the loss that OpenDP's filter held them to.
 
     Attributes:
         entries: The queries, in the order in which they were asked.
@@ -64,7 +72,7 @@ class Ledger:
 
     @property
     def guarantee(self) -> str:
-        """The guarantee and its unit in plain words."""
+        """This states the release's privacy loss and its privacy unit in plain words."""
         if self.measure == "pure":
             loss = f"ε = {rounded_up(self.total)} (pure differential privacy)"
         else:
@@ -94,13 +102,13 @@ def noise_scale(sensitivity: int, loss: float, measure: MeasureName) -> float:
 
 
 def noise_deviation(scale: float, measure: MeasureName) -> float:
-    """The standard deviation of the continuous noise with this scale: a bound on the discrete."""
+    """Return an upper bound on the standard deviation of discrete noise of this scale."""
     return scale * math.sqrt(2) if measure == "pure" else scale
 
 
 @attrs.frozen
 class Answer:
-    """A query with its noisy counts, exactly as OpenDP drew them.
+    """An answer holds a query and its noisy counts, exactly as OpenDP drew them.
 
     `deviation` is the standard deviation of the noise in each count, in trajectories.
     """
@@ -117,12 +125,12 @@ class Answer:
 
     @property
     def values(self) -> Floats:
-        """The noisy counts, in trajectories."""
+        """These are the noisy counts, rescaled so that one trajectory counts as 1."""
         return self.counts / self.query.one_trip
 
 
 class Transcript(NamedTuple):
-    """Everything that one run released. `answers[i]` is the query of `ledger.entries[i]`."""
+    """A transcript holds all that one run released. `answers[i]` belongs to `ledger.entries[i]`."""
 
     answers: tuple[Answer, ...]
     ledger: Ledger
@@ -137,7 +145,7 @@ class RunBudget(NamedTuple):
 
 
 class Request(NamedTuple):
-    """A planner's wish for one noisy answer.
+    """A planner yields a request to get one noisy answer.
 
     Attributes:
         query: What is to be counted.

@@ -1,13 +1,14 @@
-"""A typed, interrupt-safe layer over OpenDP's plugin interface. It adds no privacy logic."""
+"""Wrap OpenDP's plugin interface in types, and make it safe to interrupt."""
 
 from __future__ import annotations
 
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast, overload
+from typing import Any, Concatenate, Generic, Never, ParamSpec, cast
 
 from opendp.core import (
     measurement_invoke,
@@ -29,6 +30,7 @@ from opendp.mod import (
     _PartialConstructor,
 )
 from opendp.transformations import make_user_transformation
+from typing_extensions import TypeVar
 
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.errors import DPTrajError, InvalidArgument
@@ -36,7 +38,9 @@ from dptraj_opendp.core.errors import DPTrajError, InvalidArgument
 P = ParamSpec("P")
 T = TypeVar("T")
 U = TypeVar("U")
-Step = TypeVar("Step", Transformation, Measurement)
+Step = TypeVar("Step", bound=Transformation | Measurement, default=Transformation | Measurement)
+_Unmatched = TypeVar("_Unmatched", bound=Never, default=Never)
+"""No value has this type. Beside it, mypy takes an untyped argument for the default of `Step`."""
 Space = tuple[Domain, Metric]
 
 FEATURES = ("contrib", "honest-but-curious")
@@ -45,7 +49,7 @@ _raised: ContextVar[list[Exception]] = ContextVar("raised")
 
 
 def require_features() -> None:
-    """OpenDP runs plugins only after the user has opted in to them."""
+    """Refuse to go on unless the user has enabled the OpenDP features that plugins need."""
     if not GLOBAL_FEATURES.issuperset(FEATURES):
         raise InvalidArgument(
             "OpenDP needs your consent to run plugins: first call "
@@ -91,7 +95,7 @@ def transformation(
     function: Callable[[T], object],
     stability_map: Callable[[int], int],
 ) -> Transformation:
-    """An OpenDP transformation from a function and its stability map."""
+    """Return an OpenDP transformation with this function and this stability map."""
     require_features()
     return make_user_transformation(*input_space, *output_space, _callback(function), stability_map)
 
@@ -102,18 +106,29 @@ def measurement(
     function: Callable[[T], object],
     privacy_map: Callable[[int], float],
 ) -> Measurement:
-    """An OpenDP measurement from a function and its privacy map."""
+    """Return an OpenDP measurement with this function and this privacy map."""
     require_features()
     return make_user_measurement(*input_space, output_measure, _callback(function), privacy_map)
 
 
 def postprocess(source: Measurement, function: Callable[[T], object]) -> Measurement:
-    """`source`, with `function` applied to what it releases."""
+    """Return the measurement `source`, with `function` applied to what it releases."""
     return source >> new_function(_callback(function), TO="ExtrinsicObject")
 
 
 def invoke(step: Transformation | Measurement, data: object) -> Any:
-    """Call a transformation or measurement on data. Ctrl-C raises `KeyboardInterrupt` as usual."""
+    """Call a transformation or a measurement on data, in such a way that Ctrl-C is safe.
+
+    Args:
+        step: Any OpenDP transformation or measurement.
+        data: A member of its input domain.
+
+    Returns:
+        What the step gives. OpenDP does not say of which type that is.
+
+    Raises:
+        OpenDPException: The step failed.
+    """
     with runtime.signals_held():
         if isinstance(step, Measurement):
             return measurement_invoke(step, data)
@@ -121,28 +136,72 @@ def invoke(step: Transformation | Measurement, data: object) -> Any:
 
 
 def ask(queryable: OdometerQueryable, query: Measurement) -> Any:
-    """Charge a measurement to an odometer or filter, and return what it releases."""
+    """Charge a measurement to an odometer or a filter, and return what it releases.
+
+    Args:
+        queryable: What an OpenDP odometer or privacy filter gave when it was called on data.
+        query: A measurement on the same input space.
+
+    Returns:
+        What the measurement releases. OpenDP does not say of which type that is.
+
+    Raises:
+        OpenDPException: The filter has too little left, or the spaces differ.
+    """
     with runtime.signals_held():
         return queryable.invoke(query)  # type: ignore[no-untyped-call]
 
 
 def spent(queryable: OdometerQueryable, d_in: object = 1) -> float:
-    """The privacy loss that an odometer or filter reports so far."""
+    """Return the privacy loss that an odometer or a filter has charged so far.
+
+    Args:
+        queryable: What an OpenDP odometer or privacy filter gave when it was called on data.
+        d_in: The distance between neighbouring inputs.
+
+    Returns:
+        The ε or the ρ of all its queries together.
+
+    Raises:
+        OpenDPException: `d_in` is no distance of the input metric.
+    """
     return cast(float, queryable.privacy_loss(d_in))  # type: ignore[no-untyped-call]
 
 
 def stability(step: Transformation, d_in: object = 1) -> int:
-    """`step.map(d_in)`, with a type."""
+    """Evaluate a transformation's stability map. It is `step.map(d_in)` with a known type.
+
+    Args:
+        step: A transformation whose output distance is an integer.
+        d_in: The distance between its inputs.
+
+    Returns:
+        The greatest distance between its outputs.
+
+    Raises:
+        OpenDPException: `d_in` is no distance of the input metric.
+    """
     return cast(int, transformation_map(step, d_in))
 
 
 def privacy_loss(step: Measurement, d_in: object = 1) -> float:
-    """`step.map(d_in)`, with a type, for a measurement whose loss is one number."""
+    """Evaluate a measurement's privacy map. It is `step.map(d_in)` with a known type.
+
+    Args:
+        step: A measurement whose loss is one number, as under pure DP or zCDP.
+        d_in: The distance between its inputs.
+
+    Returns:
+        The ε or the ρ for inputs that far apart.
+
+    Raises:
+        OpenDPException: The measurement promises nothing at that distance.
+    """
     return cast(float, measurement_map(step, d_in))
 
 
 class Then(_PartialConstructor, Generic[Step]):
-    """A constructor that waits for its input space. `>>` supplies it."""
+    """This is a constructor that waits for its input space, which `>>` supplies."""
 
     def __init__(self, constructor: Callable[[Domain, Metric], Step]) -> None:
         super().__init__(constructor)  # type: ignore[no-untyped-call]
@@ -153,15 +212,22 @@ class Then(_PartialConstructor, Generic[Step]):
         return cast(Step, self.constructor(*other))
 
 
-@overload
-def chain(
-    first: Transformation, second: Transformation | Then[Transformation]
-) -> Transformation: ...
-@overload
-def chain(first: Transformation, second: Measurement | Then[Measurement]) -> Measurement: ...
-def chain(first: Transformation, second: Any) -> Any:
-    """`first >> second`, with the type of the result known."""
-    return first >> second
+def chain(first: Transformation, second: Step | Then[Step] | type[_Unmatched]) -> Step:
+    """Chain two steps. It is `first >> second`, with the type of the result known.
+
+    Args:
+        first: A transformation.
+        second: A transformation, a measurement, or what a `then_` function of this package or of
+            OpenDP returns.
+
+    Returns:
+        A step of the same kind as `second`. OpenDP's own `then_` functions have no types, so for
+        them a type checker knows only that it is one or the other, unless you annotate it.
+
+    Raises:
+        OpenDPException: The output space of `first` is not the input space of `second`.
+    """
+    return cast(Step, first >> cast(Transformation, second))
 
 
 def to_then(
@@ -178,4 +244,7 @@ def to_then(
         parameters=list(signature.parameters.values())[2:], return_annotation=Then
     )
     then.__name__ = then.__qualname__ = constructor.__name__.replace("make_", "then_", 1)
+    # It is documented as its constructor is, without the input space and the example.
+    text = (constructor.__doc__ or "").partition("Example:")[0]
+    then.__doc__ = re.sub(r"(?m)^ *input_(domain|metric): .*\n", "", text)
     return then

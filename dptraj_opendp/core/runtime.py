@@ -1,4 +1,4 @@
-"""Threads, progress reports, and interrupts that are safe around OpenDP.
+"""Run work on threads, report progress, and make interrupts safe around OpenDP.
 
 A `KeyboardInterrupt` that unwinds through an OpenDP callback aborts the process. So signals are
 held while OpenDP runs, long loops end early at `report`, and the signal is delivered afterwards.
@@ -29,11 +29,11 @@ _held: list[int] = []
 
 
 class Interrupted(DPTrajError):
-    """Stands in for a stop signal while control is inside OpenDP."""
+    """This error takes the place of a stop signal while control is inside OpenDP."""
 
 
 def report(stage: str, done: float = 0, total: float | None = None) -> None:
-    """Tell listeners how far `stage` has come. Raises `Interrupted` if a signal is being held."""
+    """Tell listeners how far `stage` has come, or raise `Interrupted` if a signal is being held."""
     if _held:
         raise Interrupted("interrupted")
     for listener in _listeners:
@@ -79,14 +79,14 @@ U = TypeVar("U")
 
 
 def cores() -> int:
-    """How many cores this process may use."""
+    """Return how many processor cores this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def threaded_map(function: Callable[[T], U], items: Iterable[T], limit: int = 4) -> Iterator[U]:
-    """Like `map`, in order, on up to `limit` threads. It reads no further ahead than that."""
+    """Yield `function` of each item, in order, on up to `limit` threads and as far ahead."""
     threads = min(cores(), limit)
     with ThreadPoolExecutor(threads) as pool:
         running: deque[Future[U]] = deque()

@@ -1,4 +1,4 @@
-"""A data set in shards, each of which holds whole privacy units, and shards on this machine.
+"""Hold a data set as shards, each with whole privacy units, and keep shards on this machine.
 
 Every transformation works on each unit by itself, and counts add over units. So a transformation
 gives the same result, bit for bit, on one collection and on any sharding of it.
@@ -33,10 +33,10 @@ U = TypeVar("U")
 
 
 class Shards(ABC, Generic[T]):
-    """One or more collections of type `T`. No privacy unit has records in two of them."""
+    """Shards are collections of type `T`, such that no privacy unit has records in two of them."""
 
     whole_users: bool
-    """Whether each user's trajectories share a shard, as user-level privacy requires."""
+    """This is true if each user's trajectories share a shard, as user-level privacy requires."""
 
     @abstractmethod
     def map(self, function: Callable[[T], U]) -> Shards[U]:
@@ -60,7 +60,7 @@ def transform(data: Data[T], function: Callable[[T], U]) -> Data[U]:
 
 
 def total(data: Data[T], count: Callable[[T], Ints]) -> Ints:
-    """Count in a collection, or in all of its shards."""
+    """Return `count` of a collection, or its sum over all the shards."""
     return data.total(count) if isinstance(data, Shards) else count(data)
 
 
@@ -68,13 +68,13 @@ DEFAULT_MEMORY: Final = 256 * 2**20
 
 
 def _as_arrow(table: pl.DataFrame) -> tuple[Callable[[bytes], pl.DataFrame], tuple[bytes]]:
-    """In Arrow's older layout, text takes less room than in a pickle, and half the time to load."""
+    """Tell pickle to store a table as Arrow, whose text is smaller and loads in half the time."""
     stream = table.write_ipc_stream(None, compat_level=pl.CompatLevel.oldest())
     return pl.read_ipc_stream, (stream.getvalue(),)
 
 
 class Spill:
-    """A store for private data, which holds `memory` bytes in memory and the rest on disk.
+    """A spill stores private data, up to `memory` bytes of it in memory and the rest on disk.
 
     The rest goes to one temporary file in a folder that only the user can read. The file has no
     name, so the system reclaims it however the process ends. `TMPDIR` chooses the place.
@@ -143,7 +143,7 @@ def _size(shard: object) -> int:
 
 
 class LocalShards(Shards[T]):
-    """Shards on this machine. It consumes `shards` once and keeps them for any number of passes."""
+    """These shards are on this machine. `shards` is consumed once, and kept for many passes."""
 
     def __init__(
         self, shards: Iterable[T], *, whole_users: bool, memory: int = DEFAULT_MEMORY

@@ -1,4 +1,4 @@
-"""Trusted code from files to shards, for the inputs whose guarantee starts at the files.
+"""This trusted folder turns files into shards, where the guarantee starts at the files.
 
 It imports only the core. The readers in `io` reuse its parts for all other inputs.
 """

@@ -1,4 +1,4 @@
-"""CSV, TSV and space-separated text, in which each line is a row."""
+"""Read CSV, TSV and space-separated text, in which each line is a row."""
 
 from __future__ import annotations
 
@@ -23,15 +23,15 @@ from dptraj_opendp.ingest.text import positions, whole_lines, without_empty_line
 MAX_COLUMNS: Final = 10_000
 
 _END: Final = "\x03"
-"""A field that we add to each row: polars does not tell a missing field from an empty one."""
+"""This field is added to each row, since polars does not tell a missing field from an empty one."""
 _WRAPPED: Final = rb'(?<![^,;\t|\n])"[^"\n]{0,80}\n[^"]{0,80}"(?=[,;\t|\n])'
 LINE: Final = re.compile(rb'(?:[^"\n]++|"[^"\n]*+"|%b|")*+\n' % _WRAPPED)
-"""A line at the top of a table, where a heading may be wrapped inside its quotes."""
+"""This pattern matches a line at the top of a table, where a heading may wrap inside its quotes."""
 _ODD_QUOTES: Final = rb'(?m)^(?=(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"[^"\n]*+\n)'
 
 
 def read(source: Source, context: Context) -> Iterator[Job]:
-    """Yield a job for each block of lines."""
+    """Yield a job that parses each block of lines of a delimited file."""
     return jobs(*open_table(whole_lines(source, context), context.schema), RowDecoder(context))
 
 
@@ -126,7 +126,7 @@ def text_table(
 
 
 def _split(columns: list[int], schema: Layout, text: bytes, lines: int) -> pl.DataFrame:
-    """Return these columns, named by position, with exactly one row for each line."""
+    """Parse lines into these columns, named by position, with exactly one row for each line."""
     header = schema.delimiter.join(f'"{position}"' for position in range(columns[-1] + 1))
     text = f"{header}\n".encode() + text.replace(b"\n", f"{schema.delimiter}{_END}\n".encode())
     options = {"separator": schema.delimiter, "infer_schema": False, "truncate_ragged_lines": True}

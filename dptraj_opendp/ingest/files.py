@@ -33,11 +33,11 @@ DATA: Final = re.compile(
     r"(?s).*\.(?:[ct]sv|tab|txt|(?:geo)?parquet|pq|jsonl?|ndjson|geojson[ls]?|gpx|plt|dat|zip"
     r"|gpkg|shp|fgb|km[lz]|xls[xm]?|ods)"
 )
-"""The names of the files in a folder or an archive that may hold trajectories."""
+"""This pattern matches the names of files in a folder or an archive that may hold trajectories."""
 HIDDEN: Final = re.compile(
     r"\.(?!\.$)|~\$|_(?:_MACOSX|SUCCESS|temporary|delta_log|spark_metadata|(?:common_)?metadata)$"
 )
-"""Hidden files and folders, Office's locks, and what macOS and Spark leave beside the data."""
+"""This pattern matches hidden files, Office's locks, and what macOS and Spark leave beside data."""
 _ABOUT_THE_DATA: Final = re.compile(
     r"(?:read_?me|licen[cs]e|copying)(?![a-z]).*|datapackage.json|"
     r"(?:.*[^a-z])?(?:read_?me|licen[cs]e|citation|changelog|notes|description|metadata|codebook)"
@@ -46,7 +46,7 @@ _ABOUT_THE_DATA: Final = re.compile(
 
 
 class _Named(InvalidInput):
-    """An error whose message already names its file."""
+    """This error's message already names its file."""
 
 
 @contextmanager
@@ -85,7 +85,7 @@ def is_data(path: PurePath, format: str) -> bool:
 
 @attrs.define
 class Source:
-    """An open file, to be read from its start.
+    """A source is an open input file, to be read from its start.
 
     Attributes:
         name: What messages call it.
@@ -104,17 +104,17 @@ class Source:
 
     @property
     def is_small(self) -> bool:
-        """Whether its head is all of it."""
+        """This is true if the whole file fits in `head`."""
         return len(self.head) < HEAD_SIZE
 
     def blocks(self) -> Iterator[bytes]:
-        """Yield all its bytes. They can be had once."""
+        """Yield all the file's unpacked bytes, in blocks. They can be read only once."""
         yield self.head if self.is_small else self.head + self.rest.read(BLOCK_SIZE)
         while not self.is_small and (block := self.rest.read(BLOCK_SIZE)):
             yield block
 
     def file(self) -> IO[bytes]:
-        """Return its bytes in a file that can be read in any order, at its start."""
+        """Return the unpacked bytes as a seekable file, positioned at its start."""
         if self._file is None:
             self._file = self.path.open("rb") if self.path else tempfile.TemporaryFile()  # noqa: SIM115
             for block in () if self.path else self.blocks():
@@ -123,14 +123,14 @@ class Source:
         return self._file
 
     def close(self) -> None:
-        """Close what `file` opened."""
+        """Close the seekable copy or handle that `file` opened, if there is one."""
         if self._file is not None:
             self._file.close()
 
 
 @attrs.frozen
 class Opener:
-    """Finds and opens the files of one input. Each is judged by its own name alone.
+    """An opener finds and opens the files of one input. Each is judged by its own name alone.
 
     Attributes:
         context: It gives the format, and hears of the files that are left out.
@@ -142,7 +142,7 @@ class Opener:
 
     @contextmanager
     def guard(self, name: str) -> Iterator[None]:
-        """Surround any work on the content of the file of this name."""
+        """Name the file in any error of the block. With `drop_broken`, report it and go on."""
         try:
             with errors_of(name):
                 yield

@@ -1,4 +1,4 @@
-"""What passes between a format's reader and the code that labels and shards its points.
+"""Define what passes between a format's reader and the code that labels and shards its points.
 
 A reader walks its file once and yields jobs. Each job parses one stretch of it, on any thread.
 """
@@ -21,15 +21,15 @@ from dptraj_opendp.ingest.layout import Layout
 Step = Callable[[Any], Any]
 
 FAILURES: Final = (Exception, pl.exceptions.PanicException)
-"""All that a library may raise. A panic in Rust is not an `Exception`."""
+"""These are all the errors that a library may raise. A panic in Rust is not an `Exception`."""
 
 FILE: Final = " file"
-"""The column that tells which of several chunks a row, or a run, is from."""
+"""The column of this name tells which of several chunks a row, or a run, is from."""
 
 
 @attrs.frozen
 class Context:
-    """All that a reader knows beside its file. The readers in `io` extend it.
+    """A context holds all that a reader knows beside its file. The readers in `io` extend it.
 
     Attributes:
         schema: How to read the file.
@@ -62,7 +62,7 @@ class Context:
 
 
 class Piece(NamedTuple):
-    """The points of a stretch of one file, or of several small files.
+    """A piece holds the points of a stretch of one file, or of several small files.
 
     Attributes:
         runs: Their keys are the text `trajectory`, any `user`, and `FILE` for several files.
@@ -74,7 +74,7 @@ class Piece(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A chunk of one file, and the function that parses a list of such chunks.
+    """A job holds a chunk of one file, and the function that parses a list of such chunks.
 
     Chunks may be parsed together if their contexts are equal, and their `alike` too unless None.
     """

@@ -1,4 +1,4 @@
-"""JSON Lines: an object on each line, for a point or for a trip."""
+"""Read JSON Lines, which has an object on each line, for a point or for a trip."""
 
 from __future__ import annotations
 
@@ -17,21 +17,21 @@ from dptraj_opendp.ingest.rows import RowDecoder
 from dptraj_opendp.ingest.text import whole_lines, without_empty_lines
 
 MAX_NESTING: Final = 100
-"""The most levels of JSON, XML or WKB."""
+"""JSON, XML and WKB may be nested at most this many levels deep."""
 
 _TEXT: Final = r'"[^"\\\x00-\x1f]*"'
 _NUMBER: Final = r"-?(?:0|[1-8][0-9]{0,18}|9[0-9]{0,17})(?:\.[0-9]+)?"
 _PAIR: Final = rf"\[{_NUMBER}, ?{_NUMBER}\]"
 _MEMBER: Final = rf"{_TEXT}: ?(?:{_TEXT}|{_NUMBER}|true|false|null|\[{_PAIR}(?:, ?{_PAIR})*\])"
 _PLAIN: Final = rf"^\{{{_MEMBER}(?:, ?{_MEMBER})*\}}$"
-"""A line that goes to polars. Python's slower parser takes all others, one by one."""
+"""A line that matches this goes to polars. Python's slower parser takes all others, one by one."""
 _DECODER: Final = json.JSONDecoder(strict=False)
 _NOT_STRUCTURE: Final = bytes(set(range(256)) - set(b'"[]{}'))
 _STEPS: Final = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
 
 
 def read(source: Source, context: Context, decoder: RowDecoder | None = None) -> Iterator[Job]:
-    """Yield a job for each block of lines."""
+    """Yield a job that parses each block of lines of a JSON Lines file."""
     parse = partial(_parse, decoder or RowDecoder(context))
     return (Job(parse, block) for block in whole_lines(source, context))
 

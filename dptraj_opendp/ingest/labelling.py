@@ -17,11 +17,11 @@ from dptraj_opendp.ingest.files import Opener, Source
 from dptraj_opendp.ingest.jobs import FILE, Context, Job, Piece
 
 _GROUP_SIZE: Final = 2**21
-"""The bytes of small files that are parsed together, since a call to polars costs more than one."""
+"""Small files are parsed together up to this many bytes, since each call to polars has a cost."""
 
 
 class Task(NamedTuple):
-    """A job with its context, and the name, number, user and size, if small, of its file."""
+    """A task holds a job with its context, and its file's name, number, user and size, if small."""
 
     job: Job
     context: Context
@@ -57,7 +57,7 @@ def _together(tasks: Iterable[Task]) -> Iterator[list[Task]]:
 
 @attrs.define
 class Labeller:
-    """Adds the key `part`, which keeps apart what ids alone would not.
+    """A labeller adds the key `part`, which keeps apart trajectories with equal ids.
 
     It is odd for a line, even for a file, and 0 where the ids say all. If `same_ids` is None, it is
     a file's number made negative, so that equal ids in two files can be found and refused.
@@ -68,7 +68,7 @@ class Labeller:
     _lines: int = 0
 
     def label(self, tasks: Iterable[Task]) -> Iterator[Runs]:
-        """Yield the runs of each task, in order."""
+        """Parse the tasks on threads, and yield the runs of points of each, in order."""
         runtime.report("read", points := 0)
         for group, piece in chain.from_iterable(runtime.threaded_map(self._run, _together(tasks))):
             if len(piece.runs.lengths):

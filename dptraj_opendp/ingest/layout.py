@@ -1,4 +1,4 @@
-"""What the trusted readers use of a schema, and where the guarantee starts under one."""
+"""Define what the trusted readers use of a schema, and where the guarantee starts under one."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from typing import Final, Literal
 import attrs
 
 _LINE_SAFE: Final = re.compile(r"utf-8|ascii|iso8859-|koi8-|mac-|cp(?:125\d|437|8[56]\d)$")
-"""The encodings in which a line end is one byte that no other character can take in."""
+"""This matches the encodings in which a line end is one byte that no other character holds."""
 
 
 @attrs.frozen(kw_only=True)
 class Columns:
-    """The column that serves each role, or None. There are coordinates or a geometry, not both.
+    """These name the column of each role, or None. There are coordinates or a geometry, not both.
 
     With `end_lon` and `end_lat`, a row is a trip of two points. `east_west` and `north_south` give
     the coordinates their signs. A row whose `visible` is false is dropped.
@@ -37,14 +37,14 @@ class Columns:
 
     @property
     def used(self) -> list[str]:
-        """The columns that serve any role, each once."""
+        """These are the names of the columns that serve any role, each once."""
         return list(
             dict.fromkeys(name for name in attrs.astuple(self, recurse=False) if name is not None)
         )
 
 
 class Layout:
-    """The fields that trusted code reads of `io.Schema`, which gives their values and meanings."""
+    """Trusted code reads these fields of `io.Schema`, which gives their values and meanings."""
 
     __slots__ = ()
 

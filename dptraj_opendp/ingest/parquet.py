@@ -1,4 +1,4 @@
-"""Parquet. Its columns have types, and its strings are taken as bytes."""
+"""Read Parquet files. Their columns have types, and their strings are taken as bytes."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from dptraj_opendp.ingest.jobs import Context, Job
 from dptraj_opendp.ingest.rows import RowDecoder, check_columns
 
 BATCH_ROWS: Final = 2**19
-"""The rows of points that are decoded at a time. Rows of whole trips take 64 times fewer."""
+"""This many rows of points are decoded at a time. Rows of whole trips take 64 times fewer."""
 
 _ERRORS: Final = (
     pl.exceptions.PolarsError,
@@ -32,7 +32,7 @@ _ERRORS: Final = (
 
 
 def read(source: Source, context: Context) -> Iterator[Job]:
-    """Yield a job for each slice of the columns that are needed."""
+    """Yield a job that decodes each slice of the columns that the schema needs."""
     decoder, used = RowDecoder(context, typed=True), context.schema.columns.used
     geometry = context.schema.columns.geometry
     with whole_file():

@@ -22,7 +22,7 @@ from dptraj_opendp.ingest.labelling import Labeller, Task, tasks_of
 from dptraj_opendp.ingest.sharding import Loader, Sharder, concatenate, drain
 
 Parser: TypeAlias = Callable[[Source], Iterable[Piece]]
-"""Untrusted code that turns one file into points."""
+"""A parser is untrusted code that turns one file into points."""
 
 _READERS: Final = {"csv": delimited.read, "jsonl": json_lines.read, "parquet": parquet.read}
 
@@ -91,7 +91,7 @@ def _whole_file(parser: Parser, source: Source, context: Context) -> Iterator[Jo
 
 @attrs.frozen
 class Finisher:
-    """Makes the trajectories of each shard, and drops impossible points by their own coordinates.
+    """A finisher groups each shard into trajectories, and drops points with impossible coordinates.
 
     Attributes:
         context: Hears what each shard held.

@@ -28,7 +28,7 @@ def check_columns(used: Sequence[str], names: Sequence[str]) -> None:
 
 
 class RowDecoder:
-    """Turns any rows of a table into points, each row by itself.
+    """A row decoder turns any rows of a table into points, each row by itself.
 
     Args:
         context: Its schema gives each column's role.
@@ -51,7 +51,7 @@ class RowDecoder:
         return Piece(concatenate([piece.runs for piece in pieces]), pieces[0].scope)
 
     def decode(self, rows: pl.DataFrame) -> Piece:
-        """Like `parse`, but it may raise."""
+        """Return the points of rows with the schema's columns. Unlike `parse`, it may raise."""
         columns, schema = self.columns, self.context.schema
         rows, lines = rows.filter(self.visible(rows)), schema.record == "line"
         if columns.geometry is None:
@@ -84,7 +84,7 @@ class RowDecoder:
         return self.context.placed(x, y)
 
     def _two_ends(self, rows: pl.DataFrame, start: dict[str, Floats]) -> Piece:
-        """Each row is a line of two points. Its end has no time if that is before its start's."""
+        """Return each row as a trip of two points. An end before its start loses its time."""
         columns, missing = self.columns, np.full(rows.height, np.nan)
         end = self._position(rows, columns.end_lon, columns.end_lat)
         if columns.time is not None and self.context.schema.point_times:
@@ -97,11 +97,11 @@ class RowDecoder:
         return self.lines(rows, np.full(rows.height, 2), both)
 
     def lines(self, rows: pl.DataFrame, lengths: Ints, points: dict[str, Floats]) -> Piece:
-        """Return rows that are one trajectory each, of so many of these points."""
+        """Return a piece in which each row is a trajectory, with `lengths` of these `points`."""
         return Piece(Runs(self.keys(rows, join=False)[0], lengths, points), "run")
 
     def points(self, rows: pl.DataFrame, places: dict[str, Floats]) -> Piece:
-        """Return rows that are one point each, at these places."""
+        """Return a piece in which each row is one point, at the coordinates in `places`."""
         runs = Runs(*self.keys(rows, join=True), places | self.order(rows))
         return Piece(runs, "file") if self.columns.trajectory is None else self.by_id(runs)
 
@@ -130,7 +130,7 @@ class RowDecoder:
         return Piece(runs, "id")
 
     def _unrounded(self, ids: pl.Series) -> pl.Series:
-        """An id that a spreadsheet has rounded is missing, or it would pool many units."""
+        """Blank the ids that a spreadsheet has rounded, since they would pool many units."""
         self.context.tell("rounded_ids", ids.filter(rounded := ids.str.contains(values.ROUNDED)))
         return values.without(ids, rounded)
 

@@ -36,7 +36,7 @@ _ODD: Final = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Repeats:
-    """Counts repeats among the first few million hashes that it is given."""
+    """This counts the repeats among the first few million hashes that it is given."""
 
     def __init__(self) -> None:
         self._hashes: list[Hashes] = [np.empty(0, np.uint64)]
@@ -44,7 +44,7 @@ class Repeats:
 
     @property
     def full(self) -> bool:
-        """Whether it may have missed some."""
+        """This is true once no more hashes are taken, so that a repeat may have been missed."""
         return self._room <= 0
 
     def add(self, hashes: Hashes) -> None:
@@ -54,13 +54,13 @@ class Repeats:
             self._room -= len(hashes)
 
     def count(self) -> int:
-        """How many hashes equal an earlier one."""
+        """Return how many of the hashes equal an earlier one."""
         hashes = np.sort(np.concatenate(self._hashes))
         return int(np.count_nonzero(hashes[1:] == hashes[:-1]))
 
 
 def concatenate(parts: Sequence[Runs]) -> Runs:
-    """One after the other. What only some of them have is missing in the others."""
+    """Join tables of runs, one after the other. A column that a part lacks is missing there."""
     if len(parts) == 1:
         return parts[0]
     if not parts:
@@ -86,7 +86,7 @@ def _size(runs: Runs) -> int:
 
 
 def _cut(runs: Runs, bounds: Sequence[int]) -> list[Runs]:
-    """The runs between each bound and the next."""
+    """Return the runs between each of the `bounds` and the next."""
     offsets = offsets_of(runs.lengths)
     return [
         Runs(
@@ -99,7 +99,7 @@ def _cut(runs: Runs, bounds: Sequence[int]) -> list[Runs]:
 
 
 class Sharder:
-    """Takes runs in the input's order, and gives them back in shards of whole units.
+    """A sharder takes runs in the input's order, and gives them back in shards of whole units.
 
     The keys of a run are `part`, `trajectory` and perhaps `user`. A negative `part` tells files
     apart without routing them apart, so that equal ids from different files meet in one shard.
@@ -126,7 +126,7 @@ class Sharder:
                 self._scattered = self._repeats.count() > 0
 
     def _in_blocks(self, runs: Iterable[Runs]) -> Iterator[Runs]:
-        """The same runs, in one or more blocks. Any that may be a shard ends with a unit."""
+        """Yield the runs in blocks. A block that may become a shard ends with a whole unit."""
         waiting: list[Runs] = []
         points, wanted = 0, SHARD_POINTS
         for more in runs:
@@ -145,7 +145,10 @@ class Sharder:
         yield from self._cut_between_units(last) if points > 1.5 * SHARD_POINTS else [last]
 
     def _units(self, keys: pl.DataFrame) -> Hashes:
-        """A hash of each run's privacy unit. A trajectory without a user is a unit by itself."""
+        """Return a hash of each run's privacy unit.
+
+        A trajectory without a user is a unit by itself.
+        """
         part = keys["part"].to_numpy().clip(0).astype(np.uint64) * _ODD
         trips: Hashes = keys["trajectory"].hash(2).to_numpy() ^ part
         if "user" not in keys:
@@ -155,7 +158,7 @@ class Sharder:
         return np.where(keys["user"].is_null().to_numpy(), trips, known)
 
     def _cut_between_units(self, runs: Runs) -> list[Runs]:
-        """Blocks of about a shard's size, and last the final unit, which may yet go on."""
+        """Return blocks of about a shard's size, and last the final unit, which may yet go on."""
         units = self._units(runs.keys)
         changes = np.flatnonzero(units[1:] != units[:-1]) + 1
         if not len(changes):
@@ -175,7 +178,7 @@ class Sharder:
         return self._spill.put(block, _size(block)), units
 
     def shards(self) -> list[Loader]:
-        """A function that loads each shard. There is at least one. Call this once."""
+        """Return a function that loads each shard. There is at least one. Call this only once."""
         blocks, later, self._blocks, self._split = self._blocks, self._split, [], []
         scattered = self._scattered or self._repeats.full or self._repeats.count() > 0
         self._repeats = Repeats()
@@ -207,13 +210,13 @@ class Sharder:
 
 
 def _narrow(runs: Runs) -> Runs:
-    """The same runs in fewer bytes. In shuffled input, every point has a key and a length."""
+    """Return the runs with smaller integer types, since shuffled input has a run for each point."""
     lengths: Any = runs.lengths.astype(np.min_scalar_type(-1 - runs.lengths.max(initial=0)))
     return Runs(runs.keys.with_columns(runs.keys["part"].shrink_dtype()), lengths, runs.values)
 
 
 def _gather(loaders: list[Loader]) -> Runs:
-    """Partitions one after the other, with the usual types again."""
+    """Load hash partitions, and join them with 64-bit integers again."""
     runs = concatenate([load() for load in loaders])
     return Runs(runs.keys.cast({"part": pl.Int64}), runs.lengths.astype(np.int64), runs.values)
 

@@ -14,10 +14,10 @@ from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.jobs import Context
 
 MAX_RECORD: Final = 32 * 2**20
-"""The most bytes in one line, table row, JSON feature or XML tag."""
+"""One line, table row, JSON feature or XML tag may have at most this many bytes."""
 
 MAX_QUOTES: Final = 5_000_000
-"""The most quotation marks in one line or table row."""
+"""One line or table row may have at most this many quotation marks."""
 
 _FENCE: Final = re.compile(rb"(?m)^ *```\w* *\n")
 _WINDOWS: Final = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 256)}
@@ -40,7 +40,7 @@ def decoded(source: Source, encoding: str | None, context: Context) -> Iterator[
 
 
 def _as_utf8(source: Source, encoding: str, context: Context) -> Iterator[bytes]:
-    """A byte that cannot be decoded becomes a letter or an escape, so that ids stay distinct."""
+    """Yield the file as UTF-8. A bad byte becomes a letter or an escape, so ids stay distinct."""
     utf8 = codecs.lookup(encoding).name.startswith("utf-8")
     decoder = codecs.getincrementaldecoder("utf-8" if utf8 else encoding)("surrogateescape")
     decoder.errors = decoder.errors if utf8 else "strict" if context.guessed else "backslashreplace"

@@ -16,11 +16,14 @@ from dptraj_opendp.ingest.values import as_text
 
 DAY: Final = 86_400
 SERIAL_EPOCH: Final = 25_569
-"""1 January 1970 as a spreadsheet counts days."""
+"""A spreadsheet gives 1 January 1970 this number, as it counts days."""
 
 PER_SECOND: Final = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 UNIT_SIZES: Final = (1e11, 1e14, 1e17)
-"""Where each of those units gives way to the next: the year 5138 in one is 1973 in the next."""
+"""From these sizes on, a number is taken as milliseconds, microseconds and nanoseconds.
+
+The year 5138 in one unit is 1973 in the next.
+"""
 
 _MONTHS: Final = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _OFFSET: Final = r"^(?:Z?|(?<sign>[+-])(?<zh>[01][0-9]):?(?<zm>[0-5][0-9])?)$"
@@ -78,7 +81,7 @@ def _usual(times: pl.Series, context: Context) -> Floats:
 
 
 def _iso(text: pl.Series, mark: str) -> Floats:
-    """polars is quick only without fractions and zones, so those are read apart."""
+    """Read ISO times as seconds. Fractions and zones are read apart, as they slow polars down."""
     seconds = _strptime(text.str.head(19), f"%Y-%m-%d{mark}%H:%M:%S")
     seconds = np.where(seconds < -3e10, np.nan, seconds)  # It takes 24-01-31 for the year 24.
     if len(rows := np.flatnonzero(((tails := text.str.slice(19)) != "").to_numpy())):
@@ -97,7 +100,7 @@ def _number(name: str) -> pl.Expr:
 
 
 def _offset() -> pl.Expr:
-    """The seconds by which the zone in the columns `sign`, `zh` and `zm` is ahead of UTC."""
+    """Return the seconds by which the zone in the columns `sign`, `zh` and `zm` is ahead of UTC."""
     zone = (_number("zh") * 3600 + _number("zm").fill_null(0) * 60).fill_null(0)
     return pl.when(pl.col("sign") == "-").then(-zone).otherwise(zone)
 

@@ -18,11 +18,11 @@ from dptraj_opendp.ingest.jobs import Context
 
 MISSING: Final = r"(?i)^(?:|-|na|n/a|#n/a|nan|nat|null|none|<na>|\\n)$"
 GROUPED: Final = r"^[+-]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d+)?$"
-"""A number whose commas may mark thousands."""
+"""This pattern matches a number whose commas may mark thousands."""
 ROUNDED: Final = r"^\d(?:[.,]\d{1,5})?[eE]\+(?:1[1-9]|[2-9]\d)$"
-"""An id that a spreadsheet has rounded, as it does to 1.37E+18."""
+"""This pattern matches an id that a spreadsheet has rounded, as it does to 1.37E+18."""
 _MARKS: Final = r"^\[+\[, *\](?:\]*, *\[+, *\])*\]+$"
-"""What is left of a trip such as `[[x, y], [x, y]]` without its numbers."""
+"""This matches what is left of a trip such as `[[x, y], [x, y]]` without its numbers."""
 _WORD: Final = (string.ascii_letters + string.digits + "+-.").encode()
 _WKB_LINE: Final = [("order", "u1"), ("type", "<u4"), ("points", "<u4")]
 _ONE_A_LINE: Final = bytes.maketrans(b",[", b"\n ")
@@ -115,7 +115,10 @@ def _lines(cells: pl.Series) -> bytes:
 
 
 def from_wkb(column: pl.Series, *, lines: bool) -> tuple[Mask, Ints, Floats, Floats]:
-    """Like `from_pairs`, for little-endian WKB of 2-D lines, or else of points."""
+    """Return which cells are plain WKB, the number of points in each, and all x and y.
+
+    Plain WKB is little-endian and 2-D, and holds a line if `lines` is set, or else a point.
+    """
     if column.dtype != pl.Binary:
         raise InvalidInput(f"{column.name!r} is not binary: remove the schema's geometry_format")
     cells, top = column.fill_null(b""), 9 if lines else 5

@@ -1,4 +1,4 @@
-"""The allocation of a budget among queries, and the shares that each kind of query gets."""
+"""Allocate a budget among queries, and state the share that each kind of query gets."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from dptraj_opendp.core.queries import PrefixCounts, Query
 T = TypeVar("T")
 
 Asking = Generator[Request, Answer, T]
-"""A part of a planner, which asks some queries and then returns a value."""
+"""This is the type of a part of a planner, which asks some queries and then returns a value."""
 
 FITTED_SHARES: Final = {
     "shapes": 0.06,
@@ -32,10 +32,16 @@ FITTED_SHARES: Final = {
     "contexts": 0.53,
     "zones": 0.10,
 }
-"""The step tables hold the routes and have by far the most counts, so they get three quarters."""
+"""The fitted method's queries get these shares of its budget.
+
+The step tables hold the routes and have by far the most counts, so they get three quarters.
+"""
 
 _SIGNALS: Final = (1e2, 1e3, 1e4, 3e5)
-"""Trips over the deviation of a query with the whole budget. Shares run straight between these."""
+"""The tables of shares have a column for each of these signals, and are interpolated between them.
+
+The signal is the number of trips over the deviation of a query with the whole budget.
+"""
 
 _DETAIL: Final = {
     "lengths": (0.08, 0.06, 0.018, 0.01),
@@ -44,8 +50,11 @@ _DETAIL: Final = {
     "end map": (0.07, 0.13, 0.15, 0.11),
     "traffic map": (0.03, 0.19, 0.39, 0.24),
 }
-"""A histogram needs less of a strong signal. The maps can use little of a weak one, and take most
-where the grid is still too coarse to show routes."""
+"""The queries of `detail` get these shares of the budget, by signal.
+
+A histogram needs less of a strong signal. The maps can use little of a weak one, and take most
+where the grid is still too coarse to show routes.
+"""
 
 _CLIPPED_DETAIL: Final = {
     "lengths": (0.08, 0.05, 0.045, 0.015),
@@ -54,7 +63,7 @@ _CLIPPED_DETAIL: Final = {
     "end map": (0.10, 0.20, 0.24, 0.16),
     "traffic map": (0.08, 0.22, 0.26, 0.22),
 }
-"""These hold for maps that are clipped in L2, which makes that of traffic far cheaper."""
+"""The queries of `detail` get these shares if maps are clipped in L2, which makes traffic cheap."""
 
 _TIMES: Final = {
     "lengths": (0.04, 0.03, 0.01, 0.005),
@@ -62,10 +71,17 @@ _TIMES: Final = {
     "destination times": (0.001, 0.002, 0.01, 0.045),
     "durations": (0.05, 0.05, 0.04, 0.018),
 }
-"""Only a strong signal shows how destinations change with the hour, so a weak one spends little."""
+"""The queries of `times` get these shares of the budget, by signal.
+
+Only a strong signal shows how destinations change with the hour, so a weak one spends little on
+that.
+"""
 
 _CLIPPED_TIMES: Final = _TIMES | {"durations": (0.05, 0.055, 0.085, 0.04)}
-"""A user's trips have similar durations, so clipping leaves that table noisier than the maps."""
+"""The queries of `times` get these shares under clipping.
+
+A user's trips have similar durations, so clipping leaves that table noisier than the maps.
+"""
 
 _BESIDE_MAPS: Final = {
     "shapes": (0.10, 0.10, 0.05, 0.06),
@@ -75,13 +91,16 @@ _BESIDE_MAPS: Final = {
     "zones": (0.20, 0.26, 0.38, 0.26),
     "ends": (0.05, 0.10, 0.20, 0.02),
 }
-"""Of the fitted method's part. Only its zones tell where trips go: routes are in the maps too.
-A cell's ends get a count of their own, since a sum of its many leaves is far noisier."""
+"""With `detail`, the fitted method's queries get these shares of its part, by signal.
+
+Only its zones tell where trips go, while routes are in the maps too. A cell's ends get a count of
+their own, since a sum of its many leaves is far noisier.
+"""
 
 
 @attrs.define
 class Allocation:
-    """A budget to be spent in shares, with the answers that it has bought so far."""
+    """An allocation holds a budget to be spent in shares, and the answers that it has bought."""
 
     budget: RunBudget
     answers: list[Answer] = attrs.field(init=False, factory=list)
@@ -106,7 +125,7 @@ class Allocation:
 
 
 class Shares(NamedTuple):
-    """`method` and `extras` sum to 1. `fitted` divides the first, if the method is that one."""
+    """The shares `method` and `extras` sum to 1. `fitted` divides a fitted method's share."""
 
     method: float
     extras: dict[str, float]

@@ -35,13 +35,19 @@ _NORMS_SHARE: Final = 0.004
 """Each histogram of norms takes this share from the query whose bound it chooses."""
 
 _TALLY: Final = 0.2
-"""A typical unit's tally is this part of its vector's length, which makes that 2% longer."""
+"""The count of a typical unit's trips is scaled to this part of its vector's norm.
+
+That makes the vector 2% longer.
+"""
 
 _BIAS: Final = 0.15
 _BIAS_OF_TRAFFIC: Final = 0.03
 _BIAS_OF_HISTOGRAMS: Final = 0.6
-"""The relative error of a count if all weight were given up. It is set low for queries of places,
-and lowest for traffic, since less noise also lets the planner ask for a finer map."""
+"""These are the relative errors that a count is assumed to have if all weight is clipped away.
+
+They are set low for queries of places, and lowest for traffic, since less noise also lets the
+planner ask for a finer map.
+"""
 _HISTOGRAMS: Final = (
     queries.TripShapes,
     queries.TripLengths,
@@ -50,7 +56,7 @@ _HISTOGRAMS: Final = (
     queries.DestinationTimes,
 )
 _SIZE_POWER: Final = 0.75
-"""A query of s counts has about s to this power that matter."""
+"""Of a query's s counts, about s to this power are assumed to be large enough to matter."""
 _RANKS: Final = 1 - 0.8 ** np.arange(1, 27)
 """The bounds that are considered are the norms at these ranks, from the 20th percentile."""
 
@@ -82,7 +88,7 @@ def ask_population(allocation: Allocation, box: Box) -> Asking[tuple[Population,
 
 @attrs.define
 class ClippedAllocation(Allocation):
-    """An allocation that clips each unit's vector, and scales each answer up to all the trips.
+    """This allocation clips each unit's vector, and scales each answer up to all the trips.
 
     Attributes:
         population: What is known of the privacy units.

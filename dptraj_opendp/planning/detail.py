@@ -30,95 +30,116 @@ from dptraj_opendp.synopsis.flows import cell_estimates, noisy_size
 from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Spread, estimate_lengths
 
 _PIXEL_METRES: Final = 45.0
-"""A street with the scatter of its GPS fixes."""
+"""A pixel of a fine map is about this wide, like a street with the scatter of its GPS fixes."""
 _METRES_PER_DEGREE: Final = 111_200.0
 _MIN_PIXELS: Final = 2**16
-"""A small box, or a planar one whose unit is not the metre, still gets a fine map."""
+"""A fine map has at least this many pixels, even for a small box or a planar one in other units."""
 _PIXELS_PER_TRIP: Final = 64
 _SPLIT_ABOVE: Final = 3.0
-"""Deviations. The quarters of a quieter square would be mostly noise."""
+"""A square of the quadtree is split if its count is this many deviations of the noise.
+
+The quarters of a quieter one would be mostly noise.
+"""
 MAX_LEAVES: Final = 40_000
-"""Beyond the cells. Their noise takes under half a second."""
+"""A fine map adds at most this many leaves to the grid's cells.
+
+Drawing their noise takes under half a second.
+"""
 
 _FLOOR_QUANTILE: Final = 0.45
-"""Moving trips up to this quantile of length count by distance. A higher floor weakens more."""
+"""In the map of traffic, moving trips up to this quantile of length weigh by their distance.
+
+A higher floor would weaken more of them.
+"""
 _CLIPPED_FLOOR_QUANTILE: Final = 0.9
-"""A clipped map's bound follows the trips' real weights, so there a high floor costs nothing."""
+"""In a clipped map of traffic, trips up to this quantile of length weigh by their distance.
+
+Its bound follows the trips' real weights, so a high floor costs nothing.
+"""
 _LONGEST_STEP: Final = TICKS // 12
-"""A longer step is a gap in the record, and says nothing of the street at either end."""
+"""A step between fixes counts as at most this many ticks.
+
+A longer one is a gap in the record, and says nothing of the street at either end.
+"""
 
 _HOUR_ABOVE: Final = 8.0
-"""Deviations that a zone's average hour must pass for the zone to be halved."""
+"""A zone is halved if its count for an average hour is this many deviations of the noise."""
 MAX_TIME_ZONES: Final = 150
 
 
-class Evidence(NamedTuple):
-    """The method's grid, and the answers so far."""
+class AnswersSoFar(NamedTuple):
+    """Queries are selected from the method's grid and from the noisy answers so far."""
 
     grid: Grid
     answers: tuple[Answer, ...]
 
 
-def trip_lengths(known: Evidence, noise: float) -> TripLengths:
-    """Buckets from 1/512 of the box's diagonal to 16 times it, narrower for a stronger signal."""
-    signal = noisy_size(known.answers) / noise
+def trip_lengths(so_far: AnswersSoFar, noise: float) -> TripLengths:
+    """Select a histogram of trip lengths, with narrower buckets for a stronger signal.
+
+    They run from 1/512 of the box's diagonal to 16 times it.
+    """
+    signal = noisy_size(so_far.answers) / noise
     per_octave = 1 if signal < 100 else 2 if signal < 700 else 4
-    return TripLengths(known.grid, _octaves(SHORTEST_MOVE, TICKS * 16, per_octave))
+    return TripLengths(so_far.grid, _octaves(SHORTEST_MOVE, TICKS * 16, per_octave))
 
 
-def start_map(known: Evidence, noise: float) -> StartMap:
-    """A map with small leaves in the cells where many trips start or end."""
-    return StartMap(known.grid, _depth(known), _leaves_for_ends(known, noise))
+def start_map(so_far: AnswersSoFar, noise: float) -> StartMap:
+    """Select a map of starts, with small leaves in the cells where many trips start or end."""
+    return StartMap(so_far.grid, _depth(so_far), _leaves_for_ends(so_far, noise))
 
 
-def end_map(known: Evidence, noise: float) -> EndMap:
-    """A map with small leaves where the answers so far put many ends."""
-    return EndMap(known.grid, _depth(known), _leaves_for_ends(known, noise))
+def end_map(so_far: AnswersSoFar, noise: float) -> EndMap:
+    """Select a map of trip ends, with small leaves where the answers so far put many ends."""
+    return EndMap(so_far.grid, _depth(so_far), _leaves_for_ends(so_far, noise))
 
 
-def traffic_map(known: Evidence, noise: float, clipped: bool) -> TrafficMap:
-    """A map with small leaves where the answers so far put much traffic."""
-    (grid, answers), depth = known, _depth(known)
+def traffic_map(so_far: AnswersSoFar, noise: float, clipped: bool) -> TrafficMap:
+    """Select a map of traffic, with small leaves where the answers so far put much traffic."""
+    (grid, answers), depth = so_far, _depth(so_far)
     traffic = estimate_traffic(grid, depth, answers, estimate_ends(grid, depth, answers))
     quantile = _CLIPPED_FLOOR_QUANTILE if clipped else _FLOOR_QUANTILE
-    lengths = _lengths(known)
+    lengths = _lengths(so_far)
     standing = lengths.share_below(np.array([SHORTEST_MOVE]))
     floor = min(math.ceil(lengths.quantile(standing + quantile * (1 - standing))[0]), MAX_FLOOR)
     return TrafficMap(grid, depth, _leaves(grid, depth, traffic, noise), floor, _LONGEST_STEP)
 
 
 def hourly_counts(
-    known: Evidence, noise: float, kind: type[HourlyCounts], period: Period, timezone: str
+    so_far: AnswersSoFar, noise: float, kind: type[HourlyCounts], period: Period, timezone: str
 ) -> HourlyCounts:
-    """As many zones as each keep a rhythm that shows above the noise."""
-    ends, traffic = cell_estimates(*known)
+    """Select a table of trips by zone and hour, with as many zones as show above the noise."""
+    ends, traffic = cell_estimates(*so_far)
     if kind is not StartTimes:  # Trips end further afield than they start.
         ends = (ends + traffic * ends.sum() / traffic.sum()) / 2
     # A week's days are much alike, so each hour of it needs less than an hour of a day does.
     quiet = _HOUR_ABOVE * noise * math.sqrt(HOURS[period] * HOURS["day"])
-    zones = cut_into_zones(known.grid, ends, quiet, MAX_TIME_ZONES)
-    return kind(known.grid, zones, period, timezone)
+    zones = cut_into_zones(so_far.grid, ends, quiet, MAX_TIME_ZONES)
+    return kind(so_far.grid, zones, period, timezone)
 
 
-def trip_durations(known: Evidence, noise: float) -> TripDurations:
-    """Lengths over the range that holds enough trips, by durations from 15 seconds to 3 days."""
-    spread = _lengths(known)
+def trip_durations(so_far: AnswersSoFar, noise: float) -> TripDurations:
+    """Select a table of trips by length and by duration, from 15 seconds to 3 days.
+
+    The lengths cover the range that holds enough trips.
+    """
+    spread = _lengths(so_far)
     signal = spread.size / noise
     tail = min(max(8 / signal, 0.002), 0.3)
     short, long = spread.quantile(np.array([tail, 1 - tail])).clip(SHORTEST_MOVE)
     return TripDurations(
-        known.grid,
+        so_far.grid,
         _octaves(short, long, 1 if signal < 2000 else 2),
         _octaves(15, 15 * 2**14, 1 if signal < 150 else 2),
     )
 
 
-def _lengths(known: Evidence) -> Spread:
-    return estimate_lengths(next(a for a in known.answers if isinstance(a.query, TripLengths)))
+def _lengths(so_far: AnswersSoFar) -> Spread:
+    return estimate_lengths(next(a for a in so_far.answers if isinstance(a.query, TripLengths)))
 
 
-def _leaves_for_ends(known: Evidence, noise: float) -> Ints:
-    (grid, answers), depth = known, _depth(known)
+def _leaves_for_ends(so_far: AnswersSoFar, noise: float) -> Ints:
+    (grid, answers), depth = so_far, _depth(so_far)
     return _leaves(grid, depth, estimate_ends(grid, depth, answers), noise)
 
 
@@ -127,12 +148,12 @@ def _octaves(low: float, high: float, per_octave: int) -> Ints:
     return np.unique(np.ceil(low * 2 ** (steps / per_octave)).astype(np.int64))
 
 
-def _depth(known: Evidence) -> int:
-    """The depth at which pixels are about as wide as a street, if there are trips to fill them."""
-    grid, box = known.grid, known.grid.box
+def _depth(so_far: AnswersSoFar) -> int:
+    """Return the quadtree depth at which pixels are as wide as a street, if trips can fill them."""
+    grid, box = so_far.grid, so_far.grid.box
     height = (box.north - box.south) * (1 if box.planar else _METRES_PER_DEGREE) / _PIXEL_METRES
     pixels = min(max(_MIN_PIXELS, height * height * box.aspect), MAX_CELLS)
-    pixels = min(pixels, _PIXELS_PER_TRIP * (noisy_size(known.answers) + 1))
+    pixels = min(pixels, _PIXELS_PER_TRIP * (noisy_size(so_far.answers) + 1))
     depth = max(round(math.log(pixels / grid.size, 4)), 0)
     return depth - (grid.size << 2 * depth > MAX_CELLS)
 

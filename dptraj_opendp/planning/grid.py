@@ -16,19 +16,19 @@ from dptraj_opendp.planning.allocation import Allocation, Asking
 from dptraj_opendp.synopsis.methods import Method
 
 COUNT_SHARE: Final = 0.01
-"""One count, needed only roughly."""
+"""This share of the budget goes to the number of trips, which is needed only roughly."""
 SPREAD_SHARE: Final = 0.02
-"""A coarse map, needed only roughly."""
+"""This share of the budget goes to a coarse map of starts, which is needed only roughly."""
 MIN_CELLS: Final = 9
-"""Fewer than 3x3 cells show no routes."""
+"""A chosen grid has at least this many cells, since fewer than 3x3 show no routes."""
 MAX_CHOSEN_CELLS: Final = 64 * 64
-"""It bounds the time of a run whose user asked for no fine grid."""
+"""A chosen grid has at most this many cells, which bounds the time of a run."""
 
 _OCCUPIED_ABOVE: Final = 2.5
-"""Deviations. Noise passes it in under 2% of empty cells."""
+"""A cell counts as occupied above this many deviations. Noise passes that in under 2% of cells."""
 
 _CELLS_PER_ROOT: Final = 0.4
-"""Cells for each √signal if the data fills the box: 20x20 at a signal of a million."""
+"""Data that fills the box gets this many cells for each √signal: 20x20 at a signal of a million."""
 
 _GAUSSIAN_GAIN: Final = 5.0
 """Gaussian noise grows only with the root of the number of queries, so a signal buys as fine a grid
@@ -60,14 +60,14 @@ def ask_grid(
 
 
 def square_cells(box: Box, cells: float) -> Grid:
-    """The grid of about this many cells that are most nearly square on the ground."""
+    """Return the grid of about this many cells that are most nearly square on the ground."""
     cells = max(cells, 1.0)
     columns = round(min(max(math.sqrt(cells * box.aspect), 1), cells))
     return Grid(box, max(round(cells / columns), 1), columns)
 
 
 def _affordable_cells(signal: float, spread: Answer) -> float:
-    """More cells for more trajectories beside the noise, and for data that fills less of the box.
+    """Return how many cells to use: more for a stronger signal, and for data in less of the box.
 
     The error of a cell's position falls with its width and the noise in a route's count grows
     with the number of routes, so the side grows slowly: as the fourth root of the signal.

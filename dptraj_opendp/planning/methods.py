@@ -1,4 +1,4 @@
-"""The queries of the two methods, which count paths on the grid.
+"""Ask the queries of the two methods, which count paths on the grid.
 
 The paper's method grows a prefix tree and then asks for one n-gram table. In the fitted method,
 the answers to three fixed queries select two more.
@@ -28,24 +28,39 @@ from dptraj_opendp.synopsis.flows import PERSISTENCE, Flows, estimate_flows, typ
 from dptraj_opendp.synopsis.methods import Fitted, Method, Paper
 
 MAX_ORDER: Final = 4
-"""Few longer runs are busy enough to stand out of the noise."""
+"""A context has at most this many cells. Few longer runs stand out of the noise."""
 MAX_CONTEXTS: Final = 2500
-"""Of each length above one. It bounds the time that noise and the fit take."""
+"""There are at most this many contexts of each length above one.
+
+That bounds the time that noise and the fit take.
+"""
 MAX_ZONES: Final = 200
-"""That makes 40,000 pairs, whose noise takes under half a second."""
+"""Trips are counted between at most this many zones.
+
+That makes 40,000 pairs, whose noise takes under half a second.
+"""
 
 # Thresholds, in standard deviations of the noise of the query that they shape.
 CONTEXT_ABOVE: Final = 5.0
-"""A context is split nine ways, so a quieter one would give counts of noise alone."""
+"""A run of cells becomes a context if its traffic is this many deviations of the noise.
+
+A context is split nine ways, so a quieter one would give counts of noise alone.
+"""
 QUIET_BELOW: Final = 40.0
-"""A cell with less traffic is weighed up, in proportion, until it shows."""
+"""A cell with less traffic than this many deviations is weighed up in proportion, to show."""
 ZONE_BELOW: Final = 15.0
-"""A zone is spread over many pairs, so a quieter one is not halved."""
+"""A zone with fewer trips than this many deviations is not halved, as it has many pairs."""
 
 BASE_IMPORTANCE: Final = 8
-"""Importances are integers, so this sets the steps of a boost: eighths."""
+"""A cell that is not weighed up has this importance.
+
+Importances are integers, so a boost goes in steps of an eighth.
+"""
 MAX_BOOST: Final = 16
-"""More would take too much of a path's weight from the busy cells that it also crosses."""
+"""A quiet cell is weighed up at most this many times.
+
+More would take too much of a path's weight from the busy cells that it also crosses.
+"""
 
 
 def ask_method(
@@ -89,7 +104,7 @@ def ask_fitted(
 
 
 def _busy_runs(grid: Grid, flows: Flows, threshold: float, order: int) -> list[Ints]:
-    """The runs of each length up to `order` whose estimated traffic is above `threshold`."""
+    """Return the runs of each length up to `order` whose estimated traffic is above `threshold`."""
     runs = cell = np.flatnonzero(flows.mass > threshold)
     traffic = flows.steps[cell, :STOP]
     chosen = [runs]
@@ -117,7 +132,10 @@ def ask_paper(allocation: Allocation, grid: Grid, method: Paper) -> Asking[None]
 
 
 def cut_into_zones(grid: Grid, traffic: Floats, threshold: float, most: int) -> Ints:
-    """Halve the busiest rectangle until each is quiet or is one cell, or there are `most`."""
+    """Return the zone of each cell, from halving the rectangle with the most `traffic` in turn.
+
+    That ends when each is below `threshold` or is one cell, or when there are `most`.
+    """
     layout = traffic.reshape(grid.rows, grid.columns)
 
     def entry(south: int, north: int, west: int, east: int) -> tuple[float, int, int, int, int]:

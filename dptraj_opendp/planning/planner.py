@@ -1,4 +1,4 @@
-"""The order of a release's queries: the size, the grid, the method, and then detail and times."""
+"""Order the queries of a release: the size, the grid, the method, and then detail and times."""
 
 from __future__ import annotations
 
@@ -29,19 +29,19 @@ from dptraj_opendp.planning.clipping import (
     ClippedAllocation,
     ask_population,
 )
-from dptraj_opendp.planning.detail import Evidence
+from dptraj_opendp.planning.detail import AnswersSoFar
 from dptraj_opendp.planning.grid import COUNT_SHARE, SPREAD_SHARE, ask_grid, ask_size
 from dptraj_opendp.planning.methods import ask_method
 from dptraj_opendp.synopsis.methods import Method
 from dptraj_opendp.synopsis.population import of_trips
 
-Selection = Callable[[Evidence, float], Query]
-"""It selects a query from the answers so far and the deviation that its noise will have."""
+Selection = Callable[[AnswersSoFar, float], Query]
+"""A selection picks a query from the answers so far and the deviation that its noise will have."""
 
 
 @attrs.frozen
 class Settings:
-    """The public choices that a planner follows.
+    """A planner follows these public choices.
 
     Attributes:
         box, method, detail, times, timezone: As for `make_dptraj`.
@@ -93,11 +93,17 @@ class Settings:
         for name, (kind, select) in self._selections(clipped).items():
             if share := shares.extras.get(name):
                 allocation = maps if kind in (EndMap, TrafficMap) else rest
-                query = select(Evidence(grid, tuple(answers)), allocation.deviation(share, kind))
+                query = select(
+                    AnswersSoFar(grid, tuple(answers)), allocation.deviation(share, kind)
+                )
                 answers.append((yield from allocation.ask(query, share)))
 
     def _selections(self, clipped: bool) -> dict[str, tuple[type[Query], Selection]]:
-        """Lengths come first; then maps, each showing the next where to look; then times."""
+        """Return how to select each query of `detail` and `times`, in the order of asking.
+
+        Lengths come first, then the maps, each of which shows the next where to look, and then
+        times.
+        """
         traffic = partial(detail.traffic_map, clipped=clipped)
         hourly = partial(detail.hourly_counts, period=self.times or "day", timezone=self.timezone)
         return {

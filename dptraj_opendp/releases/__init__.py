@@ -1,1 +1,1 @@
-"""One way from public parameters and a source of data to a synopsis."""
+"""This folder leads from public parameters and a source of data to a synopsis."""

@@ -1,4 +1,4 @@
-"""A budget file as its users see it: its terms, its share for each run, and labels spent once."""
+"""Give a budget file its public interface: terms, a share for each run, and labels spent once."""
 
 from __future__ import annotations
 
@@ -36,10 +36,13 @@ _ZIP: Final = b"PK"
 
 @attrs.frozen
 class Budget:
-    """A privacy budget that lasts across runs, in the file at `path`.
+    """A budget holds many releases to one total privacy loss, and lasts across runs in a file.
 
     Give it to `synthesize`, or charge any OpenDP measurement to it with `invoke`. Any number of
     processes may share one file.
+
+    Attributes:
+        path: The file, which `Budget.create` or `dptraj budget create` has made.
     """
 
     path: Path = attrs.field(converter=Path)
@@ -93,7 +96,10 @@ class Budget:
         return cls(Path(path))
 
     def status(self) -> dict[str, Any]:
-        """Return what `dptraj budget show --json` prints: `total`, `spent`, `left` and `releases`.
+        """Read what the budget allows, and what has been spent of it.
+
+        Returns:
+            What `dptraj budget show --json` prints, with `total`, `spent`, `left` and `releases`.
 
         Raises:
             InvalidInput: The file is missing, damaged or no budget.
@@ -191,7 +197,7 @@ def amounts(terms: Terms, loss: float) -> dict[str, float | None]:
 
 
 def status_of(account: Account) -> dict[str, Any]:
-    """Return the facts of `Budget.status`."""
+    """Return a budget's total, what is spent and left, and each release, as values for JSON."""
     terms, spent = account.terms, account.spent()
     costs = {loss: amounts(terms, loss) for loss in {charge.loss for charge in account.charges}}
     return {
@@ -216,7 +222,7 @@ def status_of(account: Account) -> dict[str, Any]:
 
 @attrs.frozen
 class Spend:
-    """One release under a budget, checked against it but not yet charged.
+    """A spend is one release under a budget, checked against it but not yet charged.
 
     Attributes:
         account: The budget as it stood when this was made.

@@ -1,4 +1,4 @@
-"""This package's constructors as queries of `dp.Context`.
+"""Make this package's constructors available as queries of `dp.Context`.
 
 `opendp.context.register` hands a constructor its input space and nothing else. The two measurements
 also need the query's measure and distance, so they become methods of `Query`, as OpenDP's own
@@ -28,7 +28,11 @@ from dptraj_opendp.releases.mechanism import make_dptraj, make_synopsis, then_dp
 
 
 def register() -> None:
-    """Add this package's constructors to the queries of `dp.Context`. Safe to call twice."""
+    """Add this package's constructors to the queries of `dp.Context`.
+
+    After it, `context.query().dptraj(box)` works, as does the short name of each other `make_`
+    function on trajectories or paths. Calling it again does no harm.
+    """
     for constructor in (
         make_bound_per_user,
         make_bounded_sum,
@@ -71,7 +75,7 @@ def _as_method(then: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _measure(query: Any, given: dict[str, Any]) -> Measure:
-    """The Context's measure, or with δ the one that it converts from."""
+    """Return the Context's privacy measure, or with δ the one that it converts from."""
     measure: Measure = query._output_measure
     zcdp = zero_concentrated_divergence()
     if measure == approximate(zcdp):
@@ -89,7 +93,7 @@ def _measure(query: Any, given: dict[str, Any]) -> Measure:
 
 
 def _distance(query: Any, given: int | None) -> int:
-    """How far apart neighbours are after the query's steps so far."""
+    """Return how far apart neighbouring inputs are after the query's steps so far."""
     if isinstance(query._chain, context.PartialChain) or query._d_in is None:
         if given is None:
             raise InvalidArgument(

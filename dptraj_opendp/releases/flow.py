@@ -1,4 +1,4 @@
-"""From a plan and a source to a synopsis. The call and the command both come through here."""
+"""Run a plan on a source of data, for a synopsis. The Python call and the command both use it."""
 
 from __future__ import annotations
 
@@ -60,7 +60,18 @@ def run(
 
 
 def release(measurement: Measurement, data: object) -> Synopsis:
-    """Run a measurement that releases a `Synopsis`. Each call spends its whole budget."""
+    """Run a measurement that releases a `Synopsis`. Each call spends its whole budget.
+
+    Args:
+        measurement: What `make_dptraj` or `make_synopsis` returns, or a chain that ends in one.
+        data: A member of its input domain.
+
+    Returns:
+        The synopsis, with a type that a type checker knows.
+
+    Raises:
+        InvalidArgument: The measurement releases something else, or `data` is of the wrong type.
+    """
     with own_errors():
         synopsis = invoke(measurement, data)
     if not isinstance(synopsis, Synopsis):
@@ -71,7 +82,7 @@ def release(measurement: Measurement, data: object) -> Synopsis:
 
 
 def _unit_notice(user_column: str | None, by_user: bool, owner: Owner) -> str | None:
-    """What to tell the data's owner when the table and the privacy unit disagree about users."""
+    """Return the warning to give if the table and the privacy unit disagree about users."""
     if user_column is not None and not by_user:
         return (
             f"the data names users (in {user_column!r}) but the privacy unit is one trajectory: "

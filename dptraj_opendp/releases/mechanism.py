@@ -1,4 +1,4 @@
-"""The public measurements. Each hands a planner to the core, and wraps its result as a synopsis.
+"""Build the public measurements. Each hands a planner to the core, and gives a synopsis.
 
 Their privacy maps are the core's, which hold for any planner, so nothing here needs a proof.
 """
@@ -50,20 +50,49 @@ def make_dptraj(
     privacy_unit: Unit | None = None,
     period: str | None = None,
 ) -> Measurement:
-    """Release a `Synopsis` of raw trajectories, for inputs up to `d_in` privacy units apart.
+    """Release a `Synopsis` of raw trajectories, from which synthetic ones can be sampled.
 
-    `budget` is ε under `max_divergence()` and ρ under `zero_concentrated_divergence()`. Under
-    `approximate(max_divergence())` it is ε, `delta` is δ, and the mechanism runs at the largest
-    ρ that OpenDP converts to them. Without `grid`, the paper's method takes 20x20 cells and the
-    fitted method chooses from noisy counts.
+    The privacy map gives `budget`, or at most `(budget, delta)`, for inputs up to `d_in` privacy
+    units apart, and refuses any greater distance. In a domain of users every trip is kept, heavy
+    users are weighed down, and each user's vector is clipped in each query.
 
-    In a domain of users every trip is kept, heavy users are weighed down, and each user's vector is
-    clipped in each query. `max_trips_per_user` alone keeps that many trips of each user instead.
-    Beside `privacy_unit="user"`, it is the number of trips above which a user is weighed down.
+    Args:
+        input_domain: The domain of `trajectories_space()` or of `trajectories_space("user")`.
+        input_metric: The symmetric distance.
+        output_measure: `max_divergence()`, `zero_concentrated_divergence()` or
+            `approximate(max_divergence())`. Under the last, the mechanism runs at the largest ρ
+            that OpenDP converts to ε and δ.
+        box: The public area, as a `Box` or as (west, south, east, north) in degrees.
+        budget: ρ under zCDP, and otherwise ε.
+        delta: δ, which goes with `approximate(max_divergence())` alone.
+        grid: The cells along each side, or (rows, columns). Without it, the paper's method takes
+            20x20 and the fitted method chooses from noisy counts.
+        method: "fitted" or "paper", or a `Fitted` or a `Paper` with its settings.
+        max_trips_per_user: Alone, it keeps only that many trips of each user. Beside
+            `privacy_unit="user"`, it is the number of trips above which a user is weighed down.
+        split_gap: Cut each user's traces into trips at pauses of more than this many seconds.
+        detail: Whether to spend part of the budget on maps that are finer than the grid.
+        times: Spend part of the budget on durations, and on trips by the hour of the "day" or of
+            the "week".
+        timezone: The IANA zone on whose clocks `times` and `period` are read.
+        d_in: The greatest distance between inputs that the budget is to cover.
+        privacy_unit: "trajectory" or "user". If it is given, it must be the domain's.
+        period: Keep only the trips that start in this period, written as "FROM/UNTIL".
 
-    `detail` spends part of the budget on maps that are finer than the grid. `times` spends part on
-    durations, and on starts by the hour of the "day" or the "week" on the clocks of `timezone`.
-    `period`, as "FROM/UNTIL" on the same clocks, keeps only the trips that start in it.
+    Returns:
+        A measurement that releases a `Synopsis`.
+
+    Raises:
+        InvalidArgument: An argument is out of range, or does not go with the space or the measure.
+
+    Example:
+        >>> import opendp.prelude as dp
+        >>> import dptraj_opendp as dt
+        >>> space, box = dt.trajectories_space(), (0, 0, 2, 2)
+        >>> mechanism = dt.make_dptraj(*space, dp.max_divergence(), box, budget=1.0, grid=2)
+        >>> synopsis = mechanism(dt.Trajectories.from_lists([[(0.5, 0.5), (1.5, 0.5)]]))
+        >>> synopsis.ledger.total, mechanism.map(1)
+        (1.0, 1.0)
     """
     box, method = as_box(box), as_method(method)
     if not isinstance(detail, bool):
@@ -127,11 +156,34 @@ def make_synopsis(
     method: Method | str = "fitted",
     d_in: int = 1,
 ) -> Measurement:
-    """Release a `Synopsis` of paths. `d_out = budget` for inputs up to `d_in` paths apart.
+    """Release a `Synopsis` of paths of cells, from which synthetic trajectories can be sampled.
 
-    Under `max_divergence()` the budget is ε and the noise is discrete Laplace. Under
-    `zero_concentrated_divergence()` it is ρ and the noise is discrete Gaussian. The privacy map
-    is that of OpenDP's filter, which refuses any distance above `d_in`.
+    The privacy map is that of OpenDP's filter. It gives `budget` for inputs up to `d_in` paths
+    apart, and refuses any greater distance.
+
+    Args:
+        input_domain: The domain of `paths_space(grid)`.
+        input_metric: The symmetric distance.
+        output_measure: `max_divergence()` for discrete Laplace noise, or
+            `zero_concentrated_divergence()` for discrete Gaussian noise.
+        budget: ε under the first of those measures, and ρ under the second.
+        method: "fitted" or "paper", or a `Fitted` or a `Paper` with its settings.
+        d_in: The greatest distance between inputs that the budget is to cover.
+
+    Returns:
+        A measurement that releases a `Synopsis`.
+
+    Raises:
+        InvalidArgument: The space or the measure is another one, or an argument is out of range.
+
+    Example:
+        >>> import opendp.prelude as dp
+        >>> import dptraj_opendp as dt
+        >>> grid = dt.Grid((0, 0, 2, 2), rows=2, columns=2)
+        >>> mechanism = dt.make_synopsis(*dt.paths_space(grid), dp.max_divergence(), budget=1.0)
+        >>> synopsis = mechanism(dt.CellPaths.from_lists(grid, [[0, 1], [2, 3]]))
+        >>> synopsis.ledger.total, mechanism.map(1)
+        (1.0, 1.0)
     """
     grid, method = grid_of("make_synopsis", input_domain, input_metric), as_method(method)
     check_table_size(grid, method.order or 1)

@@ -1,4 +1,4 @@
-"""What a release tells the data's owner as it goes. None of it is private."""
+"""Tell the data's owner how a release goes. None of that is differentially private."""
 
 from __future__ import annotations
 
@@ -10,23 +10,26 @@ from dptraj_opendp.io import Report
 
 
 class Owner:
-    """The caller of the library, who gets Python's warnings. The command prints instead."""
+    """A reporter gives a release's messages to the caller as Python's warnings.
+
+    The command overrides it to print them instead.
+    """
 
     def option(self, name: str) -> str:
-        """How the owner spells the parameter `name`."""
+        """Return the parameter `name` as the caller spells it, such as a flag of the command."""
         return name
 
     def working(self) -> AbstractContextManager[None]:
-        """Surrounds each stretch of work that reports progress."""
+        """Return a context manager to surround each stretch of work that reports progress."""
         return nullcontext()
 
     def read(self, report: Report) -> None:
-        """Hear how the input was understood."""
+        """Pass on the warnings of the report on how the input was understood."""
         for message in report.warnings:
             self.warn(message)
 
     def say(self, message: str) -> None:
-        """Hear something that needs no action."""
+        """Pass on a message that needs no action. Callers from Python are not shown these."""
 
     def warn(self, message: str, category: type[Warning] = UserWarning) -> None:
         """Warn at the first line of the stack that is outside this package."""

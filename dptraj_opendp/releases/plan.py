@@ -1,4 +1,4 @@
-"""The public parameters of one release."""
+"""Hold and check the public parameters of one release."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ def check_label(label: str) -> str:
 
 @attrs.frozen(kw_only=True)
 class Plan:
-    """All that decides a release but the data. The fields are those of `synthesize`.
+    """A plan holds all that decides a release but the data. The fields are those of `synthesize`.
 
     A plan that exists is valid, so bad parameters are refused before any data is read.
     """
@@ -65,16 +65,19 @@ class Plan:
 
     @property
     def by_user(self) -> bool:
-        """Whether each user's trajectories must be read together."""
+        """This is true if each user's trajectories must be read together."""
         return self.privacy_unit == "user" or self.max_trips_per_user is not None
 
     @property
     def keep_times(self) -> bool:
-        """Whether the mechanism looks at times."""
+        """This is true if the mechanism looks at the times of points."""
         return (self.split_gap, self.times, self.period) != (None, None, None)
 
     def measurement(self) -> Measurement:
-        """The mechanism. Each call builds a new one, since threads must not share a filter."""
+        """Return the plan's mechanism.
+
+        Each call builds a new one, as threads must not share a filter.
+        """
         measure, budget = self._budget()
         return make_dptraj(
             *trajectories_space("user" if self.by_user else "trajectory"),

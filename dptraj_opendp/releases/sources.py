@@ -1,4 +1,4 @@
-"""Where a release's data comes from: files, a table in memory, or files on Spark."""
+"""Open the data of a release: files, a table in memory, or files on Spark."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from dptraj_opendp.ingest.layout import starts_at
 from dptraj_opendp.io.guess.typed_points import check_typed_points, column_roles
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
-from dptraj_opendp.spark.parquet import Layout, NeedsReaders, group_table, open_table
+from dptraj_opendp.spark.parquet import NeedsReaders, TableRoles, group_table, open_table
 from dptraj_opendp.spark.session import session, stage
 from dptraj_opendp.spark.shards import polars_schema
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 class Opened(NamedTuple):
-    """The input of a plan's measurement, the source of any users, and the guarantee's start."""
+    """This holds a measurement's input, the source of any users, and where the guarantee starts."""
 
     data: Shards[Trajectories]
     user_column: str | None
@@ -36,19 +36,19 @@ class Opened(NamedTuple):
 
 
 class Source(Protocol):
-    """Private data that has not been read yet."""
+    """A data source stands for private data that has not been read yet."""
 
     @property
     def options(self) -> io.ReadOptions:
-        """How it is to be read."""
+        """These options say how the data is to be read."""
 
     def open(self, plan: Plan, owner: Owner) -> AbstractContextManager[Opened]:
-        """Read it as `plan` needs it. The data may be used until the block ends."""
+        """Read the data as `plan` needs it. It may be used until the block ends."""
 
 
 @attrs.frozen
 class Files:
-    """Files, globs and folders, read on this machine."""
+    """This source reads files, globs and folders on this machine."""
 
     inputs: Sequence[str]
     options: io.ReadOptions
@@ -67,14 +67,14 @@ class Files:
         yield _opened(reading, self.options, plan)._replace(starts_at=self.starts_at(plan))
 
     def starts_at(self, plan: Plan) -> str:
-        """Where the guarantee starts. Only the schema and the privacy unit have a say."""
+        """Return where the guarantee starts. Only the schema and the privacy unit have a say."""
         schema = self.options.schema
         return "records" if schema is None else starts_at(schema, by_user=plan.by_user)
 
 
 @attrs.frozen(eq=False, repr=False)
 class InMemory:
-    """A polars, pandas or Arrow table, or a GeoDataFrame."""
+    """This source reads a polars, pandas or Arrow table, or a GeoDataFrame."""
 
     table: object
     options: io.ReadOptions
@@ -90,7 +90,7 @@ class InMemory:
 
 @attrs.frozen
 class OnSpark:
-    """Files as shards on Spark, whose `master` may also be a Spark Connect server, as `sc://...`.
+    """This source puts files on Spark, whose `master` may be a Spark Connect server (`sc://...`).
 
     Spark reads a Parquet table of points by itself. Anything else is parsed here, as it is
     without Spark, and handed over through a private folder, which needs a local master.
@@ -101,7 +101,7 @@ class OnSpark:
 
     @property
     def options(self) -> io.ReadOptions:
-        """How the files are read."""
+        """These options say how the files are to be read."""
         return self.files.options
 
     @contextmanager
@@ -113,7 +113,10 @@ class OnSpark:
             yield self.read(spark, plan, owner, Path(folder))
 
     def read(self, spark: SparkSession, plan: Plan, owner: Owner, folder: Path) -> Opened:
-        """The shards in a running session. `folder` is private, and lasts as long as they do."""
+        """Return the shards in a running session.
+
+        `folder` is private, and lasts as long as they do.
+        """
         try:
             return self._read_parquet(spark, plan, owner)
         except NeedsReaders as reason:
@@ -127,7 +130,7 @@ class OnSpark:
             return opened._replace(data=stage(spark, opened.data, folder / "shards"))
 
     def _read_parquet(self, spark: SparkSession, plan: Plan, owner: Owner) -> Opened:
-        """Options, names and types alone decide whether this raises `NeedsReaders`."""
+        """Let Spark read the table, or raise `NeedsReaders` by options, names and types alone."""
         options, path = self.options, self.files.inputs[0]
         check_typed_points(self.files.inputs, options)
         here = self.master.startswith("local") and "://" not in path
@@ -139,7 +142,7 @@ class OnSpark:
         roles = ", ".join(f"{role} = {name}" for role, name in names.items())
         if settings.swap_axes:
             names |= {"lon": names["lat"], "lat": names["lon"]}
-        layout = Layout(
+        layout = TableRoles(
             names=names,
             planar=settings.planar or plan.box.planar,
             separate_files=settings.same_ids == "separate",
@@ -154,7 +157,7 @@ class OnSpark:
 
 
 def _opened(reading: io.Reading, options: io.ReadOptions, plan: Plan) -> Opened:
-    """Where each user has one trajectory by their id, protecting it is protecting them."""
+    """Return the data with its user column, unless each user is one trajectory by their id."""
     report, settings = reading.report, options.schema or options
     one_each = report.user_column == report.columns.get("trajectory")
     one_each &= settings.same_ids != "separate" and "geometry" not in report.columns

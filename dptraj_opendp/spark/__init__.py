@@ -1,1 +1,1 @@
-"""Trusted code for those who count on Spark. It imports only the core, and PySpark when it runs."""
+"""This trusted folder counts on Spark. It imports only the core, and PySpark when it runs."""

@@ -1,4 +1,4 @@
-"""The transformation from a Spark DataFrame of points to shards that stay on the executors."""
+"""Transform a Spark DataFrame of points into shards that stay on the executors."""
 
 from __future__ import annotations
 
@@ -33,9 +33,19 @@ class _SparkPoints:
 
 
 def spark_space(schema: StructType, identifier: str = "trajectory_id") -> Space:
-    """Spark DataFrames with this schema, where the rows of one `identifier` are one privacy unit.
+    """Return the OpenDP input space of Spark DataFrames of points.
 
     A frame must give the same rows each time that Spark evaluates it.
+
+    Args:
+        schema: The frames' Spark schema.
+        identifier: The column whose equal values make one privacy unit.
+
+    Returns:
+        The domain, and the symmetric distance, which counts the units that are added or removed.
+
+    Raises:
+        InvalidArgument: `schema` is no Spark schema, or OpenDP's plugins are not enabled.
     """
     require_features()
     if not hasattr(schema, "fields"):
@@ -48,10 +58,33 @@ def spark_space(schema: StructType, identifier: str = "trajectory_id") -> Space:
 def make_from_spark(
     input_domain: Domain, input_metric: Metric, columns: Columns | None = None
 ) -> Transformation:
-    """Group a Spark frame's points into trajectories, on the executors. `d_out = d_in`.
+    """Group a Spark frame's points into trajectories, on the executors.
 
-    If the space's identifier is the trajectory column, the output's unit is the trajectory.
-    Otherwise it is the user, and the identifier names the users.
+    The stability map is `d_out = d_in`. If the space's identifier is the trajectory column, the
+    output's unit is the trajectory. Otherwise it is the user, and the identifier names the users.
+
+    Args:
+        input_domain: The domain of `spark_space(frame.schema, identifier)`.
+        input_metric: The symmetric distance.
+        columns: Which column holds what. They must include a time or a step.
+
+    Returns:
+        A transformation to shards of `Trajectories` in `trajectories_space(unit)`.
+
+    Raises:
+        InvalidArgument: The space is another one, or a column is missing or of the wrong type.
+
+    Example:
+        Here `spark` is a running Spark session.
+
+        >>> import dptraj_opendp as dt
+        >>> names = ["trajectory_id", "timestamp", "lon", "lat"]
+        >>> frame = spark.createDataFrame([(7, 0, 0.5, 0.5), (7, 9, 1.5, 0.5)], names)
+        >>> trips = dt.make_from_spark(*dt.spark_space(frame.schema))
+        >>> grid = dt.Grid((0, 0, 2, 1), rows=1, columns=2)
+        >>> starts = trips >> dt.then_discretize(grid) >> dt.then_prefix_counts(level=1)
+        >>> starts(frame), starts.map(1)
+        ([1, 0], 1)
     """
     check_metric("make_from_spark", input_metric)
     points = input_domain.descriptor if isinstance(input_domain, ExtrinsicDomain) else None

@@ -37,15 +37,15 @@ class NeedsReaders(Exception):
 
 
 @attrs.frozen(kw_only=True)
-class Layout:
-    """What Spark needs to know of a table. Its columns are renamed to their roles."""
+class TableRoles:
+    """This says how Spark is to group a table. `names` maps each role to its column."""
 
     names: dict[str, str]
     planar: bool
     separate_files: bool
 
     def group(self, rows: pl.DataFrame) -> Trajectories:
-        """The readers' rule, on rows that are put back in the order in which they stood."""
+        """Return the rows' trajectories as the local readers would, in the files' order."""
         columns = Columns(**{role: role if role in self.names else None for role in ROLES})  # type: ignore[arg-type]
         rows = rows.drop_nulls("trajectory").sort("file", "row")
         if self.separate_files:
@@ -55,7 +55,7 @@ class Layout:
 
 
 def group_table(
-    spark: SparkSession, frame: DataFrame, layout: Layout, *, by_user: bool
+    spark: SparkSession, frame: DataFrame, layout: TableRoles, *, by_user: bool
 ) -> SparkShards[Trajectories]:
     """Return the table's trajectories as shards, which hold whole users if `by_user` is set.
 
@@ -110,7 +110,7 @@ def _try_setting(spark: SparkSession, name: str, value: str) -> bool:
 
 
 def _check_files(frame: DataFrame, files: list[Path]) -> None:
-    """What only the files themselves show, and so cannot be checked for a cluster."""
+    """Raise `NeedsReaders` if Spark would read these local files otherwise than the readers do."""
     if len(frame.inputFiles()) != len(files):
         raise NeedsReaders("Spark passes over some of these files")
     for file in files:
@@ -123,7 +123,7 @@ def _check_files(frame: DataFrame, files: list[Path]) -> None:
 
 
 def _in_order(spark: SparkSession, frame: DataFrame, names: dict[str, str]) -> DataFrame:
-    """The columns under their roles' names, with each row's place as `file` and `row`."""
+    """Return the columns under their roles' names, with each row's place as `file` and `row`."""
     from pyspark.sql import functions as sql
 
     points = frame.select(
@@ -140,6 +140,6 @@ def _in_order(spark: SparkSession, frame: DataFrame, names: dict[str, str]) -> D
 
 
 def _place(path: str) -> tuple[list[str], str]:
-    """Sorts files as the readers do: those of a folder by name, and then its folders."""
+    """Return the key that sorts files as the readers do: a folder's files, and then its folders."""
     *folders, name = map(unquote, path.split("/"))
     return folders, name

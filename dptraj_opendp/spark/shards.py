@@ -1,4 +1,4 @@
-"""Shards on Spark. Executors run the same functions as the other engines; the driver gets counts.
+"""Keep shards on Spark. Executors run the same functions as on one machine, and send back counts.
 
 A shard is one group of a `groupBy`, which Spark must hand over whole under any plan. It promises no
 such thing for a partition: after a skewed join it may drop a `repartition` and split a unit. Counts
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 U = TypeVar("U")
 Steps = tuple[Callable[[Any], Iterable[object]], ...]
-"""Each gives one or more shards for a shard, of the type that the next one takes."""
+"""Each step turns a shard into one or more shards, of the type that the next step takes."""
 
 SHARD_ROWS: Final = 500_000
 
@@ -52,7 +52,7 @@ _TYPES: Final[dict[str, pl.DataType]] = {
 
 
 def polars_schema(schema: StructType) -> dict[str, pl.DataType]:
-    """The polars type of each column of a Spark schema. Unusable ones show as `Object`."""
+    """Return the polars type of each column of a Spark schema. Unusable ones show as `Object`."""
     types: dict[str, pl.DataType] = {}
     for field in schema.fields:
         usual = _TYPES.get(field.dataType.simpleString(), pl.Object())
@@ -61,7 +61,7 @@ def polars_schema(schema: StructType) -> dict[str, pl.DataType]:
 
 
 def column(name: str) -> Column:
-    """A Spark column by its exact name, dots and all."""
+    """Return the Spark column with exactly this name, even if it holds dots."""
     from pyspark.sql.functions import col
 
     return col("`" + name.replace("`", "``") + "`")
@@ -83,7 +83,7 @@ def grouped(
     whole_users: bool = True,
     rows: int = SHARD_ROWS,
 ) -> SparkShards[T]:
-    """`group` of frames of about `rows` rows, in any order, that split no value of `unit`.
+    """Return shards made by `group` from frames of about `rows` rows that split no value of `unit`.
 
     Rows in which the last column of `unit` is missing are dropped. Strings arrive as bytes, and as
     null if they are blank.
@@ -111,12 +111,12 @@ def grouped(
 
 
 def pickled(frame: DataFrame, nothing: T, *, whole_users: bool) -> SparkShards[T]:
-    """The shards in a frame's one column, each of them pickled. `nothing` is an empty one."""
+    """Return the shards that are pickled in a frame's one column. `nothing` is an empty shard."""
     return SparkShards(partial(_continued, frame), nothing, whole_users)
 
 
 class SparkShards(Shards[T]):
-    """`map` only records its function. The first `total` runs them.
+    """These shards are on Spark. `map` only records its function, and the first `total` runs them.
 
     Where it may cache, Spark keeps the shards that are counted, or mapped a second time.
 
@@ -170,7 +170,7 @@ def _forget(kept: DataFrame) -> None:
 
 
 def _portable(name: str, kind: pl.DataType) -> Column:
-    """A column in a form that polars takes whatever its values and the session's time zone."""
+    """Return a column in a form that polars takes, whatever its values and the session's zone."""
     from pyspark.sql import functions as sql
 
     if kind == pl.String:  # Spark's strings need not be valid UTF-8, and those of polars must.
@@ -179,7 +179,7 @@ def _portable(name: str, kind: pl.DataType) -> Column:
 
 
 def _arrived(table: Table, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
-    """A group's rows, with their own names and types again."""
+    """Return the rows that Spark hands to an executor, with their own names and types again."""
     columns = zip(pl.DataFrame(table), types.items(), strict=False)  # The bucket comes last.
     return pl.DataFrame({name: values.cast(kind) for values, (name, kind) in columns})
 
@@ -212,7 +212,7 @@ def _continued(frame: DataFrame, steps: Steps) -> DataFrame:
 def _count(
     count: Callable[[T], Ints], size: int, batches: Iterable[RecordBatch]
 ) -> Iterator[RecordBatch]:
-    """The counts of one partition that are not zero, each with its position."""
+    """Yield the counts of one partition that are not zero, each with its position."""
     import pyarrow as pa
 
     counts = np.zeros(size, dtype=np.int64)

@@ -5,6 +5,7 @@ import uuid
 import numpy as np
 import opendp.prelude as dp
 import pytest
+from docstrings import check_constructor
 
 import dptraj_opendp as dt
 from dptraj_opendp import io
@@ -143,3 +144,7 @@ def test_shards_that_spark_has_kept_can_be_mapped_further(spark, points, parquet
     shards = spark_shards(spark.read.parquet(str(parquet)), dt.Columns())
     assert dt.trajectories_space()[0].member(shards)
     assert shards.map(len).total(lambda trips: np.array([trips])) == 1500
+
+
+def test_the_constructor_documents_its_arguments_and_map_and_its_example_runs(spark):
+    check_constructor(dt.make_from_spark, spark=spark)

@@ -1,1 +1,1 @@
-"""The values that flow: grids, trajectories, paths and shards, and their arithmetic."""
+"""This folder holds grids, trajectories and paths of cells, and the arithmetic on them."""

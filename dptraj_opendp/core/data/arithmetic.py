@@ -1,4 +1,4 @@
-"""The integer arithmetic that the guarantee rests on.
+"""Define the integer arithmetic that the guarantee rests on.
 
 These functions use nothing but operators, so the same code runs on ints, on numpy arrays and on
 the solver's terms in the machine-checked lemmas. Keep them free of branches and library calls.
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 Ints = NDArray[np.int64]
 
 SCALE: Final = 2**20
-"""One whole trajectory, in the fixed point of normalized frequencies."""
+"""In the fixed point of normalized frequencies, this value stands for one whole trajectory."""
 
 MAX_TRAJECTORIES: Final = 2**42
 """Up to this many trajectories, no fixed-point count leaves int64."""
@@ -29,21 +29,21 @@ COARSE_ROOT: Final = 2**15
 """The root of a `coarse_square` is measured in this unit."""
 
 STOP: Final = 8
-"""The symbol that ends a path. Symbols 0 to 7 are the moves to the neighbouring cells."""
+"""This symbol ends a path. Symbols 0 to 7 are the moves to the neighbouring cells."""
 
 
 def fixed_point_weight(parts: Ints) -> Ints:
-    """The weight of each of a path's `parts >= 1` items. It is zero when `parts > SCALE`."""
+    """Return the weight of each of a path's `parts >= 1` items. It is zero if `parts > SCALE`."""
     return SCALE // parts
 
 
 def fixed_point_share(part: Ints, whole: Ints) -> Ints:
-    """The weight of an item that is `part` of a trajectory's `whole >= 1`, rounded down."""
+    """Return the weight of an item that is `part` of a trajectory's `whole >= 1`, rounded down."""
     return part * SCALE // whole
 
 
 def interpolate(start: Ints, delta: Ints, step: Ints, steps: Ints) -> Ints:
-    """The row or column after `step` of `steps` steps from `start` to `start + delta`."""
+    """Return the row or column after `step` of `steps` steps from `start` to `start + delta`."""
     return cast(Ints, start + (2 * step * delta + steps) // (2 * steps))
 
 
@@ -60,17 +60,17 @@ def move_symbol(row_step: Ints, column_step: Ints) -> Ints:
 
 
 def extend_context(context: Ints, move: NDArray[np.signedinteger]) -> Ints:
-    """The code of a run of cells, one move longer. A run of one cell is coded by that cell."""
+    """Return the code of a run of cells after one more move. A run of one cell has its number."""
     return context * 8 + move
 
 
 def gram_code(context: Ints, symbol: NDArray[np.signedinteger]) -> Ints:
-    """The code of a run of cells followed by a move or by `STOP`."""
+    """Return the code of a run of cells that is followed by a move or by `STOP`."""
     return context * 9 + symbol
 
 
 def round_root_up(square: Ints, root: Ints) -> Ints:
-    """The square root of `square` rounded up, given that root rounded down or up."""
+    """Return the square root of `square` rounded up, given that `root` rounded down or up."""
     return root + (root * root < square)
 
 

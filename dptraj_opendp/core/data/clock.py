@@ -1,4 +1,4 @@
-"""The hours of a named clock."""
+"""Find the hour of the day or the week on the clocks of a time zone."""
 
 from __future__ import annotations
 
@@ -15,20 +15,20 @@ Period = Literal["day", "week"]
 HOURS: Final[dict[str, int]] = {"day": 24, "week": 168}
 
 MAX_SECONDS: Final = 2.0**33
-"""From 1970, either way: the years 1697 to 2242. Any other time counts as missing."""
+"""A time further than this from 1970 counts as missing. That leaves the years 1697 to 2242."""
 
 _MONDAY: Final = 96
-"""The hour since 1970 at which a week first began."""
+"""The first Monday of 1970 began this many hours into that year."""
 
 
 def check_period(period: object) -> None:
-    """Refuse anything but a `Period`."""
+    """Refuse any period but "day" and "week"."""
     if not isinstance(period, str) or period not in HOURS:
         raise InvalidArgument(f"times must be 'day' or 'week', not {period!r:.40}")
 
 
 def check_timezone(name: object) -> None:
-    """Refuse a name that the time zone database lacks."""
+    """Refuse a name that the IANA time zone database lacks."""
     try:
         if isinstance(name, str) and name not in ("", "*"):
             hour_of_week(np.zeros(1), name)
@@ -41,12 +41,12 @@ def check_timezone(name: object) -> None:
 
 
 def is_time(seconds: Floats) -> Mask:
-    """Which values are times. NaN and infinity are not."""
+    """Return which values are usable as seconds since 1970. NaN and infinity are not."""
     return np.abs(seconds) <= MAX_SECONDS
 
 
 def hour_of_week(seconds: Floats, timezone: str) -> Ints:
-    """The hour that the zone's clocks showed at each time, from 0 at the start of Monday."""
+    """Return the hour that the zone's clocks showed at each time, from 0 at the start of Monday."""
     instants = pl.Series(np.floor(seconds).astype(np.int64) * 1000).cast(pl.Datetime("ms", "UTC"))
     shown = instants.dt.convert_time_zone(timezone).dt.replace_time_zone(None)
     hours: Ints = (shown.to_physical().to_numpy() // 3_600_000 - _MONDAY) % HOURS["week"]

@@ -1,4 +1,4 @@
-"""Integer names for runs of neighbouring cells.
+"""Give integer codes to runs of neighbouring cells.
 
 A *run* of n cells is coded by its first cell and its n - 1 moves. A *gram* is a run followed by a
 symbol: a move, or stop. Nothing here is private or random.
@@ -20,11 +20,11 @@ from dptraj_opendp.core.errors import InvalidArgument
 MAX_ORDER: Final = 8
 
 MAX_VALUES: Final = 20_000_000
-"""The most noisy values that one query may release."""
+"""One query may release at most this many noisy values."""
 
 
 def run_codes(paths: CellPaths, starts: Ints, length: int) -> Ints:
-    """The run of `length` cells at each position. No run may cross the end of its path."""
+    """Return the code of the `length` cells from each start. They must lie in one path."""
     codes = paths.cells[starts]
     for step in range(length - 1):
         codes = extend_context(codes, paths.symbols[starts + step])
@@ -32,13 +32,13 @@ def run_codes(paths: CellPaths, starts: Ints, length: int) -> Ints:
 
 
 def gram_codes(paths: CellPaths, starts: Ints, length: int) -> Ints:
-    """Each run of `run_codes` with the symbol that follows it."""
+    """Return the code of the `length` cells from each start, with the move or stop after them."""
     codes: Ints = gram_code(run_codes(paths, starts, length), paths.symbols[starts + length - 1])
     return codes
 
 
 def run_cells(grid: Grid, runs: Ints, length: int) -> Ints:
-    """The cells of each run, one run a row. Refuses a run that leaves the grid."""
+    """Return the cells of each coded run as a row, and refuse a run that leaves the grid."""
     cells = np.empty((len(runs), length), dtype=np.int64)
     for step in range(length):
         digits = runs >> 3 * (length - 1 - step)
@@ -49,7 +49,7 @@ def run_cells(grid: Grid, runs: Ints, length: int) -> Ints:
 
 
 def grams_after(grid: Grid, runs: Ints, length: int) -> Ints:
-    """Every gram that continues one of the runs inside the grid. Sorted if the runs are."""
+    """Return every gram that continues one of the runs inside the grid, sorted if the runs are."""
     allowed = np.ones((len(runs), 9), dtype=np.bool_)
     allowed[:, :STOP] = grid.neighbours[run_cells(grid, runs, length)[:, -1]] >= 0
     grams: Ints = gram_code(runs[:, None], np.arange(9))[allowed]
@@ -57,14 +57,14 @@ def grams_after(grid: Grid, runs: Ints, length: int) -> Ints:
 
 
 def runs_of(grams: Ints) -> Ints:
-    """The grams that end in a move, as runs that are one cell longer."""
+    """Return those of the grams that end in a move, coded as runs that are one cell longer."""
     context, symbol = np.divmod(grams, 9)
     runs: Ints = extend_context(context, symbol)[symbol != STOP]
     return runs
 
 
 def all_runs(grid: Grid, length: int) -> Ints:
-    """Every run of `length` cells inside the grid, sorted."""
+    """Return the sorted codes of every run of `length` cells inside the grid."""
     runs = np.arange(grid.size)
     for shorter in range(1, length):
         runs = runs_of(grams_after(grid, runs, shorter))
@@ -82,7 +82,7 @@ def check_table_size(grid: Grid, order: int) -> None:
 
 
 def _count_runs(grid: Grid, length: int) -> int:
-    """How many runs of `length` cells are inside the grid, without a table of its cells.
+    """Return how many runs of `length` cells are inside the grid, without listing them.
 
     If a walk could also stand still, its row and its column would each go their own way. Inclusion
     and exclusion takes out the walks that do stand still.
@@ -102,7 +102,7 @@ def _count_runs(grid: Grid, length: int) -> int:
 
 
 def positions(keys: Ints, codes: Ints) -> Ints:
-    """Where each non-negative code stands among the sorted `keys`, or -1 if it is not there."""
+    """Return where each non-negative code stands among the sorted `keys`, or -1 if nowhere."""
     if len(keys) == 0:
         return np.full(len(codes), -1)
     if keys[-1] < min(4 * len(codes), 2**23):

@@ -1,4 +1,4 @@
-"""The named columns of a frame that is itself the input of a measurement (polars or Spark).
+"""Name the columns of a polars or Spark frame that is itself the input of a measurement.
 
 Nothing is guessed here and no text is parsed: names and types are public, and no value can raise.
 """
@@ -18,16 +18,24 @@ from dptraj_opendp.core.errors import InvalidArgument
 BLANK: Final = (
     r"\A[\x00\t-\r \x85\xA0\x{1680}\x{2000}-\x{200A}\x{2028}\x{2029}\x{202F}\x{205F}\x{3000}]*\z"
 )
-"""An id of nothing but white space and NULs, in words that polars and Spark read alike."""
+"""This pattern matches an id of only white space and NULs. polars and Spark read it alike."""
 
 _PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @attrs.frozen(kw_only=True)
 class Columns:
-    """Which column holds what. Points are ordered by `time`, then by `step`, then by value.
+    """These are the names of the columns of a polars or Spark frame of points.
 
-    `time` holds datetimes or seconds. `step` holds integers.
+    The points of a trajectory are ordered by `time`, then by `step`, then by their coordinates.
+
+    Attributes:
+        trajectory: The column of trajectory ids, as numbers or strings.
+        lon: The column of longitudes, or of eastings.
+        lat: The column of latitudes, or of northings.
+        time: The column of datetimes or of seconds, or None.
+        step: The column of integers that order the points, or None.
+        user: The column of user ids. Leave it out: the privacy unit's identifier sets it.
     """
 
     trajectory: str = "trajectory_id"
@@ -39,11 +47,11 @@ class Columns:
 
     @property
     def names(self) -> list[str]:
-        """The distinct columns that are read."""
+        """These are the distinct names of the columns that are read."""
         return list(dict.fromkeys(name for name in attrs.astuple(self) if name is not None))
 
     def with_identifier(self, identifier: str) -> Columns:
-        """These columns under a privacy unit that `identifier` names."""
+        """Return these columns for a privacy unit whose ids are in the column `identifier`."""
         if self.user not in (None, identifier):
             raise InvalidArgument(
                 f"the privacy unit is the column {identifier!r} but columns.user is {self.user!r}: "
@@ -52,7 +60,7 @@ class Columns:
         return self if identifier == self.trajectory else attrs.evolve(self, user=identifier)
 
     def check(self, schema: Mapping[str, pl.DataType]) -> None:
-        """Refuse a schema on which `group` could fail."""
+        """Raise `InvalidArgument` if a frame's `schema` lacks a column or has a wrong type."""
         if self.time is None and self.step is None:
             raise InvalidArgument("a frame's rows have no order: name a time or a step column")
         for role, name in attrs.asdict(self).items():
@@ -76,11 +84,11 @@ class Columns:
                 raise InvalidArgument(f"the column {name!r} holds {kind}: cast it to {wanted}")
 
     def group(self, frame: pl.DataFrame) -> Trajectories:
-        """The frame's trajectories, whatever the order of its rows."""
+        """Return the trajectories of `frame`, whatever the order of its rows."""
         return group_unordered_points(self.table(frame), keep_times=True)
 
     def table(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """The frame as the table that `data.points` groups. Each value is converted by itself."""
+        """Return `frame` as the table that `data.points` groups. Each value converts alone."""
         keys = {"trajectory": self.trajectory, "user": self.user, "step": self.step}
         chosen = {role: pl.col(name) for role, name in keys.items() if name is not None}
         for role, name in keys.items():

@@ -1,4 +1,4 @@
-"""Public geometry: the box, the grid over it, and quadtrees whose roots are the grid's cells.
+"""Define the public geometry: the box, its grid, and quadtrees whose roots are the grid's cells.
 
 None of it is derived from private data, except through noisy answers.
 
@@ -28,7 +28,7 @@ Mask = NDArray[np.bool_]
 MAX_CELLS: Final = 2**20
 
 MOVES: Final[Ints] = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c])
-"""The (row, column) step of each move symbol."""
+"""This table gives the (row, column) step of each of the eight move symbols."""
 
 
 def _edge(value: float) -> float:
@@ -40,9 +40,20 @@ def _edge(value: float) -> float:
 
 @attrs.frozen
 class Box:
-    """A closed rectangle in degrees, or in any unit if `planar`.
+    """A box is a closed rectangle in degrees, or in any unit if it is `planar`.
 
-    A box across the antimeridian has an east edge above 180: `Box(170, -20, 190, -10)`.
+    A box across the antimeridian has an east edge above 180: `Box(170, -20, 190, -10)`. Take it
+    from public knowledge, and never from the data.
+
+    Attributes:
+        west: The least longitude, or easting.
+        south: The least latitude, or northing.
+        east: The greatest longitude, or easting.
+        north: The greatest latitude, or northing.
+        planar: Whether the coordinates are on a plane, and not in degrees.
+
+    Raises:
+        InvalidArgument: The box is empty or inverted, or not on the Earth.
     """
 
     west: float = attrs.field(converter=_edge)
@@ -73,34 +84,34 @@ class Box:
 
     @property
     def edges(self) -> tuple[float, float, float, float]:
-        """West, south, east and north."""
+        """These are the box's west, south, east and north edges."""
         return self.west, self.south, self.east, self.north
 
     @property
     def aspect(self) -> float:
-        """Width over height on the ground, at the middle latitude."""
+        """This is the box's width over its height on the ground, at its middle latitude."""
         squeeze = 1.0 if self.planar else math.cos(math.radians((self.south + self.north) / 2))
         return squeeze * (self.east - self.west) / (self.north - self.south)
 
     def unwrap(self, x: Floats) -> Floats:
-        """Continue longitudes past 180 if the box does."""
+        """Return the longitudes `x`, continued past 180 if the box crosses the antimeridian."""
         if self.planar or self.east <= 180:
             return x
         return np.where((x < self.west) & (x >= -180), x + 360, x)
 
     def wrap(self, x: Floats) -> Floats:
-        """The inverse of `unwrap`."""
+        """Return the longitudes `x`, with those past 180 brought back to the usual range."""
         return x if self.planar or self.east <= 180 else np.where(x > 180, x - 360, x)
 
     def contains(self, x: Floats, y: Floats) -> Mask:
-        """Which points are in the box. NaN and infinity are not."""
+        """Return which of the points (`x`, `y`) are in the box. NaN and infinity are not."""
         with np.errstate(all="ignore"):
             x = self.unwrap(x)
             return (x >= self.west) & (x <= self.east) & (y >= self.south) & (y <= self.north)
 
 
 def as_box(box: Box | Sequence[float]) -> Box:
-    """Accept a `Box` or its four edges in degrees."""
+    """Return a `Box`, given one or its four edges in degrees."""
     if isinstance(box, Box):
         return box
     if isinstance(box, str) or not hasattr(box, "__len__") or len(box) != 4:
@@ -117,7 +128,16 @@ def _side(value: int) -> int:
 
 @attrs.frozen
 class Grid:
-    """Equal cells over a box, numbered row by row from the south-west corner."""
+    """A grid cuts a box into equal cells, numbered row by row from the south-west corner.
+
+    Attributes:
+        box: A `Box`, or its four edges in degrees.
+        rows: The number of cells from south to north.
+        columns: The number of cells from west to east.
+
+    Raises:
+        InvalidArgument: The box is wrong, or there would be more than 1,048,576 cells.
+    """
 
     box: Box = attrs.field(converter=as_box)
     rows: int = attrs.field(converter=_side)
@@ -132,12 +152,12 @@ class Grid:
 
     @property
     def size(self) -> int:
-        """The number of cells."""
+        """The grid has this many cells."""
         return self.rows * self.columns
 
     @cached_property
     def neighbours(self) -> Ints:
-        """For each cell and move, the cell that it leads to, or -1 off the grid."""
+        """This table gives the cell to which each move leads from each cell, or -1 off the grid."""
         row, column = np.divmod(np.arange(self.size)[:, None], self.columns)
         row, column = row + MOVES[:, 0], column + MOVES[:, 1]
         inside = (row >= 0) & (row < self.rows) & (column >= 0) & (column < self.columns)
@@ -146,7 +166,7 @@ class Grid:
         return table
 
     def locate(self, x: Floats, y: Floats) -> Ints:
-        """The cell of each point. Every point must be in the box."""
+        """Return the number of the cell of each point (`x`, `y`). All must be in the box."""
         box = self.box
         row = _bin(y, box.south, box.north, self.rows)
         column = _bin(box.unwrap(x), box.west, box.east, self.columns)
@@ -156,7 +176,10 @@ class Grid:
     def place(
         self, cells: Ints, across: Floats | float = 0.5, up: Floats | float = 0.5
     ) -> tuple[Floats, Floats]:
-        """The point at these fractions of each cell's width and height: by default its centre."""
+        """Return the x and y of a point in each of the `cells`, by default its centre.
+
+        `across` and `up` are the fractions of a cell's width and height at which the point lies.
+        """
         box = self.box
         row, column = np.divmod(cells, self.columns)
         x = box.west + (column + across) * ((box.east - box.west) / self.columns)
@@ -174,7 +197,7 @@ def _bin(values: Floats, low: float, high: float, bins: int) -> Ints:
 
 
 def as_grid(box: Box | Sequence[float], shape: int | Sequence[int]) -> Grid:
-    """Accept one number for a grid with as many rows as columns, or (rows, columns)."""
+    """Return the grid over `box` whose `shape` is (rows, columns), or one number for both."""
     sides = tuple(shape) if isinstance(shape, tuple | list) else (shape, shape)
     if len(sides) != 2:
         raise InvalidArgument(f"the grid must be one number or (rows, columns), not {shape!r}")
@@ -185,12 +208,12 @@ MAX_DEPTH: Final = 10
 
 
 def pixel_grid(grid: Grid, depth: int) -> Grid:
-    """The grid of the pixels."""
+    """Return the finer grid that comes of halving each cell's sides `depth` times."""
     return Grid(grid.box, grid.rows << depth, grid.columns << depth)
 
 
 def pixel_codes(grid: Grid, depth: int) -> Ints:
-    """The code of each pixel, by row and column."""
+    """Return the quadtree code of each pixel at this depth, by row and column."""
     row, column = np.arange(grid.rows << depth), np.arange(grid.columns << depth)
     north, east = (row >> depth) * grid.columns << 2 * depth, column >> depth << 2 * depth
     for bit in range(depth):
@@ -201,7 +224,7 @@ def pixel_codes(grid: Grid, depth: int) -> Ints:
 
 
 def leaf_sizes(grid: Grid, depth: int, leaves: Ints) -> Ints:
-    """The pixels in each leaf. Refuses codes that do not cut the cells into squares of the tree."""
+    """Return the pixels in each leaf, and refuse codes that are not the leaves of a quadtree."""
     sizes = np.diff(leaves, append=pixel_grid(grid, depth).size)
     squares = len(leaves) and leaves[0] == 0 and np.isin(sizes, 4 ** np.arange(depth + 1)).all()
     if not squares or (leaves % sizes).any():

@@ -34,24 +34,24 @@ LATITUDES: Final = (-90, 90)
 
 
 def on_earth(x: Floats, y: Floats) -> Mask:
-    """Which points are in the range of degrees. NaN is not."""
+    """Return which points are in the range of degrees. NaN is not."""
     return (x >= LONGITUDES[0]) & (x <= LONGITUDES[1]) & (y >= LATITUDES[0]) & (y <= LATITUDES[1])
 
 
 def no_fix(x: Floats, y: Floats) -> Mask:
-    """Which points are at (0, 0), where receivers put what they could not locate."""
+    """Return which points are at (0, 0), where receivers put what they could not locate."""
     at_zero: Mask = (x == 0) & (y == 0)
     return at_zero
 
 
 def usable_points(x: Floats, y: Floats, *, planar: bool) -> Mask:
-    """Which points a reader keeps. Each is judged by its own coordinates."""
+    """Return which points a reader keeps. Each is judged by its own coordinates."""
     return np.isfinite(x) & np.isfinite(y) if planar else on_earth(x, y) & ~no_fix(x, y)
 
 
 @attrs.frozen(eq=False, repr=False)
 class Runs:
-    """A table of points that holds the ids once for each run of rows that share them.
+    """This table of points holds the ids once for each run of rows that share them.
 
     Attributes:
         keys: One row for each run. Runs with equal rows belong to one trajectory.
@@ -64,12 +64,12 @@ class Runs:
     values: dict[str, Floats]
 
     def take(self, indices: Ints) -> Runs:
-        """The runs at these positions."""
+        """Return the runs at these positions, with their keys and points."""
         keys = self.keys.rechunk()[indices]
         return Runs(keys, self.lengths[indices], self.values_of(indices))
 
     def values_of(self, indices: Ints) -> dict[str, Floats]:
-        """The values of the runs at these positions."""
+        """Return the coordinates, times and steps of the points of the runs at these positions."""
         rows = indices
         if (self.lengths != 1).any():
             rows = spans(offsets_of(self.lengths)[indices], self.lengths[indices])
@@ -77,7 +77,7 @@ class Runs:
 
 
 def group_points(table: pl.DataFrame, *, keep_times: bool = False) -> Trajectories:
-    """Apply the module's rule. Rows without a trajectory id are dropped."""
+    """Group rows into trajectories, in order of step and time. Rows without an id are dropped."""
     if table["trajectory"].has_nulls():
         table = table.filter(pl.col("trajectory").is_not_null())
     keys, lengths = find_runs(table.select(k for k in ("trajectory", "user") if k in table.columns))
@@ -90,14 +90,14 @@ def group_points(table: pl.DataFrame, *, keep_times: bool = False) -> Trajectori
 
 
 def group_unordered_points(table: pl.DataFrame, *, keep_times: bool = False) -> Trajectories:
-    """Like `group_points`, for a table whose row order means nothing: values settle all ties."""
+    """Group rows whose order means nothing into trajectories. Their values settle all ties."""
     by = [name for name in ("step", "time", "x", "y") if name in table.columns]
     table = table.sort(by, nulls_last=True).drop("step", strict=False)
     return group_points(table, keep_times=keep_times)
 
 
 def find_runs(keys: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
-    """The first row of each run of equal rows, and the length of each run."""
+    """Return the first row of each run of equal rows, and the length of each run."""
     changed = np.zeros(keys.height, dtype=np.bool_)
     changed[:1] = True
     for key in keys:
@@ -106,7 +106,10 @@ def find_runs(keys: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
 
 
 def group_runs(runs: Runs, *, keep_times: bool = False) -> tuple[Trajectories, pl.DataFrame]:
-    """Apply the module's rule. Returns the trajectories, and the keys of each."""
+    """Join runs with equal keys into trajectories, in order of step and time.
+
+    It returns the trajectories, and the keys of each.
+    """
     runs = _join_runs(runs)
     values, offsets = runs.values, offsets_of(runs.lengths)
     if "step" in values:
@@ -124,7 +127,7 @@ def group_runs(runs: Runs, *, keep_times: bool = False) -> tuple[Trajectories, p
 
 
 def _first_equal_row(keys: pl.DataFrame) -> Ints:
-    """For each row, the position of the first that equals it. Hashes are quicker, if right."""
+    """Return the position of the first row that equals each row. Hashes are tried first."""
     bits = keys.height.bit_length()
     order, hashes = _ranked((keys.hash_rows().to_numpy().astype(np.uint64) >> bits + 1), bits)
     starts = np.flatnonzero(run_starts(hashes))
@@ -137,7 +140,10 @@ def _first_equal_row(keys: pl.DataFrame) -> Ints:
 
 
 def _ranked(codes: NDArray[np.integer], bits: int) -> tuple[Ints, Ints]:
-    """The stable order of under `2**bits` codes below `2**(63 - bits)`, and the codes in it."""
+    """Return the stable order of the codes, and the codes in that order.
+
+    There must be fewer than `2**bits` of them, each below `2**(63 - bits)`.
+    """
     packed = codes.astype(np.int64)
     packed <<= bits
     packed |= np.arange(len(codes))

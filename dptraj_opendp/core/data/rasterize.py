@@ -22,11 +22,11 @@ MAX_PATH_CELLS: Final = 2**20
 """A path ends after this many cells. That is 10,000 crossings of a 100x100 grid."""
 
 PART_CELLS: Final = 2**19
-"""A part has fewer cells than this before its last path."""
+"""Paths are made in parts, each of which has fewer cells than this before its last path."""
 
 
 class _Visits(NamedTuple):
-    """Each point that is in another cell than the one before it, and the way to it from there.
+    """A visit is a point in another cell than the point before it, with the way from there.
 
     Attributes:
         cells: Its cell.
@@ -44,7 +44,7 @@ class _Visits(NamedTuple):
 
 
 def rasterize(trajectories: Trajectories, grid: Grid, most: int = MAX_PATH_CELLS) -> CellPaths:
-    """One 8-connected path for each trajectory that has a point in the box, in the same order.
+    """Return one 8-connected path for each trajectory that has a point in the box, in order.
 
     A path is cut off after its first `most` cells.
     """
@@ -55,7 +55,7 @@ def rasterize(trajectories: Trajectories, grid: Grid, most: int = MAX_PATH_CELLS
 def rasterize_in_parts(
     trajectories: Trajectories, grid: Grid, most: int = MAX_PATH_CELLS
 ) -> Iterator[CellPaths]:
-    """The same paths in one or more collections of bounded size, each made when it is wanted."""
+    """Yield the paths of `rasterize` in one or more collections of bounded size."""
     visits = _visits(trajectories, grid, most)
     cuts = np.flatnonzero(np.diff(visits.places[:-1] // PART_CELLS)) + 1
     for start, end in pairwise([0, *cuts.tolist(), len(visits.offsets) - 1]):
@@ -84,7 +84,7 @@ def _visits(trajectories: Trajectories, grid: Grid, most: int) -> _Visits:
 
 
 def _filled(visits: _Visits, grid: Grid, start: int, end: int) -> CellPaths:
-    """The paths from `start` up to `end`, with the cells between their visits."""
+    """Return the paths from `start` up to `end`, with the cells between their points filled in."""
     own = slice(visits.offsets[start], visits.offsets[end])
     cells, steps, kept = visits.cells[own], visits.steps[own], visits.kept[own]
     filled = np.repeat(cells, kept)

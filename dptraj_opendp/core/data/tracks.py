@@ -1,4 +1,4 @@
-"""The part of each trajectory that lies in the box, and its length.
+"""Find each trajectory's track, which is the part of it that lies in the box, and its length.
 
 Lengths are whole *ticks*, of which the box's diagonal has `TICKS`. So they need no unit, and their
 sums are exact.
@@ -26,17 +26,17 @@ class Tracks(NamedTuple):
 
     @property
     def first(self) -> Ints:
-        """Each track's first point."""
+        """This gives the position of each trajectory's first point in the box."""
         return self.points[self.offsets[:-1]]
 
     @property
     def last(self) -> Ints:
-        """Each track's last point."""
+        """This gives the position of each trajectory's last point in the box."""
         return self.points[self.offsets[1:] - 1]
 
 
 def tracks_in(trips: Trajectories, box: Box) -> Tracks:
-    """One track for each trajectory that has a point in the box, in the same order."""
+    """Return the points in the box of each trajectory that has any, in the same order."""
     points = np.flatnonzero(box.contains(trips.x, trips.y))
     offsets = np.searchsorted(points, trips.offsets)
     trip = np.flatnonzero(np.diff(offsets))
@@ -44,13 +44,13 @@ def tracks_in(trips: Trajectories, box: Box) -> Tracks:
 
 
 def sides(box: Box) -> tuple[float, float]:
-    """The box's width and height on the ground, in ticks."""
+    """Return the box's width and height on the ground, in ticks, of which a diagonal has 2**20."""
     angle = math.atan(box.aspect)
     return TICKS * math.sin(angle), TICKS * math.cos(angle)
 
 
 def flatten(box: Box, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Points of the box, in ticks east and north of its south-west corner."""
+    """Return how far points of the box lie east and north of its south-west corner, in ticks."""
     width, height = sides(box)
     with np.errstate(under="ignore"):
         east = (box.unwrap(x) - box.west) / (box.east - box.west) * width
@@ -58,7 +58,7 @@ def flatten(box: Box, x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def step_lengths(box: Box, x: Floats, y: Floats, offsets: Ints) -> Ints:
-    """The ticks from each point of a track to the next one, and 0 from its last."""
+    """Return the distance in ticks from each point of a track to the next, and 0 from its last."""
     east, north = flatten(box, x, y)
     lengths = np.zeros(len(x), dtype=np.int64)
     with np.errstate(under="ignore"):
@@ -68,6 +68,6 @@ def step_lengths(box: Box, x: Floats, y: Floats, offsets: Ints) -> Ints:
 
 
 def track_lengths(trips: Trajectories, tracks: Tracks, box: Box) -> Ints:
-    """The length of each track, in ticks."""
+    """Return each trajectory's length in the box, in ticks, of which the diagonal has 2**20."""
     steps = step_lengths(box, trips.x[tracks.points], trips.y[tracks.points], tracks.offsets)
     return np.add.reduceat(steps, tracks.offsets[:-1])

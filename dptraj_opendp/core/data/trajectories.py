@@ -1,4 +1,4 @@
-"""Collections of trajectories as ragged arrays: flat values plus offsets.
+"""Hold collections of trajectories as ragged arrays: flat values plus offsets.
 
 Record `i` is `values[offsets[i]:offsets[i + 1]]`. Both classes check their shape when built and
 expose read-only arrays, so a transformation never meets a malformed collection.
@@ -20,7 +20,7 @@ from dptraj_opendp.core.data.grid import Floats, Grid, Ints, Mask
 from dptraj_opendp.core.errors import InvalidArgument
 
 NO_USER: Final = -1
-"""The user code of a trajectory whose user id is missing."""
+"""A trajectory whose user id is missing has this user code."""
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
@@ -34,7 +34,7 @@ def _read_only(values: ArrayLike, dtype: type[_Scalar]) -> NDArray[_Scalar]:
 
 
 def frozen_ints(values: ArrayLike) -> Ints:
-    """A read-only, one-dimensional int64 view."""
+    """Return the values as a read-only, one-dimensional int64 view."""
     return _read_only(values, np.int64)
 
 
@@ -51,18 +51,18 @@ def _optional_floats(values: ArrayLike | None) -> Floats | None:
 
 
 def offsets_of(lengths: ArrayLike) -> Ints:
-    """The offsets of records with these lengths."""
+    """Return where records of these lengths start in a flat array, and then their total length."""
     return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
 
 
 def spans(starts: Ints, lengths: Ints) -> Ints:
-    """The indices `starts[i], ..., starts[i] + lengths[i] - 1`, for each `i` in turn."""
+    """Return the indices `starts[i], ..., starts[i] + lengths[i] - 1`, for each `i` in turn."""
     offsets = offsets_of(lengths)
     return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
 
 
 def run_starts(*keys: NDArray[np.generic]) -> Mask:
-    """Which positions differ from the one before them in any key. The first always does."""
+    """Return which positions differ from the one before them in any key. The first always does."""
     starts = np.zeros(len(keys[0]), dtype=np.bool_)
     starts[:1] = True
     for key in keys:
@@ -77,7 +77,7 @@ def _check_offsets(offsets: Ints, size: int) -> None:
 
 @attrs.frozen(eq=False, repr=False)
 class Trajectories:
-    """Raw trajectories. Any coordinates are allowed, and so are trajectories without points.
+    """This collection holds raw trajectories. Any coordinates are allowed, and so are empty ones.
 
     Attributes:
         x: Longitude (or easting) of every point.
@@ -107,7 +107,18 @@ class Trajectories:
     def from_lists(
         cls, trajectories: Iterable[Sequence[Sequence[float]]], users: Sequence[int] | None = None
     ) -> Trajectories:
-        """Build a small collection from lists of `(x, y)` or of `(x, y, seconds)`."""
+        """Build a small collection from Python lists.
+
+        Args:
+            trajectories: A list of points for each, as `(x, y)` or as `(x, y, seconds)`.
+            users: A code for each trajectory's user.
+
+        Returns:
+            The trajectories, with times if every point has one.
+
+        Raises:
+            InvalidArgument: `users` has another length.
+        """
         records = list(trajectories)
         points = [point for record in records for point in record]
         timed = bool(points) and all(len(point) == 3 for point in points)
@@ -124,12 +135,12 @@ class Trajectories:
 
     @property
     def lengths(self) -> Ints:
-        """The number of points of each trajectory."""
+        """This gives the number of points of each trajectory."""
         return np.diff(self.offsets)
 
     @property
     def owners(self) -> Ints:
-        """`users`, or a code of its own for each trajectory."""
+        """This gives each trajectory's user code. Without `users`, each has a code of its own."""
         return np.arange(len(self)) if self.users is None else self.users
 
     def units(self, by_user: bool) -> Ints:
@@ -139,21 +150,21 @@ class Trajectories:
         return np.where(self.owners < 0, -1, np.unique(self.owners, return_inverse=True)[1])
 
     def pieces(self, points: int) -> Iterator[tuple[int, Trajectories]]:
-        """Yield one or more runs of about this many points, each with its first position."""
+        """Yield slices of about this many `points`, each with the index of its first trip."""
         cuts = np.flatnonzero(np.diff(self.offsets[:-1] // points)) + 1
         for start, end in pairwise([0, *cuts.tolist(), len(self)]):
             offsets = self.offsets[start : end + 1]
             yield start, self._subset(slice(offsets[0], offsets[-1]), offsets - offsets[0], None)
 
     def take(self, indices: Ints) -> Trajectories:
-        """The trajectories at these positions."""
+        """Return a collection of the trajectories at these `indices`."""
         lengths = self.lengths[indices]
         points = spans(self.offsets[indices], lengths)
         users = None if self.users is None else self.users[indices]
         return self._subset(points, offsets_of(lengths), users)
 
     def keep_points(self, keep: Mask) -> Trajectories:
-        """The same trajectories with only the marked points."""
+        """Return the same trajectories with only the points that `keep` marks."""
         if keep.all():
             return self
         dropped_before = np.searchsorted(np.flatnonzero(~keep), self.offsets)
@@ -168,13 +179,22 @@ class Trajectories:
 
 @attrs.frozen(eq=False, repr=False)
 class CellPaths:
-    """Paths on a grid. Each has at least one cell, and each step goes to a neighbouring cell."""
+    """This collection holds paths on a grid, in which each step goes to a neighbouring cell.
+
+    Attributes:
+        grid: The grid whose cells are meant.
+        cells: The cells of all the paths, one path after the other. Each path has at least one.
+        offsets: Where each path starts, and then the number of cells.
+
+    Raises:
+        InvalidArgument: A path is empty, leaves the grid or jumps over a cell.
+    """
 
     grid: Grid
     cells: Ints = attrs.field(converter=frozen_ints)
     offsets: Ints = attrs.field(converter=frozen_ints)
     symbols: NDArray[np.int8] = attrs.field(init=False)
-    """For each cell, the move to the next one, or `STOP` at the end of a path."""
+    """This gives the move from each cell to the next one, or `STOP` at the end of a path."""
 
     def __attrs_post_init__(self) -> None:
         cells, grid = self.cells, self.grid
@@ -197,13 +217,24 @@ class CellPaths:
 
     @classmethod
     def from_lists(cls, grid: Grid, paths: Iterable[Sequence[int]]) -> CellPaths:
-        """Build a small collection from lists of cell numbers."""
+        """Build a small collection from Python lists.
+
+        Args:
+            grid: The grid whose cells are meant.
+            paths: A list of cell numbers for each path.
+
+        Returns:
+            The paths.
+
+        Raises:
+            InvalidArgument: A path is empty, leaves the grid or jumps over a cell.
+        """
         records = list(paths)
         cells = [cell for record in records for cell in record]
         return cls(grid, cells, offsets_of([len(record) for record in records]))
 
     def to_lists(self) -> list[list[int]]:
-        """The inverse of `from_lists`."""
+        """Return a list of cell numbers for each path."""
         return [part.tolist() for part in np.split(self.cells, self.offsets[1:])[:-1]]
 
     def __len__(self) -> int:
@@ -211,21 +242,21 @@ class CellPaths:
 
     @cached_property
     def lengths(self) -> Ints:
-        """The number of cells of each path."""
+        """This gives the number of cells of each path."""
         return frozen_ints(np.diff(self.offsets))
 
     @property
     def path_index(self) -> Ints:
-        """For each cell, the position of its path."""
+        """This gives, for each entry of `cells`, the position of its path."""
         return np.repeat(np.arange(len(self)), self.lengths)
 
     @property
     def steps(self) -> Ints:
-        """For each cell, how many cells come before it in its path."""
+        """This gives, for each entry of `cells`, how many cells come before it in its path."""
         return spans(np.zeros(len(self), dtype=np.int64), self.lengths)
 
     def take(self, indices: Ints) -> CellPaths:
-        """The paths at these positions."""
+        """Return a collection of the paths at these `indices`."""
         lengths = self.lengths[indices]
         cells = self.cells[spans(self.offsets[indices], lengths)]
         return CellPaths(self.grid, cells, offsets_of(lengths))

@@ -1,1 +1,1 @@
-"""Measurements: the only steps that draw noise, all of it from OpenDP's samplers."""
+"""This folder holds the measurements, which alone draw noise, all of it from OpenDP's samplers."""

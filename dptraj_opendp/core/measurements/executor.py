@@ -81,7 +81,10 @@ def make_executor(
 
 
 class Execution:
-    """One run. The data is inside the queryable, which charges each query before it answers."""
+    """An execution is one run of a planner.
+
+    Its data is inside an OpenDP queryable, which charges each query before it answers.
+    """
 
     def __init__(self, queryable: OdometerQueryable, space: Space, budget: RunBudget) -> None:
         self._queryable, self._space, self._budget = queryable, space, budget
@@ -153,7 +156,7 @@ class Execution:
         )
 
     def close(self) -> None:
-        """Let go of all that was made from the data."""
+        """Free the paths and vectors that were cached from the private data."""
         self._kept.clear()
 
 

@@ -1,4 +1,4 @@
-"""OpenDP's discrete Laplace and Gaussian noise, drawn on several threads."""
+"""Draw OpenDP's discrete Laplace and Gaussian noise, on several threads."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ from dptraj_opendp.core.plugins import measurement, to_then
 from dptraj_opendp.core.runtime import threaded_map
 
 PIECE: Final = 4096
-"""Values in one call to the sampler: about 40 ms, which is how long Ctrl-C may have to wait."""
+"""One call to the sampler gets this many values.
+
+It takes about 40 ms, which is how long Ctrl-C may have to wait.
+"""
 
 
 def make_noise(input_domain: Domain, input_metric: Metric, scale: float) -> Measurement:

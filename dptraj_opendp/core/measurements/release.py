@@ -1,4 +1,4 @@
-"""The whole mechanism as one measurement: its privacy unit, its measure and its ledger."""
+"""Build the whole mechanism as one measurement, with its privacy unit, measure and ledger."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Linear queries: what is counted, apart from the machinery that adds noise.
+"""This folder holds the linear queries: what is counted, apart from the code that adds noise.
 
 A query gives each record, a path of cells or a trajectory, a vector of integers that depends on
 that record alone. Its answer is the bounded sum of those vectors, which holds each to the query's

@@ -1,4 +1,4 @@
-"""What every query has in common, and the two kinds of record that a query can count."""
+"""Define what every query has in common, and the two kinds of record that a query can count."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from dptraj_opendp.core.queries.bounded_sum import Contributions, Norm, bounded_
 
 @attrs.frozen(slots=False)
 class Query(ABC):
-    """The public description of one vector of counts."""
+    """A query is the public description of one vector of counts."""
 
     kind: ClassVar[str]
     """This names the class in a synopsis file."""
@@ -35,7 +35,7 @@ class Query(ABC):
 
     @property
     def timed(self) -> bool:
-        """Whether the query reads times."""
+        """This is true if the query reads the times of points."""
         return False
 
     @property
@@ -45,22 +45,25 @@ class Query(ABC):
 
     @property
     def norm(self) -> Norm:
-        """The norm, 1 or 2, in which `sensitivity` is measured. A bound in L1 holds in L2 too."""
+        """`sensitivity` is measured in this norm, 1 or 2. A bound in L1 holds in L2 too."""
         return 1
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """The number of counts."""
+        """The query has this many counts."""
 
 
 @attrs.frozen(slots=False)
 class TripQuery(Query):
-    """A query to which each trip adds a vector of its own."""
+    """Each trip adds a vector of its own to a query of this class."""
 
     @abstractmethod
     def in_parts(self, trips: Trajectories, tracks: Tracks) -> Iterator[Contributions]:
-        """Yield what each trip adds, in one or more parts. `tracks` are theirs in the box."""
+        """Yield what each trip adds to the counts, in parts.
+
+        `tracks` are the trips' points in the box.
+        """
 
     @abstractmethod
     def records(self, trips: Trajectories) -> Records:
@@ -78,7 +81,7 @@ class TripQuery(Query):
 
 @attrs.frozen(slots=False)
 class PathQuery(TripQuery):
-    """A query that counts paths of cells on its grid."""
+    """A query of this class counts paths of cells on its grid."""
 
     def in_parts(self, trips: Trajectories, tracks: Tracks) -> Iterator[Contributions]:
         inside = tracks.trip  # These trips have a path, in this order.
@@ -103,7 +106,7 @@ class PathQuery(TripQuery):
 
 @attrs.frozen(slots=False)
 class TrackQuery(TripQuery):
-    """A query that counts the points in its box, and so sees what their paths of cells lose."""
+    """A query of this class counts the points in its box, and so sees detail that cells lose."""
 
     def in_parts(self, trips: Trajectories, tracks: Tracks) -> Iterator[Contributions]:
         yield self.of_tracks(trips, tracks)
@@ -127,12 +130,12 @@ def one_each(trip: Ints, column: Ints) -> Contributions:
 
 
 def own_ints(values: ArrayLike) -> Ints:
-    """Return a copy that is backed by bytes, so that not even `flags.writeable` can change it."""
+    """Return an int64 copy backed by bytes, which not even `flags.writeable` can change."""
     return np.frombuffer(frozen_ints(values).tobytes(), dtype=np.int64)
 
 
 def sorted_codes(values: ArrayLike) -> Ints:
-    """Return `own_ints` of the values, and refuse them unless they rise strictly."""
+    """Return an immutable int64 copy of the values, and refuse them unless they rise strictly."""
     keys = own_ints(values)
     if (keys[1:] <= keys[:-1]).any():
         raise InvalidArgument("codes must be sorted and distinct: pass them through numpy.unique")

@@ -1,4 +1,4 @@
-"""The one sum that makes every count, and that enforces every sensitivity.
+"""Compute the bounded sum, which makes every count and enforces every sensitivity.
 
 It adds up what each privacy unit contributes, scales the vector of any unit that is longer than the
 bound down to it, and sums the vectors. So adding or removing one unit moves the result by at most
@@ -21,14 +21,14 @@ Norm = Literal[1, 2]
 
 
 class Contributions(NamedTuple):
-    """Three arrays of one length: record `trip[i]` adds `weight[i]` to count `column[i]`."""
+    """These three arrays say that record `trip[i]` adds `weight[i]` to count `column[i]`."""
 
     trip: Ints
     column: Ints
     weight: Ints
 
     def where(self, keep: Mask) -> Contributions:
-        """Return the marked entries."""
+        """Return the contributions that `keep` marks."""
         return self if keep.all() else Contributions(*(part[keep] for part in self))
 
 
@@ -66,12 +66,12 @@ def _saturate(weights: Ints) -> Ints:
 
 
 def joined(parts: Iterable[Contributions]) -> Contributions:
-    """Return the entries of one or more parts."""
+    """Return the contributions of one or more parts, one part after the other."""
     return Contributions(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def merged(added: Contributions, size: int) -> Contributions:
-    """Return one entry for each unit and column, sorted by unit."""
+    """Add up the contributions that share a privacy unit and a column, and sort them by unit."""
     keys = added.trip * size + added.column
     if (keys[1:] > keys[:-1]).all():
         return added
@@ -98,7 +98,7 @@ def _clipped(vectors: Contributions, bound: int, norm: Norm) -> Contributions:
 
 
 def norms(vectors: Contributions, norm: Norm) -> tuple[Ints, Ints]:
-    """Return each unit of some merged vectors, and its norm, rounded up.
+    """Return each privacy unit of some `merged` contributions, and its vector's norm, rounded up.
 
     Weights are first cut off at `MAX_WEIGHT`. An L2 norm above that is rounded up further.
     """

@@ -1,4 +1,4 @@
-"""Queries about the whole vector that each privacy unit adds to another query.
+"""Define the queries that bound the whole vector which a privacy unit adds to another query.
 
 A unit with n trips in the box first has its vector weighed by min(1, K / n). `Norms` tells how long
 those vectors are, and `Clipped` adds them up, each held to a bound. One unit's trips fall on
@@ -40,7 +40,7 @@ PIECE_POINTS: Final = 2**17
 
 @attrs.frozen(eq=False, repr=False)
 class UnitVectors:
-    """The weighted vectors of one shard. Unit `unit[i]` has `weight[i]` in `column[i]`.
+    """These are the weighted vectors of a shard. Unit `unit[i]` has `weight[i]` in `column[i]`.
 
     Entries are sorted by unit, and `trips[u]` is how many whole trips unit u stands for.
     """
@@ -53,7 +53,10 @@ class UnitVectors:
 
 @attrs.frozen
 class Weighting:
-    """The vectors that `query` gives to privacy units, with K = `full_trips`."""
+    """A weighting gives each privacy unit its vector of `query`.
+
+    A unit with more than `full_trips` trips is weighed down to that many.
+    """
 
     query: TripQuery
     full_trips: int
@@ -84,7 +87,7 @@ class Weighting:
 
 @attrs.frozen(slots=False)
 class UnitQuery(Query):
-    """A query of the `weighting`'s vectors, which are measured in L2 if `euclidean`, or in L1."""
+    """Such a query reads the `weighting`'s vectors, in L2 if `euclidean` and else in L1."""
 
     weighting: Weighting = attrs.field()
     euclidean: bool
@@ -110,7 +113,7 @@ class UnitQuery(Query):
 
 @attrs.frozen(slots=False)
 class Norms(UnitQuery):
-    """Units by the length of their vectors. `edges` lie between the buckets."""
+    """This query counts privacy units by the norm of their vectors. `edges` divide the buckets."""
 
     kind = "norms"
     sensitivity = 1
@@ -132,7 +135,7 @@ class Norms(UnitQuery):
 
 @attrs.frozen(slots=False)
 class Clipped(UnitQuery):
-    """The sum of the vectors, each scaled down to `bound` if it is longer.
+    """This query sums the privacy units' vectors, each scaled down to `bound` if it is longer.
 
     One more count comes last. Each whole trip adds `tally` to it before the scaling, so it tells
     how many trips the other counts stand for.

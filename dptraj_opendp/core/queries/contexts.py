@@ -1,4 +1,4 @@
-"""An n-gram table whose order varies from place to place."""
+"""Define the query for an n-gram table whose order varies from place to place."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def context_keys(runs: list[Ints]) -> Ints:
 
 @attrs.frozen(slots=False)
 class ContextFrequencies(PathQuery):
-    """Each step of a path, counted under the longest of `contexts` that ends there.
+    """This query counts each step of a path under the longest of `contexts` that ends there.
 
     A context has one count for each symbol that can follow it. A step that no context matches is
     counted as a plain visit to its cell. A path's weight is divided among its steps in proportion
@@ -74,7 +74,10 @@ class ContextFrequencies(PathQuery):
 
     @cached_property
     def columns(self) -> Ints:
-        """The count for each state and symbol, or -1. States are cells, then longer contexts."""
+        """This table gives the position of the count for each state and symbol, or -1.
+
+        The states are the cells, and then the longer contexts.
+        """
         grid = self.grid
         last = [codes.run_cells(grid, run, i + 1)[:, -1] for i, run in enumerate(self._runs)]
         cell = np.concatenate([np.arange(grid.size), *last[1:]])
@@ -117,7 +120,7 @@ class ContextFrequencies(PathQuery):
         return states
 
     def _lengths(self, path: Ints, column: Ints, importance: Ints) -> Ints:
-        """The L2 norm of each path's vector of importances, rounded up."""
+        """Return the L2 norm of each path's vector of importances, rounded up."""
         order = np.argsort(path * self.size + column)
         entries = np.flatnonzero(run_starts(path, column[order]))
         totals = np.minimum(np.add.reduceat(importance[order], entries), SCALE)

@@ -1,4 +1,4 @@
-"""How many trips there are, how far they go, when they start and how long they take."""
+"""Count how many trips there are, how far they go, when they start and how long they take."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def _check_size(query: TrackQuery) -> None:
 
 @attrs.frozen(slots=False)
 class TripCount(TrackQuery):
-    """One count, of the trips that have a point in the box."""
+    """This query has one count, of the trips that have a point in the box."""
 
     kind = "trip_count"
     sensitivity = 1
@@ -40,7 +40,10 @@ class TripCount(TrackQuery):
 
 @attrs.frozen(slots=False)
 class TripLengths(TrackQuery):
-    """Trips by their length in the box. `edges` lie between the buckets, in ticks."""
+    """This query counts trips by their length in the box.
+
+    `edges` divide the buckets, in units of 2**-20 of the box's diagonal (ticks).
+    """
 
     kind = "trip_lengths"
     sensitivity = 1
@@ -64,7 +67,7 @@ class TripLengths(TrackQuery):
 
 @attrs.frozen(slots=False)
 class TripDurations(TrackQuery):
-    """Trips by length, then by the time from their first point in the box to their last.
+    """This query counts trips by length, then by the time between their ends in the box.
 
     `lengths`, in ticks, and `seconds` lie between the buckets. A trip that lacks either time is
     not counted.
@@ -99,7 +102,7 @@ class TripDurations(TrackQuery):
 
 @attrs.frozen(slots=False)
 class HourlyCounts(TrackQuery):
-    """Trips by the zone of one of their ends, then by the hour of the day or week of their start.
+    """These queries count trips by the zone of one of their ends, then by the hour of their start.
 
     `zones` gives the zone of each cell, numbered from 0. The hour is that of a trip's first point
     in the box, on the clocks of `timezone`, and a week starts on Monday. A trip that lacks that
@@ -122,7 +125,7 @@ class HourlyCounts(TrackQuery):
 
     @property
     def hours(self) -> int:
-        """The counts of each zone."""
+        """Each zone has this many counts: 24 for a day, or 168 for a week."""
         return clock.HOURS[self.period]
 
     @property
@@ -140,7 +143,7 @@ class HourlyCounts(TrackQuery):
 
 @attrs.frozen(slots=False)
 class StartTimes(HourlyCounts):
-    """Trips by the zone of their first point in the box, then by the hour of their start."""
+    """This query counts trips by the zone of their first point in the box, then by its hour."""
 
     kind = "start_times"
 
@@ -153,7 +156,7 @@ class StartTimes(HourlyCounts):
 
 @attrs.frozen(slots=False)
 class DestinationTimes(HourlyCounts):
-    """Trips by the zone of their last point in the box, then by the hour of their start."""
+    """This query counts trips by the zone of their last point in the box, then by starting hour."""
 
     kind = "destination_times"
 

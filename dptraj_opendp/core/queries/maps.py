@@ -1,4 +1,4 @@
-"""Maps that are finer than the grid: one count for each leaf of a quadtree."""
+"""Define the queries for maps finer than the grid, with one count for each leaf of a quadtree."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ MAX_FLOOR: Final = 2**32
 
 @attrs.frozen(slots=False)
 class FineMap(TrackQuery):
-    """`leaves` are those of a quadtree of this `depth`, as `data.grid` codes them."""
+    """A fine map has a count for each of the `leaves` of a quadtree of this `depth`.
+
+    `core.data.grid` says how leaves are coded.
+    """
 
     depth: int
     leaves: Ints = attrs.field(converter=sorted_codes, eq=SAME_ARRAY, repr=False)
@@ -51,7 +54,7 @@ class FineMap(TrackQuery):
 
 @attrs.frozen(slots=False)
 class StartMap(FineMap):
-    """Where trips start. A trip adds 1 at its first point in the box."""
+    """This query maps where trips start. A trip adds 1 at its first point in the box."""
 
     kind = "start_map"
     sensitivity = 1
@@ -66,7 +69,7 @@ class StartMap(FineMap):
 
 @attrs.frozen(slots=False)
 class EndMap(FineMap):
-    """Where trips start and end. A trip adds 1 at its first point in the box and 1 at its last."""
+    """This query maps the ends of trips. A trip adds 1 at its first and last point in the box."""
 
     kind = "end_map"
     sensitivity = 2
@@ -82,7 +85,7 @@ class EndMap(FineMap):
 
 @attrs.frozen(slots=False)
 class TrafficMap(FineMap):
-    """Where trips travel. It counts fixes, which lie on streets, and not the chords between them.
+    """This query maps traffic. It counts GPS fixes, which lie on streets, and not the chords.
 
     A fix stands for half of the step before it and half of the step after it, each taken as at
     most `longest` ticks. A trip's weight is divided among its fixes in that proportion, as if the

@@ -1,4 +1,4 @@
-"""The paper's two queries: a level of the prefix tree, and the n-gram table."""
+"""Define the two queries of DPTraj-PM: a level of the prefix tree, and the n-gram table."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def _order(value: int) -> int:
 
 @attrs.frozen(slots=False)
 class PrefixCounts(PathQuery):
-    """How many paths start with each child of `parents`: one level of the prefix tree.
+    """This query counts the paths that start with each child of `parents`, in a prefix tree.
 
     Level 1 counts first cells and has no parents. At a deeper level, `parents` are runs of
     `level - 1` cells and the children are the grams that continue them.
@@ -49,7 +49,7 @@ class PrefixCounts(PathQuery):
 
     @cached_property
     def nodes(self) -> Ints:
-        """The cell (at level 1) or the gram that each count stands for."""
+        """This gives the cell (at level 1) or the gram that each count stands for."""
         if self.level == 1:
             return frozen_ints(np.arange(self.grid.size))
         return frozen_ints(codes.grams_after(self.grid, self.parents, self.level - 1))
@@ -59,7 +59,7 @@ class PrefixCounts(PathQuery):
         return len(self.nodes)
 
     def as_parents(self, nodes: Ints) -> Ints:
-        """Those of this level's `nodes` that do not stop, as parents for the next level."""
+        """Return those of this level's `nodes` that do not stop, as parents for the next level."""
         return nodes if self.level == 1 else codes.runs_of(nodes)
 
     def of_paths(self, paths: CellPaths) -> Contributions:
@@ -74,7 +74,7 @@ class PrefixCounts(PathQuery):
 
 @attrs.frozen(slots=False)
 class NgramFrequencies(PathQuery):
-    """How often each run of `order` cells is followed by each symbol.
+    """This query counts how often each run of `order` cells is followed by each move, or stops.
 
     A path with k such grams adds `SCALE // k` for each, so nothing at all if `k > SCALE`.
     """
@@ -92,7 +92,7 @@ class NgramFrequencies(PathQuery):
 
     @cached_property
     def grams(self) -> Ints:
-        """The gram that each count stands for: all that stay inside the grid."""
+        """This lists every gram that stays inside the grid, in the order of the counts."""
         contexts = codes.all_runs(self.grid, self.order)
         return frozen_ints(codes.grams_after(self.grid, contexts, self.order))
 

@@ -1,4 +1,4 @@
-"""Histograms over whole trips. Each path adds 1 to exactly one count."""
+"""Define histograms of whole paths, in which each path adds 1 to exactly one count."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ def _ends(paths: CellPaths) -> tuple[Ints, Ints]:
 
 @attrs.frozen(slots=False)
 class TripShapes(PathQuery):
-    """Paths by *reach*, the fewest moves from start to end, and *detour*, the moves beyond that."""
+    """This query counts paths by their reach and their detour.
+
+    The reach is the fewest moves from start to end, and the detour is the moves beyond that.
+    """
 
     kind = "trip_shapes"
     sensitivity = 1
@@ -44,7 +47,7 @@ class TripShapes(PathQuery):
 
     @property
     def lengths(self) -> Floats:
-        """Roughly how many cells the paths of each count have."""
+        """This gives roughly how many cells the paths of each count have."""
         reach, detour = ((e + np.append(e[1:] - 1, e[-1])) / 2 for e in (self._reaches, _DETOUR))
         lengths: Floats = (1 + reach[:, None] + detour).ravel()
         return lengths
@@ -59,7 +62,7 @@ class TripShapes(PathQuery):
 
 @attrs.frozen(slots=False)
 class LastCells(PathQuery):
-    """Paths by the cell in which they end."""
+    """This query counts paths by the cell in which they end."""
 
     kind = "last_cells"
     sensitivity = 1
@@ -77,7 +80,7 @@ class LastCells(PathQuery):
 
 @attrs.frozen(slots=False)
 class ZonePairs(PathQuery):
-    """Paths by the zone in which they start and the zone in which they end.
+    """This query counts paths by the zone in which they start and the zone in which they end.
 
     `zones` gives the zone of each cell, numbered from 0.
     """

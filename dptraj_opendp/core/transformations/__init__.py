@@ -1,1 +1,1 @@
-"""Stable transformations: deterministic steps, each with a declared stability map."""
+"""This folder holds the transformations: deterministic steps, each with a stability map."""

@@ -1,4 +1,4 @@
-"""Transformations from records to a vector of integers. Each of them is one bounded sum."""
+"""Transform records into a vector of integer counts. Each such step is one bounded sum."""
 
 from __future__ import annotations
 
@@ -166,7 +166,10 @@ def input_space(query: TripQuery) -> Space:
 def make_counts(
     input_domain: Domain, input_metric: Metric, query: TripQuery, norm: Norm = 1
 ) -> Transformation:
-    """Answer `query` exactly. `d_out = d_in * query.sensitivity`, in the L1 or the L2 `norm`."""
+    """Return the transformation that answers `query` exactly.
+
+    The stability map is `d_out = d_in * query.sensitivity`, in the L1 or the L2 `norm`.
+    """
     if isinstance(query, TrackQuery):
         unit_of(f"the query '{query}'", input_domain, input_metric, "trajectory")
     else:
@@ -179,11 +182,31 @@ def make_counts(
 def make_prefix_counts(
     input_domain: Domain, input_metric: Metric, level: int, parents: ArrayLike = (), norm: Norm = 1
 ) -> Transformation:
-    """Count the paths under each child of the public `parents`. `d_out = d_in`.
+    """Count the paths under each child of the public `parents`: one level of a prefix tree.
 
-    Level 1 has one count for each cell and no parents. At level 2 the parents are cells; deeper,
-    they are coded as `first_cell * 8**(level - 2) + moves`. Each parent has one count for each
-    move that stays on the grid, and then one for stopping.
+    The stability map is `d_out = d_in`, since a path adds 1 to at most one count.
+
+    Args:
+        input_domain: The domain of `paths_space(grid)`.
+        input_metric: The symmetric distance.
+        level: The length of the prefixes, from 1 to 9. Level 1 has a count for each cell.
+        parents: The prefixes to extend, sorted. Level 1 has none, and at level 2 they are cells.
+            Deeper, they are coded as `first_cell * 8**(level - 2) + moves`. Each has a count for
+            each move that stays on the grid, and then one for stopping.
+        norm: 1 for Laplace noise, or 2 for Gaussian noise.
+
+    Returns:
+        A transformation to int64 counts, under the L1 or the L2 distance.
+
+    Raises:
+        InvalidArgument: The space is not one of paths, or a parent is no prefix on its grid.
+
+    Example:
+        >>> import dptraj_opendp as dt
+        >>> grid = dt.Grid((0, 0, 2, 2), rows=2, columns=2)
+        >>> starts = dt.make_prefix_counts(*dt.paths_space(grid), level=1)
+        >>> starts(dt.CellPaths.from_lists(grid, [[0, 1], [0, 2], [3]])), starts.map(1)
+        ([2, 0, 0, 1], 1)
     """
     grid = grid_of("make_prefix_counts", input_domain, input_metric)
     query = PrefixCounts(grid, level, np.asarray(parents, dtype=np.int64))
@@ -196,10 +219,29 @@ then_prefix_counts = to_then(make_prefix_counts)
 def make_ngram_frequencies(
     input_domain: Domain, input_metric: Metric, order: int, norm: Norm = 1
 ) -> Transformation:
-    """Weigh every run of `order` cells and the symbol after it. `d_out = d_in * 2**20`.
+    """Count every run of `order` cells with the move or the stop after it, in fixed point.
 
-    Each of a path's k grams weighs `2**20 // k`. There is one count for every gram that stays on
-    the grid, whether or not the data holds it.
+    The stability map is `d_out = d_in * 2**20`, since each of a path's k grams weighs `2**20 // k`.
+    There is one count for every gram that stays on the grid, whether or not the data holds it.
+
+    Args:
+        input_domain: The domain of `paths_space(grid)`.
+        input_metric: The symmetric distance.
+        order: The order of the Markov model, from 1 to 8.
+        norm: 1 for Laplace noise, or 2 for Gaussian noise.
+
+    Returns:
+        A transformation to int64 counts, under the L1 or the L2 distance.
+
+    Raises:
+        InvalidArgument: The space is not one of paths, or there would be over 20 million counts.
+
+    Example:
+        >>> import dptraj_opendp as dt
+        >>> grid = dt.Grid((0, 0, 2, 1), rows=1, columns=2)
+        >>> grams = dt.make_ngram_frequencies(*dt.paths_space(grid), order=1)
+        >>> grams(dt.CellPaths.from_lists(grid, [[0, 1]])), grams.map(1)
+        ([524288, 0, 0, 524288], 1048576)
     """
     grid = grid_of("make_ngram_frequencies", input_domain, input_metric)
     return make_counts(input_domain, input_metric, NgramFrequencies(grid, order), norm)
@@ -211,14 +253,20 @@ then_ngram_frequencies = to_then(make_ngram_frequencies)
 def make_unit_vectors(
     input_domain: Domain, input_metric: Metric, weighting: Weighting
 ) -> Transformation:
-    """Turn each privacy unit, a trajectory or a user, into its weighted vector. `d_out = d_in`."""
+    """Return the transformation from each privacy unit to its weighted vector.
+
+    The stability map is `d_out = d_in`: a trajectory or a user gives one vector.
+    """
     unit = unit_of("make_unit_vectors", input_domain, input_metric, "trajectory", "user")
     function = on_trajectories(unit, partial(weighting.vectors, by_user=unit == "user"))
     return transformation((input_domain, input_metric), _vectors_space(), function, lambda d: d)
 
 
 def make_unit_counts(query: UnitQuery, norm: Norm) -> Transformation:
-    """Answer `query` from the vectors of its weighting. `d_out = d_in * query.sensitivity`."""
+    """Return the transformation that answers `query` from the weighted vectors of privacy units.
+
+    The stability map is `d_out = d_in * query.sensitivity`, in the L1 or the L2 `norm`.
+    """
     _check_norm(query, norm)
     return _make_sum(_vectors_space(), "trajectory", query.count, query.sensitivity, norm)
 

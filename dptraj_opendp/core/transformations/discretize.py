@@ -1,4 +1,4 @@
-"""Transformations from trajectories to 8-connected paths on a public grid."""
+"""Transform trajectories into 8-connected paths on a public grid."""
 
 from __future__ import annotations
 
@@ -16,11 +16,29 @@ from dptraj_opendp.core.plugins import to_then, transformation
 
 
 def make_discretize(input_domain: Domain, input_metric: Metric, grid: Grid) -> Transformation:
-    """Turn each trajectory into at most one path on `grid`. `d_out = d_in`.
+    """Turn each trajectory into at most one path of neighbouring cells on `grid`.
 
-    Points outside the box are dropped, repeated cells are merged and gaps are filled along a
-    straight line. A trajectory with no point in the box gives no path. A path is cut off after
-    its first 1,048,576 cells.
+    The stability map is `d_out = d_in`. Points outside the box are dropped, repeated cells are
+    merged and gaps are filled along a straight line. A trajectory with no point in the box gives no
+    path. A path is cut off after its first 1,048,576 cells.
+
+    Args:
+        input_domain: The domain of `trajectories_space()`.
+        input_metric: The symmetric distance.
+        grid: The public grid.
+
+    Returns:
+        A transformation to `CellPaths` in `paths_space(grid)`.
+
+    Raises:
+        InvalidArgument: The space is another one, or `grid` is no `Grid`.
+
+    Example:
+        >>> import dptraj_opendp as dt
+        >>> grid = dt.Grid((0, 0, 3, 1), rows=1, columns=3)
+        >>> paths = dt.make_discretize(*dt.trajectories_space(), grid)
+        >>> paths(dt.Trajectories.from_lists([[(0.5, 0.5), (2.5, 0.5)]])).to_lists(), paths.map(1)
+        ([[0, 1, 2]], 1)
     """
     unit = unit_of("make_discretize", input_domain, input_metric, "trajectory")
     if not isinstance(grid, Grid):
@@ -39,7 +57,10 @@ then_discretize = to_then(make_discretize)
 
 
 def make_first_cells(grid: Grid) -> Transformation:
-    """Like `make_discretize`, with each path cut off after one cell. `d_out = d_in`."""
+    """Turn each trajectory into a path of only its first cell on `grid`.
+
+    The stability map is `d_out = d_in`.
+    """
     return transformation(
         trajectories_space(),
         paths_space(grid),

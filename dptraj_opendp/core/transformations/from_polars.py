@@ -1,4 +1,4 @@
-"""A polars frame of points, in one of OpenDP's own spaces, to trajectories."""
+"""Transform a polars frame of points, in one of OpenDP's own spaces, into trajectories."""
 
 from __future__ import annotations
 
@@ -27,11 +27,35 @@ from dptraj_opendp.core.plugins import to_then, transformation
 def make_from_polars(
     input_domain: Domain, input_metric: Metric, columns: Columns | None = None
 ) -> Transformation:
-    """Group a frame whose privacy unit is an identifier column. `d_out` is the identifiers.
+    """Group a frame of points, whose privacy unit is an identifier column, into trajectories.
 
-    If the identifier is the trajectory column, the output's unit is the trajectory. Otherwise it
-    is the user, and the identifier names the users. The metric ignores row order, so `columns`
-    must name a time or a step.
+    The stability map gives the number of identifiers that may differ. If the identifier is the
+    trajectory column, the output's unit is the trajectory. Otherwise it is the user, and the
+    identifier names the users.
+
+    Args:
+        input_domain: An OpenDP `LazyFrameDomain`.
+        input_metric: The `SymmetricIdDistance` of a column, alone or inside a `FrameDistance`.
+        columns: Which column holds what. The metric ignores the order of rows, so they must
+            include a time or a step.
+
+    Returns:
+        A transformation to `Trajectories` in `trajectories_space(unit)`.
+
+    Raises:
+        InvalidArgument: The space is another one, or a column is missing or of the wrong type.
+
+    Example:
+        It needs the version of polars that `opendp[polars]` installs.
+
+        >>> import opendp.prelude as dp
+        >>> import polars as pl
+        >>> import dptraj_opendp as dt
+        >>> frame = pl.LazyFrame({"trajectory_id": 7, "timestamp": [0, 9], "lon": 1.0, "lat": 2.0})
+        >>> domain = dp.domain_of(frame, infer=True)
+        >>> group = dt.make_from_polars(domain, dp.symmetric_id_distance("trajectory_id"))
+        >>> group(frame).lengths.tolist(), group.map(1)
+        ([2], 1)
     """
     framed = isinstance(input_metric, FrameDistance)
     metric = input_metric.inner_metric if isinstance(input_metric, FrameDistance) else input_metric
@@ -61,7 +85,7 @@ then_from_polars = to_then(make_from_polars)
 
 
 def _identifiers(bounds: Iterable[Bound]) -> int:
-    """The number of identifiers that may differ: the bound that has no grouping keys."""
+    """Return how many identifiers may differ, which is the bound that has no grouping keys."""
     overall = [bound.per_group for bound in bounds if not bound.by and bound.per_group is not None]
     if not overall:
         raise InvalidArgument("the privacy unit must bound the identifiers of the whole frame")

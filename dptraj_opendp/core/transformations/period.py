@@ -1,4 +1,4 @@
-"""The transformation that keeps the trips which start in a public stretch of time."""
+"""Keep the trips that start in a public period of time."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ from dptraj_opendp.core.plugins import transformation
 def make_period(
     input_domain: Domain, input_metric: Metric, start: float, end: float
 ) -> Transformation:
-    """Keep each trip whose first point has a time from `start` up to `end`. `d_out = d_in`.
+    """Keep each trip whose first point has a time from `start` up to `end`.
 
-    Times are seconds since 1970. A trip that starts at `end`, or has no time, is dropped.
+    The stability map is `d_out = d_in`. Times are seconds since 1970. A trip that starts at `end`,
+    or has no time, is dropped.
     """
     unit = unit_of("make_period", input_domain, input_metric, "trajectory", "user")
     space = input_domain, input_metric
@@ -26,7 +27,7 @@ def make_period(
 
 
 def starting_in(trips: Trajectories, start: float, end: float) -> Trajectories:
-    """Apply the function of `make_period` to one collection."""
+    """Return the trips whose first point has a time from `start` up to, but not at, `end`."""
     filled = np.flatnonzero(trips.lengths)
     first = (
         np.full(len(filled), np.nan) if trips.times is None else trips.times[trips.offsets[filled]]

@@ -1,4 +1,4 @@
-"""Transformations of users: cutting their traces into trips, and keeping k trips of each."""
+"""Transform the data of users: cut their traces into trips, and keep at most k trips of each."""
 
 from __future__ import annotations
 
@@ -19,10 +19,28 @@ from dptraj_opendp.core.queries.clipped import MAX_TRIPS_PER_USER
 def make_split_trips(
     input_domain: Domain, input_metric: Metric, split_gap: float
 ) -> Transformation:
-    """Cut each trace where more than `split_gap` seconds pass between points. `d_out = d_in`.
+    """Cut each trace into trips wherever more than `split_gap` seconds pass between two points.
 
-    One trace can become any number of trips, so the unit must be the user, and the only way on
-    is `make_bound_per_user`. A trace is not cut beside a missing time.
+    The stability map is `d_out = d_in`, in users. One trace can become any number of trips, so the
+    privacy unit must be the user. A trace is not cut beside a missing time.
+
+    Args:
+        input_domain: The domain of `trajectories_space("user")`.
+        input_metric: The symmetric distance.
+        split_gap: The longest pause within one trip, in seconds.
+
+    Returns:
+        A transformation to `Trajectories` in the same space.
+
+    Raises:
+        InvalidArgument: The space is another one, or `split_gap` is not above 0.
+
+    Example:
+        >>> import dptraj_opendp as dt
+        >>> split = dt.make_split_trips(*dt.trajectories_space("user"), split_gap=600)
+        >>> trace = dt.Trajectories.from_lists([[(1, 1, 0), (2, 1, 60), (3, 1, 7200)]], users=[0])
+        >>> split(trace).lengths.tolist(), split.map(1)
+        ([2, 1], 1)
     """
     unit = unit_of("make_split_trips", input_domain, input_metric, "user")
     gap = positive_number("split_gap", split_gap)
@@ -36,7 +54,7 @@ then_split_trips = to_then(make_split_trips)
 
 
 def split_trips(traces: Trajectories, gap: float) -> Trajectories:
-    """The function of `make_split_trips` on one collection. Empty traces are left out."""
+    """Return the traces cut at each pause of over `gap` seconds. Empty traces are left out."""
     first = np.zeros(len(traces.x), dtype=np.bool_)
     if traces.times is not None:
         with np.errstate(all="ignore"):
@@ -54,13 +72,32 @@ _Hashes = NDArray[np.uint64]
 def make_bound_per_user(
     input_domain: Domain, input_metric: Metric, max_trips_per_user: int, box: Box | None = None
 ) -> Transformation:
-    """Keep at most `max_trips_per_user` trajectories of each user. `d_out = d_in * that`.
+    """Keep at most `max_trips_per_user` trajectories of each user.
 
-    A hash of the user's own coordinates picks them, so neither the order of the records nor any
-    other user has a say. Times are kept, and only settle ties between trips with equal points.
-    Trajectories without a user are dropped, since nothing limits how many
-    of them one person owns. With a `box`, points outside it are dropped first, so that trips
-    elsewhere do not use up the cap.
+    The stability map is `d_out = d_in * max_trips_per_user`, from users to trajectories. A hash of
+    the user's own coordinates picks them, so neither the order of the records nor any other user
+    has a say. Times are kept, and only settle ties between trips with equal points. Trajectories
+    without a user are dropped, since nothing limits how many of them one person owns.
+
+    Args:
+        input_domain: The domain of `trajectories_space("user")`.
+        input_metric: The symmetric distance.
+        max_trips_per_user: The cap, from 1 to 1,000,000.
+        box: If it is given, points outside it are dropped first, so that trips elsewhere do not use
+            up the cap.
+
+    Returns:
+        A transformation to `Trajectories` in `trajectories_space("trajectory")`.
+
+    Raises:
+        InvalidArgument: The space is another one, or the cap is out of range.
+
+    Example:
+        >>> import dptraj_opendp as dt
+        >>> cap = dt.make_bound_per_user(*dt.trajectories_space("user"), max_trips_per_user=2)
+        >>> trips = dt.Trajectories.from_lists([[(1, 1)], [(2, 1)], [(3, 1)]], users=[0, 0, 0])
+        >>> len(cap(trips)), cap.map(1)
+        (2, 2)
     """
     unit = unit_of("make_bound_per_user", input_domain, input_metric, "user")
     cap = whole_number("max_trips_per_user", max_trips_per_user, 1, MAX_TRIPS_PER_USER)
@@ -77,7 +114,7 @@ then_bound_per_user = to_then(make_bound_per_user)
 
 
 def bound_per_user(trips: Trajectories, cap: int, box: Box | None) -> Trajectories:
-    """The function of `make_bound_per_user` on one collection. Users are left out."""
+    """Return at most `cap` trips of each user, chosen by a hash. The result names no users."""
     trips = Trajectories(trips.x, trips.y, trips.offsets, trips.owners, trips.times)
     finite = np.isfinite(trips.x) & np.isfinite(trips.y)
     trips = trips.keep_points(finite if box is None else box.contains(trips.x, trips.y))
@@ -102,7 +139,7 @@ def bound_per_user(trips: Trajectories, cap: int, box: Box | None) -> Trajectori
 
 
 def _rank(starts: Mask) -> Ints:
-    """Each position's distance from the start of its run."""
+    """Return how far each position lies after the last marked start of a run."""
     index = np.arange(len(starts))
     return index - np.maximum.accumulate(np.where(starts, index, 0))
 
@@ -114,12 +151,12 @@ def _mix(bits: _Hashes) -> _Hashes:
 
 
 def _bits(values: Floats) -> _Hashes:
-    """The bits of each value, with one pattern for both zeros and one for every NaN."""
+    """Return the bits of each float, with one pattern for both zeros and one for every NaN."""
     return np.where(np.isnan(values), np.nan, np.where(values == 0, 0.0, values)).view(np.uint64)
 
 
 def _digests(trips: Trajectories, *columns: _Hashes) -> _Hashes:
-    """A hash of each trajectory's values in these columns."""
+    """Return a hash of each trajectory's values in these columns."""
     state = _mix(spans(np.ones(len(trips), dtype=np.int64), trips.lengths).astype(np.uint64))
     for column in columns:
         state = _mix(state + column)
@@ -127,7 +164,7 @@ def _digests(trips: Trajectories, *columns: _Hashes) -> _Hashes:
 
 
 def _in_collision(trips: Trajectories, order: Ints, new_digest: Mask, *columns: _Hashes) -> Mask:
-    """Marks groups that share a user and a hash but differ: only row order could rank those."""
+    """Mark the trips that share a user and a hash but differ, which only row order could rank."""
     repeats = np.flatnonzero(~new_digest)
     this, last = order[repeats], order[repeats - 1]
     shared = np.minimum(trips.lengths[this], trips.lengths[last])
