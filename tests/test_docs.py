@@ -32,6 +32,7 @@ def test_the_python_examples_run(page, prints, tmp_path, monkeypatch, capsys):
 
 
 def anchors(page):
+    """Return the fragments that GitHub makes of the page's headings."""
     headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
     return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
 
@@ -43,3 +44,8 @@ def test_links_lead_to_files_and_headings(page):
         target = page.parent / file if file else page
         assert target.exists(), file
         assert not anchor or anchor in anchors(target), f"{file}#{anchor}"
+
+
+def test_the_index_lists_every_page():
+    listed = (ROOT / "docs" / "index.rst").read_text("utf-8").split()
+    assert {page.stem for page in ROOT.glob("docs/*.md")} <= set(listed)
