@@ -86,8 +86,8 @@ def _unit_notice(user_column: str | None, by_user: bool, owner: Owner) -> str | 
     if user_column is not None and not by_user:
         return (
             f"the data names users (in {user_column!r}) but the privacy unit is one trajectory: "
-            f"a person with n trajectories is protected only at n times ε. To protect whole "
-            f"users, set {owner.option('privacy_unit')} to user, or give "
+            "a person with n trajectories is protected only at n times ε, or n² times ρ. To "
+            f"protect whole users, set {owner.option('privacy_unit')} to user, or give "
             f"{owner.option('max_trips_per_user')}."
         )
     if user_column is None and by_user:

@@ -85,11 +85,11 @@ def make_bounded_sum(
 
     Example:
         >>> import numpy as np
-        >>> from dptraj_opendp import Trajectories, trajectories_space
+        >>> import dptraj_opendp as dt
         >>> def points(trips):
         ...     return np.arange(len(trips)), np.zeros(len(trips), int), trips.lengths
-        >>> count = make_bounded_sum(*trajectories_space(), points, size=1, bound=2)
-        >>> count(Trajectories.from_lists([[(0, 0)], [(0, 0), (1, 1), (2, 2)]])), count.map(1)
+        >>> count = dt.make_bounded_sum(*dt.trajectories_space(), points, size=1, bound=2)
+        >>> count(dt.Trajectories.from_lists([[(0, 0)], [(0, 0), (1, 1), (2, 2)]])), count.map(1)
         ([3], 2)
     """
     unit = unit_of("make_bounded_sum", input_domain, input_metric, "trajectory", "user")
