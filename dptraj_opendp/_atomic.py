@@ -11,6 +11,7 @@ from pathlib import Path
 from dptraj_opendp.core.errors import DPTrajError, InvalidArgument
 
 StrPath = str | os.PathLike[str]
+"""A file's path may be given as text or as any path object."""
 
 
 def is_budget(path: StrPath) -> bool:

@@ -1,4 +1,4 @@
-"""What a user or a reviewer should be told of a release, judged from the synopsis alone."""
+"""These warnings about a release are judged from its synopsis alone, so they cost no budget."""
 
 from __future__ import annotations
 
@@ -11,78 +11,81 @@ from dptraj_opendp.synopsis.histograms import MAX_DURATION, spike_threshold
 from dptraj_opendp.synopsis.population import estimate_population
 from dptraj_opendp.synopsis.value import Synopsis
 
-MAX_EXPOSED: Final = 0.1
-"""δ allows a mechanism to publish δ n of n records outright, which should be well below one."""
+_MAX_EXPOSED: Final = 0.1
+"""A δ lets a mechanism publish δn of n records outright. A warning follows if δn passes this."""
 
-MIN_SIZE: Final = 100
-"""A count that noise has taken to zero must not make any δ look small."""
+_MIN_SIZE: Final = 100
+"""δ is judged against at least this many records, since noise can take their count to zero."""
+
+_MIN_SIGNAL: Final = 1000
+"""If trips times ε is below this, even the coarsest grid has counts of the size of their noise."""
+
+_MIN_SIGNAL_PER_CELL: Final = 10
+"""If trips times ε per cell is below this, a query with a tenth of the budget is mostly noise."""
 
 
 def large_delta(synopsis: Synopsis) -> str | None:
-    """A warning if δ is not well below one over the noisy count of privacy units."""
-    if synopsis.ledger.epsilon_delta is None:
+    """Return a warning if δ is not well below one over the noisy count of privacy units."""
+    ledger = synopsis.ledger
+    if ledger.epsilon_delta is None:
         return None
-    delta, size, units = (
-        synopsis.ledger.epsilon_delta[1],
-        noisy_size(synopsis.estimates),
-        "trajectories",
-    )
-    if population := estimate_population(synopsis.answers):
-        size = population.units
-    elif cap := synopsis.ledger.max_trips_per_user:
-        size /= cap  # There are at least this many units, and the synopsis tells no more.
-    if synopsis.ledger.unit == "user":
-        units = "users"
-    most = MAX_EXPOSED / max(size, MIN_SIZE)
+    population = estimate_population(synopsis.answers)
+    # Under a cap there are at least trips / cap units, and the synopsis tells no more.
+    at_least = noisy_size(synopsis.estimates) / (ledger.max_trips_per_user or 1)
+    size = population.units if population else at_least
+    delta, most = ledger.epsilon_delta[1], _MAX_EXPOSED / max(size, _MIN_SIZE)
     if delta <= most:
         return None
+    units = "users" if ledger.unit == "user" else "trajectories"
     return (
         f"δ = {delta:g} is too large for a noisy count of {size:,.0f} {units}: such a δ "
         f"would allow whole records to be published. Keep it below {most:.1g}."
     )
 
 
-MIN_SIGNAL: Final = 1000
-"""Below it, even the coarsest grid has counts of the size of their noise."""
-MIN_SIGNAL_PER_CELL: Final = 10
-"""Below it, an average cell is within the noise of a query with a tenth of the budget."""
-_SURE: Final = 3.0
-"""Deviations by which a count must fall short."""
-
-
 def weak_signal(synopsis: Synopsis) -> str | None:
-    """A warning if the noisy size is small beside the noise, alone or for each cell.
+    """Return a warning if the noisy count of trips is small beside the noise, in all or per cell.
 
-    Or else, if times were measured and most trips have none.
+    If it is not, return a warning if times were measured and most trips have none.
     """
     size = noisy_size(synopsis.estimates)
     signal = size * _effective_epsilon(synopsis)
-    if signal >= max(MIN_SIGNAL, MIN_SIGNAL_PER_CELL * synopsis.grid.size):
+    if signal >= max(_MIN_SIGNAL, _MIN_SIGNAL_PER_CELL * synopsis.grid.size):
         return _few_times(synopsis, size)
-    mend = "a larger budget or more data"
-    if signal >= MIN_SIGNAL:
-        mend = f"a coarser grid, {mend}"
+    coarser = "a coarser grid, " if signal >= _MIN_SIGNAL else ""
     return (
         f"weak signal: a noisy count of {size:,.0f} trajectories on {synopsis.grid.size:,} cells "
-        f"is small beside the noise, so much of the output is noise. Use {mend}."
+        f"is small beside the noise, so much of the output is noise. Use {coarser}a larger budget "
+        "or more data."
     )
 
 
 def _effective_epsilon(synopsis: Synopsis) -> float:
-    """Return the ε whose Laplace noise is that of one count with this release's whole budget."""
-    ledger = synopsis.ledger
-    losses = [
-        entry.loss for entry in ledger.entries if entry.query == str(PrefixCounts(synopsis.grid, 1))
-    ]
+    """Return the ε whose Laplace noise is that of one count with this release's whole budget.
+
+    It is scaled up from the noise of the counts of starts, and is 0 if the synopsis has none.
+    """
+    ledger, name = synopsis.ledger, str(PrefixCounts(synopsis.grid, 1))
+    losses = [entry.loss for entry in ledger.entries if entry.query == name]
     starts = [answer for query, answer in synopsis.find(PrefixCounts) if query.level == 1]
     if not (losses and starts and losses[-1] > 0):
         return 0.0
-    share = losses[-1] / ledger.total
-    return (
-        math.sqrt(2)
-        / starts[-1].deviation
-        / (share if ledger.measure == "pure" else math.sqrt(share))
-    )
+    # Laplace noise shrinks in proportion to ε, and Gaussian noise to the square root of ρ.
+    ratio, power = ledger.total / losses[-1], 1.0 if ledger.measure == "pure" else 0.5
+    return math.sqrt(2) / starts[-1].deviation * math.pow(ratio, power)
+
+
+def _few_times(synopsis: Synopsis, size: float) -> str | None:
+    """Return a warning if trips with times are three deviations short of half of all `size`."""
+    for query, answer in synopsis.find(StartTimes):
+        timed = float(answer.values.sum())
+        if timed + 3 * answer.deviation * math.sqrt(query.size) < size / 2:
+            return (
+                f"weak signal: by noisy counts only {max(timed, 0):,.0f} of {size:,.0f} "
+                "trajectories have times, and all the output's times rest on those. Check that "
+                "the input's times are read."
+            )
+    return None
 
 
 def cut_durations(synopsis: Synopsis) -> str | None:
@@ -94,17 +97,5 @@ def cut_durations(synopsis: Synopsis) -> str | None:
                 f"by noisy counts {last.sum():,.0f} trajectories last about 3 days or more, and no "
                 f"synthetic one lasts over {MAX_DURATION // 86_400}. If they are traces of several "
                 "trips, release them with --split-gap (split_gap=)."
-            )
-    return None
-
-
-def _few_times(synopsis: Synopsis, size: float) -> str | None:
-    for query, answer in synopsis.find(StartTimes):
-        timed = float(answer.values.sum())
-        if timed + _SURE * answer.deviation * math.sqrt(query.size) < size / 2:
-            return (
-                f"weak signal: by noisy counts only {max(timed, 0):,.0f} of {size:,.0f} "
-                "trajectories have times, and all the output's times rest on those. Check that "
-                "the input's times are read."
             )
     return None

@@ -1,9 +1,10 @@
-"""A positive image from noisy counts of the squares of a quadtree.
+"""Estimate a positive image from noisy counts of the squares of a quadtree.
 
 Each level is estimated under a log-normal prior, whose mean is the level above, smoothly enlarged.
-How far squares stray from it, and how closely they follow a guide such as another map, is learned
-at each level from the noisy counts, whose variance is known. The level is then estimated again,
-under a prior that favours squares in line with busy ones, since streets run on.
+How far squares stray from it, and how closely they follow a reference image such as another map,
+is learned at each level from the noisy counts, whose variance is known (empirical Bayes). The level
+is then estimated again, under a prior that favours squares in line with busy ones, since streets
+run on.
 """
 
 from __future__ import annotations
@@ -18,100 +19,119 @@ import numpy as np
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.runtime import threaded_map
 
-SPREADS: Final = (0.6, 1.2, 1.7, 2.2)
-"""In logs, how far a square may stray from its prior."""
-POINT_SPREADS: Final = (*SPREADS, 2.8, 3.5)
-"""These also allow for an image of a few points, such as the docks of shared bicycles."""
-_FOLLOWING: Final = (0.0, 0.4, 0.8)
-"""Powers of the guide's own detail."""
-_USUAL: Final = 1.2, 0.4
-"""The spread and the power that hold until counts speak for others."""
-_JUDGES: Final = 1000
-"""Squares that are enough to choose both."""
+Sigmas = Sequence[float]
 
-_QUANTILES: Final = np.linspace(-3.0, 3.6, 23)
+SIGMAS: Final = (0.6, 1.2, 1.7, 2.2)
+"""The log-normal prior's standard deviation, in natural logs, is chosen from these values."""
+POINT_SIGMAS: Final = (*SIGMAS, 2.8, 3.5)
+"""These wider priors also allow for an image of a few points, such as docks of shared bicycles."""
+_POWERS: Final = (0.0, 0.4, 0.8)
+"""The prior is multiplied by the reference image's own detail, raised to one of these powers."""
+_DEFAULT_SIGMA: Final = 1.2
+"""The prior has this standard deviation unless the counts speak for another."""
+_DEFAULT_POWER: Final = 0.4
+"""The reference image's detail is raised to this power unless the counts speak for another."""
+_SAMPLE_SQUARES: Final = 1000
+"""At most this many squares of a level are used to choose its prior."""
+
+_NODES: Final = np.linspace(-3.0, 3.6, 23)
+"""A posterior is summed over these points, which are in standard deviations of the prior."""
 _CLEAR: Final = 4.0
-"""Deviations above which a count stands as it is."""
+"""A count that is more than this many deviations of its noise is kept as it is."""
 
 _DIRECTIONS: Final = 8
-_REACH: Final = 1.5
-"""Squares over which a street is expected to run straight on."""
+"""Streets are looked for along this many evenly spaced directions."""
+_LINE_REACH: Final = 1.5
+"""A street is expected to run straight on for about this many squares each way."""
 
 
-class Reading(NamedTuple):
-    """Unbiased counts of one level's squares. Where there is none, the variance is infinite."""
+class NoisyImage(NamedTuple):
+    """This holds unbiased counts of one level's squares, with the variance of their noise.
+
+    A square that was not counted has an infinite variance.
+    """
 
     value: Floats
     variance: Floats
 
 
 def denoise(
-    readings: list[Reading], cells: Floats, guide: Floats | None, spreads: Sequence[float] = SPREADS
+    levels: list[NoisyImage], cells: Floats, reference: Floats | None, sigmas: Sigmas = SIGMAS
 ) -> Floats:
-    """The last level's image. `cells` is a prior for the first, and `guide` is like the last."""
-    guides = None if guide is None else pyramid(guide, len(readings))
-    estimate, _ = _posterior(readings[0], cells.reshape(readings[0].value.shape), None, SPREADS)
-    for level, reading in enumerate(readings[1:], start=1):
+    """Return a positive estimate of the last and finest of `levels`.
+
+    :param levels: The noisy counts. Each level has twice the rows and columns of the one before.
+    :param cells: The prior mean of the first level.
+    :param reference: An image that the last level is expected to resemble, if there is one.
+    :param sigmas: The prior's standard deviations to choose from, below the first level.
+    """
+    references = None if reference is None else pyramid(reference, len(levels))
+    estimate, _ = _posterior(levels[0], cells.reshape(levels[0].value.shape), None, SIGMAS)
+    for level, noisy in enumerate(levels[1:], start=1):
         prior = _enlarged(estimate)
-        hint = guides[level] / _enlarged(guides[level - 1]) if guides else None
-        first = _divided(estimate, reading, prior, hint, spreads)
-        estimate = _divided(estimate, reading, np.sqrt(prior) * _in_line(first), hint, spreads)
+        detail = references[level] / _enlarged(references[level - 1]) if references else None
+        first = _divided(estimate, noisy, prior, detail, sigmas)
+        estimate = _divided(estimate, noisy, np.sqrt(prior) * _along_lines(first), detail, sigmas)
     return estimate
 
 
 def _divided(
-    squares: Floats, reading: Reading, prior: Floats, hint: Floats | None, spreads: Sequence[float]
+    squares: Floats, noisy: NoisyImage, prior: Floats, detail: Floats | None, sigmas: Sigmas
 ) -> Floats:
-    """Quarters that add up to their squares. The least certain ones give way."""
-    mean, variance = _posterior(reading, _scaled_to(prior, squares), hint, spreads)
+    """Estimate the quarters of `squares` so that they add up. The least certain ones give way."""
+    mean, variance = _posterior(noisy, _scaled_to(prior, squares), detail, sigmas)
     gap = (squares - quarters_summed(mean)) / quarters_summed(variance)
     return _scaled_to(np.maximum(mean + variance * _doubled(gap), mean / 4), squares)
 
 
-def _in_line(image: Floats) -> Floats:
-    """How busy the busier lines through each square are, leaving out the square itself."""
+def _along_lines(image: Floats) -> Floats:
+    """Return how busy the busier lines through each square are, leaving out the square itself."""
     from scipy.ndimage import correlate
 
-    logs = np.log(image)
-    cubes = threaded_map(lambda line: np.exp(3 * correlate(logs, line, mode="nearest")), _lines())
-    busy: Floats = np.cbrt(sum(cubes) / _DIRECTIONS + 1e-300)
-    return busy
+    logs, kernels = np.log(image), _line_kernels()
+    cubes = threaded_map(lambda line: np.exp(3 * correlate(logs, line, mode="nearest")), kernels)
+    return np.asarray(np.cbrt(sum(cubes) / _DIRECTIONS + 1e-300))
 
 
 @functools.cache
-def _lines() -> list[Floats]:
+def _line_kernels() -> list[Floats]:
+    """Return a 7 by 7 kernel for each direction, which averages along it and omits its centre."""
     north, east = np.mgrid[-3:4, -3:4]
-    lines = []
+    kernels = []
     for angle in np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS:
         turned = (east + 1j * north) * np.exp(-1j * angle)
-        weights = np.exp(-((turned.real / _REACH) ** 2 + (2 * turned.imag) ** 2) / 2)
+        weights = np.exp(-((turned.real / _LINE_REACH) ** 2 + (2 * turned.imag) ** 2) / 2)
         weights[(weights < 0.05) | (turned == 0)] = 0
-        lines.append(weights / weights.sum())
-    return lines
+        kernels.append(weights / weights.sum())
+    return kernels
 
 
 def _posterior(
-    reading: Reading, prior: Floats, hint: Floats | None, spreads: Sequence[float]
+    noisy: NoisyImage, prior: Floats, detail: Floats | None, sigmas: Sigmas
 ) -> tuple[Floats, Floats]:
-    """The mean and variance of each square, under the prior that explains the counts best."""
-    seen = np.flatnonzero(np.isfinite(reading.variance))
-    value, deviation = reading.value.ravel()[seen], np.sqrt(reading.variance.ravel()[seen])
-    priors = {_USUAL[1]: prior}
-    if hint is not None:
-        squares = quarters_summed(prior)
-        priors = {power: _scaled_to(prior * hint**power, squares) for power in _FOLLOWING}
-    judges = slice(None, None, len(seen) // _JUDGES + 1)
+    """Return each square's mean and variance, under the prior that explains the counts best.
 
-    def evidence(choice: tuple[float, float]) -> float:
-        expected = priors[choice[1]].ravel()[seen[judges]]
-        weights = _weights(value[judges], deviation[judges], expected, choice[0])[1]
-        doubt = np.log(choice[0] / _USUAL[0]) ** 2 + (choice[1] - _USUAL[1]) ** 2
-        return float(np.log(weights.sum(axis=0)).sum() - 3 * doubt)
+    The candidates are log-normal, with one of `sigmas`, around `prior` times a power of `detail`.
+    """
+    seen = np.flatnonzero(np.isfinite(noisy.variance))
+    value, deviation = noisy.value.ravel()[seen], np.sqrt(noisy.variance.ravel()[seen])
+    priors = {_DEFAULT_POWER: prior}
+    if detail is not None:
+        priors = {p: _scaled_to(prior * detail**p, quarters_summed(prior)) for p in _POWERS}
+    sample = slice(None, None, len(seen) // _SAMPLE_SQUARES + 1)
 
-    spread, power = max(itertools.product(spreads, priors), key=evidence) if len(seen) else _USUAL
+    def log_evidence(choice: tuple[float, float]) -> float:
+        """Return the log-likelihood of a sigma and a power, less a penalty for unusual ones."""
+        expected = priors[choice[1]].ravel()[seen[sample]]
+        weights = _weights(value[sample], deviation[sample], expected, choice[0])[1]
+        penalty = np.log(choice[0] / _DEFAULT_SIGMA) ** 2 + (choice[1] - _DEFAULT_POWER) ** 2
+        return float(np.log(weights.sum(axis=0)).sum() - 3 * penalty)
+
+    # Where no square was counted, the penalty alone decides, and it chooses the defaults.
+    sigma, power = max(itertools.product(sigmas, priors), key=log_evidence)
     mean = priors[power].copy()
-    variance = mean**2 * np.expm1(spread**2)
-    values, weights = _weights(value, deviation, mean.ravel()[seen], spread)
+    variance = mean**2 * np.expm1(sigma**2)
+    values, weights = _weights(value, deviation, mean.ravel()[seen], sigma)
     weights /= weights.sum(axis=0)
     first, second = (weights * values).sum(axis=0), (weights * values**2).sum(axis=0)
     clear = value > _CLEAR * deviation
@@ -121,47 +141,48 @@ def _posterior(
     return np.maximum(mean, least), np.maximum(variance, least**2)
 
 
-def _weights(
-    value: Floats, deviation: Floats, expected: Floats, spread: float
-) -> tuple[Floats, Floats]:
-    """Values that each square may hold, by rows, and their unscaled posterior weights."""
-    values = np.exp(spread * _QUANTILES - spread**2 / 2)[:, None] * expected
+def _weights(value: Floats, noise: Floats, mean: Floats, sigma: float) -> tuple[Floats, Floats]:
+    """Return true values that each square may hold, by rows, and their unscaled posterior weights.
+
+    Each count `value` has noise of deviation `noise`, and a log-normal prior of `mean` and `sigma`.
+    """
+    values = np.exp(sigma * _NODES - sigma**2 / 2)[:, None] * mean
     # A logistic likelihood has tails between the Laplace's and the Gaussian's. It is widened for
     # large counts, which would otherwise fall between the values.
-    scale = 0.55 * np.hypot(deviation, 0.15 * spread * value)
+    scale = 0.55 * np.hypot(noise, 0.15 * sigma * value)
     odds = np.exp(-np.minimum(np.abs(values - value) / scale, 500))
-    return values, np.exp(-(_QUANTILES**2) / 2)[:, None] * odds / (scale * (1 + odds) ** 2)
+    return values, np.exp(-(_NODES**2) / 2)[:, None] * odds / (scale * (1 + odds) ** 2)
 
 
 def quarters_summed(image: Floats) -> Floats:
-    """The level above."""
+    """Sum each block of 2 by 2 squares, which gives the level above."""
     rows = image[::2] + image[1::2]
     return rows[:, ::2] + rows[:, 1::2]
 
 
 def _doubled(image: Floats) -> Floats:
+    """Repeat each square as a block of 2 by 2."""
     return image.repeat(2, axis=0).repeat(2, axis=1)
 
 
 def _scaled_to(quarters: Floats, squares: Floats) -> Floats:
+    """Scale each block of 2 by 2 `quarters` so that it adds up to its value in `squares`."""
     return quarters * _doubled(squares / quarters_summed(quarters))
 
 
 def pyramid(image: Floats, levels: int) -> list[Floats]:
-    """The levels from the top, of which `image` is the last."""
+    """Return so many levels of a quadtree's sums, from the coarsest down to `image` itself."""
     return [*pyramid(quarters_summed(image), levels - 1), image] if levels > 1 else [image]
 
 
 def smoothly_doubled(image: Floats) -> Floats:
-    """Twice the rows and columns, interpolated."""
-    from scipy.ndimage import correlate1d
+    """Interpolate an image to twice its rows and columns."""
+    from scipy.ndimage import correlate
 
-    image = _doubled(image)
-    for axis in (0, 1):
-        image = correlate1d(image, [0.25, 0.5, 0.25], axis, mode="nearest")
-    return image
+    kernel = np.outer([1, 2, 1], [1, 2, 1]) / 16
+    return correlate(_doubled(image), kernel, mode="nearest")
 
 
 def _enlarged(image: Floats) -> Floats:
-    """The level below, with each square's mass leaning toward its busier neighbours."""
+    """Divide each square among its quarters, with its mass leaning toward its busier neighbours."""
     return _scaled_to(smoothly_doubled(np.sqrt(image)) ** 2, image)

@@ -1,4 +1,8 @@
-"""Positive estimates of the fine maps, as arrays by row and column of pixels."""
+"""Estimate the fine maps of trip ends and of traffic, as positive images by row and column.
+
+A fine map is counted on the leaves of a quadtree under each grid cell. Here those noisy counts are
+gathered level by level, and `denoise` turns them into one value for each pixel.
+"""
 
 from __future__ import annotations
 
@@ -9,37 +13,38 @@ import numpy as np
 
 from dptraj_opendp.core.data.grid import Floats, Grid, leaf_sizes, pixel_codes
 from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.core.queries import EndMap, LastCells, PrefixCounts, StartMap, TrafficMap
+from dptraj_opendp.core.queries import EndMap, LastCells, StartMap, TrafficMap
 from dptraj_opendp.core.queries.maps import FineMap
 from dptraj_opendp.synopsis.denoise import (
-    POINT_SPREADS,
-    SPREADS,
-    Reading,
+    POINT_SIGMAS,
+    SIGMAS,
+    NoisyImage,
     denoise,
     pyramid,
     quarters_summed,
     smoothly_doubled,
 )
 from dptraj_opendp.synopsis.flows import cell_estimates
-from dptraj_opendp.synopsis.population import estimate_size
+from dptraj_opendp.synopsis.population import counts_starts, estimate_size
 from dptraj_opendp.synopsis.value import Synopsis
 
 _TRAFFIC_PER_TRIP: Final = 0.8
-"""Roughly: trips shorter than the map's floor weigh less than 1."""
+"""A trip adds about this much to the map of traffic, since short trips add less than 1."""
 _IMBALANCE: Final = 0.35
+"""A square's share of starts is expected to differ by this much from that of the level above."""
 _CELL_IMBALANCE: Final = 0.6
-"""How far a square's starts stray from its ends, as a part of them. A cell has no level above."""
+"""A whole cell's share of starts among its trip ends is expected to differ by this from a half."""
 _LEAST_SHARE: Final = 0.08
-"""No noise rules out that a trip starts, or ends, where others do."""
+"""Starts and last points each keep at least this share of a pixel's ends, whatever the noise."""
 
 
 class FineMaps(NamedTuple):
-    """Images with `2**depth` rows and columns for each cell, from the south-west corner.
+    """These images hold the estimated fine maps, with row 0 and column 0 in the south-west.
 
-    Attributes:
-        ends: Trips by where they start and end, each counting a half at both.
-        traffic: What `TrafficMap` counts.
-        starting: The share of `ends` that are starts.
+    :param depth: Each grid cell has `2**depth` rows and columns of pixels.
+    :param ends: The trips by where they start and end. Each counts a half at both places.
+    :param traffic: The trips by where they pass, as `TrafficMap` counts them.
+    :param starting: The share of `ends` that are starts.
     """
 
     depth: int
@@ -49,7 +54,7 @@ class FineMaps(NamedTuple):
 
 
 def fine_maps(synopsis: Synopsis) -> FineMaps | None:
-    """The maps, each estimated with the other as its guide, if the synopsis has them."""
+    """Estimate both maps, each with the other as its reference, or return None if one is absent."""
     found, grid, answers = synopsis.find(EndMap), synopsis.grid, synopsis.estimates
     if not found or not synopsis.find(TrafficMap):
         return None
@@ -57,47 +62,48 @@ def fine_maps(synopsis: Synopsis) -> FineMaps | None:
     traffic = estimate_traffic(grid, depth, answers, estimate_ends(grid, depth, answers))
     ends = estimate_ends(grid, depth, answers, traffic)
     ends *= max(estimate_size(synopsis.answers)[0], 1.0) / ends.sum()
-    starts, lasts = _apart(grid, depth, answers, ends)
+    starts, lasts = _split_ends(grid, depth, answers, ends)
     return FineMaps(depth, starts + lasts, traffic, starts / (starts + lasts))
 
 
 def estimate_ends(
     grid: Grid, depth: int, answers: Sequence[Answer], traffic: Floats | None = None
 ) -> Floats:
-    """`FineMaps.ends`. Starts count as a rough reading of it."""
+    """Estimate the trips by the pixels in which they start and end, counting a half at each.
+
+    A map of starts alone is taken as a rough count of the same thing. An estimate of the `traffic`,
+    if there is one, is the reference image.
+    """
     starts, mass = cell_estimates(grid, answers)
     prior = (3 * starts + mass * (starts.sum() / mass.sum())) / 4
-    cells, *finer = _readings(grid, depth, answers, EndMap, StartMap)
+    cells, *finer = _levels(grid, depth, answers, EndMap, StartMap)
     first, last = _by_cell(grid, answers)
-    both = Reading((first.value + last.value) / 2, (first.variance + last.variance) / 4)
-    return denoise(
-        [_joined(cells, both), *finer],
-        prior,
-        traffic,
-        SPREADS if traffic is None else POINT_SPREADS,
-    )
+    both = NoisyImage((first.value + last.value) / 2, (first.variance + last.variance) / 4)
+    sigmas = SIGMAS if traffic is None else POINT_SIGMAS
+    return denoise([_pooled(cells, both), *finer], prior, traffic, sigmas)
 
 
 def estimate_traffic(grid: Grid, depth: int, answers: Sequence[Answer], ends: Floats) -> Floats:
-    """`FineMaps.traffic`."""
+    """Estimate the traffic in each pixel, with an estimate of the trip `ends` as the reference."""
     starts, mass = cell_estimates(grid, answers)
     prior = mass * (_TRAFFIC_PER_TRIP * starts.sum() / mass.sum())
-    return denoise(_readings(grid, depth, answers, TrafficMap), prior, ends)
+    return denoise(_levels(grid, depth, answers, TrafficMap), prior, ends)
 
 
-def _apart(grid: Grid, depth: int, answers: Sequence[Answer], ends: Floats) -> list[Floats]:
-    """The parts of `ends` that are first points, and last points.
+def _split_ends(grid: Grid, depth: int, answers: Sequence[Answer], ends: Floats) -> list[Floats]:
+    """Split the image `ends` into that of first points and that of last points.
 
-    From a half, each level moves the share as far as its starts stand out of their noise.
+    The share of starts begins at a half, and each level moves it as far as its counts of starts
+    stand out of their noise.
     """
-    readings, masses = _readings(grid, depth, answers, StartMap), pyramid(ends, depth + 1)
+    levels, masses = _levels(grid, depth, answers, StartMap), pyramid(ends, depth + 1)
     first, last = _by_cell(grid, answers)
-    readings[0] = _joined(readings[0], first, last._replace(value=2 * masses[0] - last.value))
+    levels[0] = _pooled(levels[0], first, last._replace(value=2 * masses[0] - last.value))
     shares: list[Floats] = []
-    for reading, mass in zip(readings, masses, strict=True):
+    for noisy, mass in zip(levels, masses, strict=True):
         share = smoothly_doubled(shares[-1]) if shares else np.full(mass.shape, 0.5)
         prior = ((_IMBALANCE if shares else _CELL_IMBALANCE) * mass) ** 2
-        share += prior / (prior + reading.variance) * (reading.value / (2 * mass) - share)
+        share += prior / (prior + noisy.variance) * (noisy.value / (2 * mass) - share)
         shares.append(share.clip(_LEAST_SHARE, 1 - _LEAST_SHARE))
     # Smoothing has moved some of each cell's starts to its neighbours, and this moves them back.
     fine, coarse = ([each, 1 - each] for each in (shares[-1], shares[0]))
@@ -107,53 +113,53 @@ def _apart(grid: Grid, depth: int, answers: Sequence[Answer], ends: Floats) -> l
     ]
 
 
-def _by_cell(grid: Grid, answers: Sequence[Answer]) -> list[Reading]:
-    """The method's own counts of the cells in which paths start, and in which they end."""
-    shape = grid.rows, grid.columns
-    found = [Reading(np.zeros(shape), np.full(shape, np.inf))] * 2
+def _by_cell(grid: Grid, answers: Sequence[Answer]) -> list[NoisyImage]:
+    """Return the noisy counts of the grid cells in which paths start, and in which they end."""
+    ones = np.ones((grid.rows, grid.columns))
+    found = [NoisyImage(0 * ones, np.inf * ones)] * 2
     for answer in answers:
-        query, last = answer.query, isinstance(answer.query, LastCells)
-        if query.grid == grid and (last or (isinstance(query, PrefixCounts) and query.level == 1)):
-            found[last] = Reading(answer.values.reshape(shape), np.full(shape, answer.deviation**2))
+        last = isinstance(answer.query, LastCells)
+        if answer.query.grid == grid and (last or counts_starts(answer.query)):
+            found[last] = NoisyImage(answer.values.reshape(ones.shape), answer.deviation**2 * ones)
     return found
 
 
-def _joined(*readings: Reading) -> Reading:
-    """Independent readings of the same squares, each weighed by its precision."""
-    return _weighed(*np.sum([(r.value / r.variance, 1 / r.variance) for r in readings], axis=0))
+def _pooled(*images: NoisyImage) -> NoisyImage:
+    """Average independent counts of the same squares, each weighted by its precision."""
+    return _from_sums(*np.sum([(i.value / i.variance, 1 / i.variance) for i in images], axis=0))
 
 
-def _weighed(weighted: Floats, precision: Floats) -> Reading:
+def _from_sums(weighted: Floats, precision: Floats) -> NoisyImage:
+    """Return the counts for sums of value / variance (`weighted`) and of 1 / variance."""
     variance = np.divide(1, precision, np.full_like(precision, np.inf), where=precision > 0)
-    return Reading(weighted * np.where(precision > 0, variance, 0), variance)
+    return NoisyImage(weighted * np.where(precision > 0, variance, 0), variance)
 
 
-def _readings(
+def _levels(
     grid: Grid, depth: int, answers: Sequence[Answer], *kinds: type[FineMap]
-) -> list[Reading]:
-    """For each level from the cells down, all that was counted in its squares or beneath them.
+) -> list[NoisyImage]:
+    """Gather, for each level from the cells down, all that was counted in or beneath its squares.
 
-    Answers of the first of `kinds` are unbiased. Those of any other stray by `_IMBALANCE`.
+    Answers of the first of `kinds` are unbiased. Those of any other kind count something a little
+    different, which adds a relative error of `_IMBALANCE`.
     """
     sums = [np.zeros((2, grid.size << 2 * level)) for level in range(depth + 1)]
     for answer in answers:
         query = answer.query
         if isinstance(query, kinds) and (query.grid, query.depth) == (grid, depth):
             sizes, values = leaf_sizes(grid, depth, query.leaves), answer.values
-            stray = (
-                _IMBALANCE * np.maximum(values, answer.deviation) * (type(query) is not kinds[0])
-            )
-            trust = 1 / (answer.deviation**2 + stray**2)
+            bias = 0.0 if type(query) is kinds[0] else _IMBALANCE
+            weight = 1 / (answer.deviation**2 + (bias * np.maximum(values, answer.deviation)) ** 2)
             for level, (weighted, precision) in enumerate(sums):
                 here = sizes == 4 ** (depth - level)
                 square = query.leaves[here] >> 2 * (depth - level)
-                weighted[square] += (values * trust)[here]
-                precision[square] += trust[here]
-    readings: list[Reading] = []
+                weighted[square] += (values * weight)[here]
+                precision[square] += weight[here]
+    levels: list[NoisyImage] = []
     for level in reversed(range(depth + 1)):
         weighted, precision = sums[level][:, pixel_codes(grid, level)]
-        if readings:
-            value, variance = map(quarters_summed, readings[-1])
+        if levels:
+            value, variance = map(quarters_summed, levels[-1])
             weighted, precision = weighted + value / variance, precision + 1 / variance
-        readings.append(_weighed(weighted, precision))
-    return readings[::-1]
+        levels.append(_from_sums(weighted, precision))
+    return levels[::-1]

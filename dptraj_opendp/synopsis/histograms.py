@@ -1,4 +1,4 @@
-"""Smooth, positive estimates of the noisy histograms of lengths and durations.
+"""Estimate smooth, positive distributions from the noisy histograms of lengths and durations.
 
 The buckets of lengths and durations grow by a constant ratio. The prior is that the log of the
 counts bends as that of a log-normal does, give or take as much again. So a clear count is kept, and
@@ -21,47 +21,56 @@ from dptraj_opendp.core.data.tracks import TICKS
 from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import TripDurations, TripLengths
 
-# Standard deviations in natural logs: of lengths; of durations at one length; of lengths at
-# one speed.
-_LENGTH_SPREAD: Final = 1.0
-_DURATION_SPREAD: Final = 0.55
-_LENGTH_AT_SPEED_SPREAD: Final = 1.2
+_LENGTH_SIGMA: Final = 1.0
+"""The prior gives the lengths of trips this standard deviation, in natural logs."""
+_DURATION_SIGMA: Final = 0.55
+"""The prior gives the durations of equally long trips this standard deviation, in natural logs."""
+_LENGTH_AT_SPEED_SIGMA: Final = 1.2
+"""The prior gives the lengths of equally fast trips this standard deviation, in natural logs."""
 
 SHORTEST_MOVE: Final = TICKS / 512
 """A trip of fewer ticks than this stands still. The first bucket of lengths ends here."""
 _STANDING: Final = 0.02
 """Unless the count is clear, about this part of all trips is expected not to move."""
-_STANDING_SPREAD: Final = 3.0
-"""In logs, trips that do not move are this much shorter than the first bucket's other trips."""
+_STANDING_SHIFT: Final = 3.0
+"""Trips that do not move are shorter than the first bucket's others by this, in natural logs."""
 
 _SPIKE: Final = 3.0
-"""Before blurring, a count is held to this many deviations."""
+"""Before a histogram is blurred to find its signal, each count is held to this many deviations."""
 _HIGH: Final = 2.0
+"""A blurred bucket that is this many deviations high may extend a clear signal next to it."""
 _REACH: Final = 2
-"""Blurred buckets that are `_HIGH` deviations high are believed this far from a clear one."""
+"""A clear signal is extended by at most this many high buckets."""
 _FRINGE: Final = 1.5
-"""Counts that are more buckets than this from any that is believed are taken for noise."""
-_GIVE: Final = 1.5
+"""A count that is more than this many buckets away from any signal is taken for noise."""
+_MAX_SHIFT: Final = 1.5
 """Smoothing moves a clear count by at most this many deviations."""
 
 MAX_DURATION: Final = 4 * 86_400
 """No synthetic trip lasts more seconds than this, where the last bucket of durations ends."""
 
 _FALSE_SPIKES: Final = 1e-3
+"""This is the chance that noise alone passes for a clear count somewhere in a histogram."""
 
 _BORROWED: Final = 5.0
 """Each row of durations gets this many trips that are spread as those of the rows near it are."""
 
 _FINE: Final = 8
-"""Straight pieces of the cumulative distribution in each bucket."""
+"""A cumulative distribution has this many straight pieces in each bucket."""
 _STEPS: Final = 40
+"""Smoothing takes at most this many Gauss-Newton steps."""
 _SETTLED: Final = 1e-3
-"""Of the total, the change in a step below which the search ends."""
+"""Smoothing ends when a step moves the counts by less than this share of their total."""
 
 
 @attrs.frozen(eq=False)
 class Spread:
-    """A distribution of positive values: the `shares` of `size` that lie below each of `logs`."""
+    """This is a distribution of positive values, as a cumulative curve over their logarithms.
+
+    :param size: The estimated number of values.
+    :param logs: The natural logs of the values at the curve's corners, in rising order.
+    :param shares: The share of all values that lies below each corner.
+    """
 
     size: float
     logs: Floats
@@ -69,7 +78,10 @@ class Spread:
 
     @classmethod
     def of(cls, edges: Ints, counts: Floats) -> Spread:
-        """From a histogram. Each of its two open buckets is taken to be as wide as the others."""
+        """Make the distribution of a histogram with positive `counts` between these `edges`.
+
+        Each of the two open buckets is taken to be as wide, in logs, as the others.
+        """
         width = bucket_width(edges)
         inner = np.log(np.maximum(edges, 1)) if len(edges) else np.zeros(1)
         logs = np.concatenate([[inner[0] - width], inner[: len(edges)], [inner[-1] + width]])
@@ -82,11 +94,11 @@ class Spread:
         return cls(float(below[-1]), fine, below / below[-1])
 
     def quantile(self, shares: Floats) -> Floats:
-        """The values below which these shares lie."""
+        """Return the values below which these shares of the distribution lie."""
         return np.exp(np.interp(shares, self.shares, self.logs))
 
     def share_below(self, values: Floats) -> Floats:
-        """The inverse of `quantile`."""
+        """Return the share of the distribution that lies below each of these values."""
         return np.interp(np.log(np.maximum(values, 1e-300)), self.logs, self.shares)
 
 
@@ -100,17 +112,17 @@ def spike_threshold(buckets: int, gaussian: bool = False) -> float:
 
 
 def bucket_width(edges: Ints) -> float:
-    """The log of the ratio of one edge to the one before."""
+    """Return the width of a histogram's buckets: the log of one edge over the one before."""
     if len(edges) < 2:
         return math.log(2)
     return max(math.log(max(edges[-1], 1) / max(edges[0], 1)) / (len(edges) - 1), 0.01)
 
 
 def estimate_lengths(answer: Answer) -> Spread:
-    """The lengths of trips, in ticks."""
+    """Estimate the distribution of trip lengths, in ticks, from an answer to `TripLengths`."""
     query = answer.query
     assert isinstance(query, TripLengths)
-    widths = [bucket_width(query.edges) / _LENGTH_SPREAD]
+    widths = [bucket_width(query.edges) / _LENGTH_SIGMA]
     noisy, deviation = answer.values, answer.deviation
     moving = smooth(noisy[1:], deviation, widths) if len(noisy) > 1 else noisy[1:]
     # The first bucket also holds the trips that never move, so its neighbours say little of it.
@@ -120,18 +132,18 @@ def estimate_lengths(answer: Answer) -> Spread:
     standing = max(noisy[0] * prior / (prior + deviation**2), moving[:1].sum(), 1e-9)
     spread = Spread.of(query.edges, np.append(standing, moving))
     parked = 1 - moving[:1].sum() / standing
-    spread.logs[:_FINE] -= parked * np.linspace(_STANDING_SPREAD, 0, _FINE + 1)[:-1]
+    spread.logs[:_FINE] -= parked * np.linspace(_STANDING_SHIFT, 0, _FINE + 1)[:-1]
     return spread
 
 
 def estimate_durations(answer: Answer) -> list[Spread]:
-    """The durations of trips, in seconds, for each bucket of lengths."""
+    """Estimate the distribution of durations, in seconds, for each bucket of trip lengths."""
     from scipy.ndimage import convolve1d
 
     query = answer.query
     assert isinstance(query, TripDurations)
     far, slow = bucket_width(query.lengths), bucket_width(query.seconds)
-    widths = [far / _LENGTH_AT_SPEED_SPREAD, slow / _DURATION_SPREAD]
+    widths = [far / _LENGTH_AT_SPEED_SIGMA, slow / _DURATION_SIGMA]
     noisy = answer.values.reshape(len(query.lengths) + 1, -1)
     table = smooth(noisy, answer.deviation, widths, shear=round(far / slow))
     # A synthetic trip may have a length that no real one has, so each row borrows from the nearest.
@@ -143,10 +155,13 @@ def estimate_durations(answer: Answer) -> list[Spread]:
 def smooth(
     noisy: Floats, deviation: float, widths: Sequence[float], shear: int = 0, cut_off: bool = False
 ) -> Floats:
-    """The likeliest counts. `widths` are those of the buckets on each axis, in prior deviations.
+    """Return the likeliest positive counts of a histogram, under the prior of this module.
 
-    In a table, the counts that are alike lie `shear` columns further along in each next row.
-    `cut_off` says that the caller has already removed the spikes of noise.
+    :param noisy: The noisy counts, as a row or as a table.
+    :param deviation: The standard deviation of the noise in each count.
+    :param widths: The width of the buckets on each axis, in standard deviations of the prior.
+    :param shear: In a table, counts that are alike lie this many columns further in each next row.
+    :param cut_off: Whether the caller has already removed the spikes of noise.
     """
     from scipy import sparse
     from scipy.ndimage import gaussian_filter
@@ -181,11 +196,9 @@ def smooth(
         logs -= np.clip(spsolve(system.tocsc(), gradient), -1, 3)
         if np.abs(np.exp(logs) - fitted).sum() < _SETTLED * fitted.sum():
             break
-    fitted = np.exp(logs)
+    fitted, shift = np.exp(logs), _MAX_SHIFT * deviation
     clear = counts > spike_threshold(noisy.size) * deviation
-    fitted[clear] = fitted.clip(counts - _GIVE * deviation, counts + _GIVE * deviation)[clear]
-    smoothed: Floats = fitted.reshape(noisy.shape)
-    return smoothed
+    return np.where(clear, fitted.clip(counts - shift, counts + shift), fitted).reshape(noisy.shape)
 
 
 def _distance_from_signal(scores: Floats) -> Floats:
@@ -198,6 +211,7 @@ def _distance_from_signal(scores: Floats) -> Floats:
     from scipy.ndimage import binary_dilation, distance_transform_edt, gaussian_filter
 
     def blurred(width: float) -> Floats:
+        """Blur the scores over `width` buckets, and scale them so their noise has deviation 1."""
         # With single counts held in, the blurred noise has tails no heavier than a Gaussian's.
         total = gaussian_filter(scores.clip(-_SPIKE, _SPIKE), width, mode="constant")
         return np.asarray(total * (2 * math.sqrt(math.pi) * width) ** (scores.ndim / 2))

@@ -1,4 +1,4 @@
-"""What no real synopsis passes. A file may come from a stranger, so opening it checks these.
+"""No real synopsis passes these limits. A file may come from a stranger, so opening checks them.
 
 Within them, the work of describing or sampling a synopsis is at most that of a real one.
 """
@@ -16,21 +16,27 @@ from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import Norms, Query, UnitQuery
 
 MAX_HEADER_BYTES: Final = 2**20
+"""The JSON header of a synopsis file unpacks to at most this many bytes."""
 MAX_ANSWERS: Final = 64
+"""A synopsis holds at most this many answers."""
 MAX_FILE_BYTES: Final = 8 * 4 * MAX_VALUES
+"""A synopsis file has at most this many bytes, packed or unpacked."""
 
 DEVIATIONS: Final = 1e-20, 1e40
-"""The least and the greatest budget, with any cap and distance, keep the noise between these."""
+"""The deviation of a count's noise lies between these, whatever the budget, cap and distance."""
 
 MAX_EDGES: Final = 64
+"""A histogram has at most this many edges on each axis."""
 MAX_ZONES: Final = 256
+"""A query groups the grid's cells into at most this many zones."""
 MAX_PER_GRID: Final = 50_000
 """A query may have this many more leaves, or contexts, than its grid has cells."""
 
 _TIMES_ASKED: Final = {"prefix_counts": MAX_ORDER + 3, "context_frequencies": 2, "traffic_map": 2}
-"""A release asks any other kind of query once."""
+"""A release asks these kinds of query at most this often, and others but for norms only once."""
 
 _LARGEST_EDGES: Final = {"edges": 256 * TICKS, "lengths": 256 * TICKS, "seconds": 2**25}
+"""These fields of a query hold a histogram's edges, which are at most so many ticks or seconds."""
 
 
 def beyond_limits(what: str) -> InvalidInput:
@@ -55,16 +61,18 @@ def check_answer(answer: Answer) -> None:
 
 
 def _check_query(query: Query) -> None:
-    """Fields are found by name, so a new kind of query with such a field is held to its limit."""
-    for name, largest in _LARGEST_EDGES.items():
-        edges = vars(query).get(name)
-        if edges is not None and len(edges) > MAX_EDGES:
-            raise beyond_limits(f"a histogram with {len(edges):,} edges")
-        largest = 2**32 if isinstance(query, Norms) else largest
-        if edges is not None and len(edges) and not 1 <= edges[0] <= edges[-1] <= largest:
-            raise beyond_limits(f"a histogram with edges from {edges[0]:,} to {edges[-1]:,}")
-    if "zones" in vars(query) and (zones := vars(query)["zones"].max() + 1) > MAX_ZONES:
-        raise beyond_limits(f"{zones:,} zones")
-    for name in vars(query).keys() & {"leaves", "contexts"}:
-        if len(vars(query)[name]) > query.grid.size + MAX_PER_GRID:
-            raise beyond_limits(f"{len(vars(query)[name]):,} {name} in one query")
+    """Refuse a query whose edges, zones, leaves or contexts are beyond their limits.
+
+    Fields are found by name, so a new kind of query with such a field is held to its limit too.
+    """
+    for name, field in vars(query).items():
+        if name in _LARGEST_EDGES and len(field):
+            if len(field) > MAX_EDGES:
+                raise beyond_limits(f"a histogram with {len(field):,} edges")
+            largest = 2**32 if isinstance(query, Norms) else _LARGEST_EDGES[name]
+            if not 1 <= field[0] <= field[-1] <= largest:
+                raise beyond_limits(f"a histogram with edges from {field[0]:,} to {field[-1]:,}")
+        if name == "zones" and field.max() >= MAX_ZONES:
+            raise beyond_limits(f"{int(field.max()) + 1:,} zones")
+        if name in ("leaves", "contexts") and len(field) > query.grid.size + MAX_PER_GRID:
+            raise beyond_limits(f"{len(field):,} {name} in one query")

@@ -1,4 +1,4 @@
-"""The public settings of each synthesis method."""
+"""These classes hold the public settings of the two synthesis methods."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ LevelSplit = Literal["decremental", "uniform", "geometric"]
 
 @attrs.frozen(kw_only=True)
 class Paper:
-    """DPTraj-PM as published: a prefix tree of `order + 1` levels and one n-gram table.
+    """This method is DPTraj-PM as published: a prefix tree and one table of n-grams.
 
-    Attributes:
-        order: How many cells the Markov model looks back (the paper's m).
-        tree_share: The tree's share of the budget (g). The n-gram table gets the rest.
-        level_split: How the tree's share is divided among its levels.
-        level_offset: The larger it is, the flatter the decremental split (δ).
+    :param order: How many cells the Markov model looks back (the paper's m). The tree has
+        `order + 1` levels.
+    :param tree_share: The tree's share of the budget (the paper's g). The n-grams get the rest.
+    :param level_split: How the tree's share is divided among its levels: "decremental", "uniform"
+        or "geometric".
+    :param level_offset: The larger this is, the flatter the decremental split (the paper's δ).
+    :raises InvalidArgument: A setting is out of range, or leaves a query almost no budget.
     """
 
     name: ClassVar[str] = "paper"
@@ -35,10 +37,8 @@ class Paper:
         object.__setattr__(self, "order", whole_number("order", self.order, 1, MAX_ORDER))
         object.__setattr__(self, "tree_share", positive_number("tree_share", self.tree_share, 1))
         object.__setattr__(self, "level_offset", positive_number("level_offset", self.level_offset))
-        if self.level_split not in get_args(LevelSplit):
-            raise InvalidArgument(
-                f"level_split must be one of {get_args(LevelSplit)}, not {self.level_split!r}"
-            )
+        if self.level_split not in (splits := get_args(LevelSplit)):
+            raise InvalidArgument(f"level_split must be one of {splits}, not {self.level_split!r}")
         if min(*self.level_shares, 1 - self.tree_share) < 1e-9:
             raise InvalidArgument(
                 "a query would get under 1e-9 of the budget: raise level_offset, "
@@ -47,25 +47,22 @@ class Paper:
 
     @property
     def level_shares(self) -> list[float]:
-        """The share of the whole budget of each level, from the first. They sum to `tree_share`."""
-        height = self.order + 2
-        weights = [
-            {
-                "decremental": math.log(height - level + self.level_offset),
-                "uniform": 1.0,
-                "geometric": 2 ** (level / 3),
-            }[self.level_split]
-            for level in range(1, height)
-        ]
+        """List each level's share of the whole budget, from the first. They sum to `tree_share`."""
+        levels = range(1, self.order + 2)
+        weights = {
+            "decremental": [math.log(height + self.level_offset) for height in reversed(levels)],
+            "uniform": [1.0 for _ in levels],
+            "geometric": [2 ** (level / 3) for level in levels],
+        }[self.level_split]
         return [self.tree_share * weight / sum(weights) for weight in weights]
 
 
 @attrs.frozen(kw_only=True)
 class Fitted:
-    """Adaptive queries, and a generator that is fitted to all of their answers at once.
+    """This method asks adaptive queries, and fits a generator to all of their answers at once.
 
-    Attributes:
-        order: The most cells that a query looks back. By default noisy counts decide.
+    :param order: The most cells that a query looks back. By default, noisy counts decide.
+    :raises InvalidArgument: The order is out of range.
     """
 
     name: ClassVar[str] = "fitted"
@@ -80,10 +77,11 @@ class Fitted:
 Method = Paper | Fitted
 
 METHODS: dict[str, type[Paper] | type[Fitted]] = {Paper.name: Paper, Fitted.name: Fitted}
+"""This maps each method's name, as the command and a synopsis file spell it, to its class."""
 
 
 def as_method(method: Method | str, order: int | None = None) -> Method:
-    """Accept a method or its name. `order`, if given, replaces the method's own."""
+    """Return a method, given one or its name. An `order`, if given, replaces the method's own."""
     if isinstance(method, str) and method in METHODS:
         method = METHODS[method]()
     if not isinstance(method, Paper | Fitted):

@@ -1,4 +1,4 @@
-"""The stretch of time that a release covers, as its publisher writes it."""
+"""Parse the period that a release covers, which its publisher writes as `FROM/UNTIL`."""
 
 from __future__ import annotations
 

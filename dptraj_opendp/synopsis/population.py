@@ -1,4 +1,8 @@
-"""From weighted and clipped answers to estimates for all the trips of all users."""
+"""Estimate how many users and trips there are, and scale clipped answers up to all the trips.
+
+A release that protects users weighs heavy users down and clips each user's vector of counts, so its
+answers stand for fewer trips than the data has. This module undoes that, from the noisy answers.
+"""
 
 from __future__ import annotations
 
@@ -8,39 +12,49 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp.core import queries
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.core.queries import Clipped, Norms, Query, TripCount, UnitQuery
+from dptraj_opendp.core.queries import (
+    Clipped,
+    EndMap,
+    LastCells,
+    Norms,
+    PrefixCounts,
+    Query,
+    StartMap,
+    TripCount,
+    TripLengths,
+    TripShapes,
+    UnitQuery,
+    ZonePairs,
+)
 from dptraj_opendp.core.queries.clipped import ONE_TRIP
 from dptraj_opendp.synopsis.histograms import Spread, bucket_width, smooth, spike_threshold
 
 _RANKS: Final = (np.arange(2000) + 0.5) / 2000
-"""The privacy units are modelled by this many, evenly spaced in rank."""
+"""A distribution over privacy units is modelled by its quantiles at these evenly spaced ranks."""
 
 _CONTINUES: Final = 2.5
-"""A bucket that is this many deviations high is believed if the one below it is."""
+"""A bucket that is this many deviations high is taken for signal if the one below it is."""
 _BEYOND: Final = 2
-"""So many buckets beyond the last one that is believed take the tail of the distribution."""
+"""A histogram of norms keeps this many buckets beyond its last signal, to hold its tail."""
 
 _MODEL_ERROR: Final = 0.1
-"""The relative error of a total that follows from the histogram of trips for each user."""
+"""A total that follows from the histogram of trips per user has about this relative error."""
 _TAIL_ERROR: Final = 0.5
-"""The relative error of the part of that total which no count has seen."""
+"""The number of trips that clipping hid from every count has about this relative error."""
 
-_COMPLETE: Final = (
-    queries.TripShapes,
-    queries.LastCells,
-    queries.ZonePairs,
-    queries.StartMap,
-    queries.EndMap,
-    queries.TripLengths,
-)
+_COMPLETE: Final = (TripShapes, LastCells, ZonePairs, StartMap, EndMap, TripLengths)
 """In these queries, and in the first level of the prefix tree, every trip counts in full."""
 
 
 class Population(NamedTuple):
-    """Estimates of the numbers of privacy units and of trips, and of the trips at each rank."""
+    """This holds estimates of who is in the data.
+
+    :param units: The number of privacy units.
+    :param trips: The number of all their trips.
+    :param activity: The number of trips of one unit, at evenly spaced quantiles.
+    """
 
     units: float
     trips: float
@@ -79,17 +93,16 @@ def estimate_population(answers: Sequence[Answer]) -> Population | None:
     if total := found.get(Clipped):
         # The count holds each user to a limit, and the histogram tells what lies beyond that.
         below = users * float(np.minimum(activity, total.query.sensitivity / ONE_TRIP).mean())
-        error = np.hypot(
-            _MODEL_ERROR * below, 2 * found[Norms].deviation * np.quantile(activity, 0.995)
-        )
+        noise = 2 * found[Norms].deviation * np.quantile(activity, 0.995)
+        error = np.hypot(_MODEL_ERROR * below, noise)
         counted, _ = _combined((total.values[0], total.deviation), (below, error))
         trips = counted * modelled / below
     return Population(users, max(trips, users, 1.0), activity)
 
 
-def _combined(*readings: tuple[float, float]) -> tuple[float, float]:
-    """Weigh independent readings, each a value and its deviation, by their precision."""
-    values, deviations = np.transpose(readings)
+def _combined(*measurements: tuple[float, float]) -> tuple[float, float]:
+    """Average independent measurements by their precision. Each is a value and its deviation."""
+    values, deviations = np.transpose(measurements)
     precision = 1 / np.maximum(deviations, 1e-9) ** 2
     return float(values @ precision / precision.sum()), float(precision.sum() ** -0.5)
 
@@ -108,30 +121,36 @@ def estimate_size(answers: Sequence[Answer]) -> tuple[float, float]:
     return max(size, 0.0), error
 
 
+def counts_starts(query: Query) -> bool:
+    """Say whether a query counts trips by their first cell, as a prefix tree's first level does."""
+    return isinstance(query, PrefixCounts) and query.level == 1
+
+
 def _whole(query: Query) -> bool:
-    return isinstance(query, _COMPLETE) or getattr(query, "level", None) == 1
+    """Say whether every trip adds 1 in all to a query, so that its sum is the number of trips."""
+    return isinstance(query, _COMPLETE) or counts_starts(query)
 
 
-def kept_trips(answer: Answer, population: Population) -> float:
-    """Estimate for how many whole trips a clipped answer stands."""
+def _kept_trips(answer: Answer, population: Population) -> float:
+    """Estimate how many whole trips are left in a clipped answer after weighing and clipping."""
     query = answer.query
     assert isinstance(query, Clipped)
     inner, values, noise = query.weighting.query, answer.values, answer.deviation
     if query.tally:
-        readings = [(values[-1] * ONE_TRIP / query.tally, noise * ONE_TRIP / query.tally)]
+        measurements = [(values[-1] * ONE_TRIP / query.tally, noise * ONE_TRIP / query.tally)]
     else:
         modelled = population.weighted(query.weighting.full_trips)
-        readings = [(modelled, _MODEL_ERROR * modelled)]
+        measurements = [(modelled, _MODEL_ERROR * modelled)]
     if _whole(inner):
-        readings.append((values[:-1].sum(), noise * inner.size**0.5))
-    kept, error = _combined(*readings)
+        measurements.append((values[:-1].sum(), noise * inner.size**0.5))
+    kept, error = _combined(*measurements)
     return max(kept, min(2 * error, population.trips), 1e-6 * population.trips)
 
 
 def unclipped(answer: Answer, population: Population) -> Answer:
     """Return a clipped answer as an answer of its inner query, scaled up to all the trips."""
     assert isinstance(answer.query, Clipped)
-    inner, factor = answer.query.weighting.query, population.trips / kept_trips(answer, population)
+    inner, factor = answer.query.weighting.query, population.trips / _kept_trips(answer, population)
     counts = np.clip(np.rint(answer.values[:-1] * factor * inner.one_trip), -(2.0**62), 2.0**62)
     return Answer(inner, counts.astype(np.int64), answer.deviation * factor)
 
@@ -144,21 +163,21 @@ def of_trips(size: float) -> Population:
 def estimates(answers: Sequence[Answer]) -> tuple[Answer, ...]:
     """Return the answers about trips, with every clipped one scaled up to all the trips."""
     population = estimate_population(answers) or of_trips(estimate_size(answers)[0])
-    found = []
-    for answer in answers:
-        if not isinstance(answer.query, UnitQuery):
-            found.append(answer)
-        elif isinstance(answer.query, Clipped) and not _counts_trips(answer):
-            found.append(unclipped(answer, population))
-    return tuple(found)
+    kept = (a for a in answers if _is_clipped(a) or not isinstance(a.query, UnitQuery))
+    return tuple(unclipped(a, population) if _is_clipped(a) else a for a in kept)
+
+
+def _is_clipped(answer: Answer) -> bool:
+    """Say whether an answer is a clipped sum of anything other than each unit's number of trips."""
+    return isinstance(answer.query, Clipped) and not _counts_trips(answer)
 
 
 def _counts_trips(answer: Answer) -> bool:
+    """Say whether an answer is about each unit's number of trips: its histogram, or its sum."""
     return isinstance(answer.query, UnitQuery) and type(answer.query.weighting.query) is TripCount
 
 
 def weight_given_up(answers: Sequence[Answer], population: Population) -> float:
     """Estimate the share of all trips that weighing and clipping take from a typical query."""
-    clipped = [a for a in answers if isinstance(a.query, Clipped) and not _counts_trips(a)]
-    kept = np.median([kept_trips(answer, population) for answer in clipped] or [0.0])
+    kept = np.median([_kept_trips(a, population) for a in answers if _is_clipped(a)] or [0.0])
     return float(np.clip(1 - kept / population.trips, 0, 1))

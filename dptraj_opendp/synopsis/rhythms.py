@@ -1,8 +1,11 @@
-"""Estimates of the hours at which trips start, by their origins and their destinations.
+"""Estimate the hours at which trips start, by their origins and their destinations.
 
-A rhythm is a sum of waves. Each wave of the whole area, and each zone's departure from it, is kept
-as far as it stands out of the noise. In a week, the waves that repeat daily thus pool all its days.
-A pattern that many zones share, such as that of homes against offices, is learned from them all.
+A rhythm is the share of a zone's trips in each hour of the day or of the week. It is filtered as a
+sum of Fourier waves.
+
+Each wave of the whole area, and each zone's departure from it, is kept as far as it stands out of
+the noise. In a week, the waves that repeat daily thus pool all its days. A pattern that many zones
+share, such as that of homes against offices, is learned from them all.
 """
 
 from __future__ import annotations
@@ -15,11 +18,11 @@ from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries.journeys import HourlyCounts
 
-_DOUBT: Final = 1.5
-"""A wave of the whole area must pass this many times the noise's power. A fifth of noise does."""
-_SWING: Final = 0.3
-"""The daily wave is usually this part of the mean. One that comes n times a day has an nth."""
-_EDGE: Final = 0.5
+_MIN_POWER: Final = 1.5
+"""A wave is dropped below this many times the noise's power. Noise passes it one time in five."""
+_DAILY_AMPLITUDE: Final = 0.3
+"""The daily wave is usually this share of the mean, and one of n cycles a day is an nth of that."""
+_MARGIN: Final = 0.5
 """The singular values of noise end near √rows + √columns, and a pattern must be this far beyond."""
 _LEAST_SHARE: Final = 0.1
 """A zone's hour keeps at least this part of its expected rate."""
@@ -38,13 +41,13 @@ def estimate_rhythm(answer: Answer, expected: Floats | None = None) -> Floats:
     waves = np.fft.rfft(answer.values.reshape(-1, hours))
     noise = hours * answer.deviation**2
     sizes = np.maximum(waves[:, :1].real, np.sqrt(noise))
-    usual = (_SWING / np.maximum(np.arange(waves.shape[1]) * 24 / hours, 1)) ** 2
+    usual = (_DAILY_AMPLITUDE / np.maximum(np.arange(waves.shape[1]) * 24 / hours, 1)) ** 2
 
     if expected is None:
         prior = common = (sizes * waves).sum(axis=0) / (sizes**2).sum()
         power, likely = np.abs(common) ** 2 * (sizes**2).sum(), usual * (sizes**2).sum()
-        trust = 1 - _DOUBT * noise / np.maximum(power, _DOUBT * noise)
-        prior = common * np.minimum(trust, likely / (likely + noise))
+        gain = 1 - _MIN_POWER * noise / np.maximum(power, _MIN_POWER * noise)
+        prior = common * np.minimum(gain, likely / (likely + noise))
         prior[0] = 1
     else:
         prior = common = np.fft.rfft(expected)
@@ -65,10 +68,13 @@ def estimate_rhythm(answer: Answer, expected: Floats | None = None) -> Floats:
 
 
 def _shared(departures: Floats, sizes: Floats, deviation: float) -> Floats:
-    """Return the part of the zones' departures that lies along their clear principal components."""
+    """Return the part of the zones' departures from the common rhythm that many of them share.
+
+    It is what lies along the principal components that stand out of the noise.
+    """
     zones, hours = departures.shape
     _, strengths, patterns = np.linalg.svd(departures / deviation, full_matrices=False)
-    clear = strengths > zones**0.5 + hours**0.5 + _EDGE
+    clear = strengths > zones**0.5 + hours**0.5 + _MARGIN
     variance = (strengths[clear] ** 2 - zones - hours) * sizes / sizes.sum()
     shared: Floats = (departures @ patterns[clear].T * variance / (variance + 1)) @ patterns[clear]
     return shared
@@ -100,5 +106,5 @@ def fit_destinations(
 
 
 def _shares(table: Floats) -> Floats:
-    shares: Floats = table / table.sum(axis=1, keepdims=True)
-    return shares
+    """Scale each row of a table so that it adds up to 1."""
+    return np.asarray(table / table.sum(axis=1, keepdims=True))

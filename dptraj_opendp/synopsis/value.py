@@ -1,4 +1,4 @@
-"""The released value: noisy counts, public parameters and the ledger. It is safe to publish."""
+"""A synopsis holds noisy counts, public parameters and a ledger. It is safe to publish."""
 
 from __future__ import annotations
 
@@ -22,7 +22,16 @@ Q = TypeVar("Q", bound=Query)
 
 @attrs.frozen
 class Synopsis:
-    """Everything that one run of the mechanism released. `answers[i]` is `ledger.entries[i]`."""
+    """A synopsis is everything that one run of the mechanism released.
+
+    Whatever is computed from it alone, such as synthetic trajectories, has its guarantee.
+
+    :param grid: The public box, and the cells into which it was divided.
+    :param method: The method that chose the queries, with its settings.
+    :param answers: Each query with its noisy counts. `answers[i]` goes with `ledger.entries[i]`.
+    :param ledger: The privacy loss of each query and of the whole, and the privacy unit.
+    :param provenance: How the synopsis was made, such as by which version and under what label.
+    """
 
     grid: Grid
     method: Method
@@ -31,30 +40,44 @@ class Synopsis:
     provenance: Provenance = attrs.field(factory=Provenance, repr=False)
 
     def save(self, path: StrPath) -> None:
-        """Write one file, atomically. `load_synopsis` reads it back."""
+        """Write the synopsis to one file, whole or not at all. `load_synopsis` reads it back.
+
+        :param path: The file to write. One that exists is replaced, unless it is a budget.
+        :raises InvalidArgument: The path is no place for a file, or it holds a budget.
+        :raises DPTrajError: The write failed, as on a full disk.
+        """
         with replacing(path) as temporary:
             temporary.write_bytes(to_bytes(self))
 
     @cached_property
     def estimates(self) -> tuple[Answer, ...]:
-        """The answers about trips. Those that were clipped are scaled up to all the trips."""
+        """Give the answers about trips, with those that were clipped scaled up to all the trips."""
         return estimates(self.answers)
 
     @cached_property
     def _content(self) -> bytes:
-        return file.encode(file.Contents(*attrs.astuple(self, recurse=False)))
+        """Give the bytes of the synopsis's file. A loaded synopsis keeps those that were read."""
+        return file.encode(self)
 
     def find(self, kind: type[Q]) -> list[tuple[Q, Answer]]:
-        """The queries of one kind on the synopsis's grid, each with its answer in `estimates`."""
-        return [
-            (answer.query, answer)
-            for answer in self.estimates
-            if isinstance(answer.query, kind) and answer.query.grid == self.grid
-        ]
+        """Find the queries of one kind that were asked on the synopsis's own grid.
+
+        :param kind: The class of the queries to find.
+        :return: Each such query with its answer from `estimates`, in the order of the ledger.
+        """
+        on_grid = (answer for answer in self.estimates if answer.query.grid == self.grid)
+        return [(answer.query, answer) for answer in on_grid if isinstance(answer.query, kind)]
 
 
 def load_synopsis(path: StrPath) -> Synopsis:
-    """Read a file that `Synopsis.save` wrote."""
+    """Read a file that `Synopsis.save` wrote, in this version or in an earlier one.
+
+    The file may come from a stranger: nothing in it is executed, and its sizes are checked.
+
+    :param path: The file to read.
+    :return: The synopsis that it holds.
+    :raises InvalidInput: The file is missing, damaged, too large, too new, or not a synopsis.
+    """
     return from_bytes(file.read_bytes(path), path)
 
 

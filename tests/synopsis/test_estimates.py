@@ -15,7 +15,7 @@ from dptraj_opendp.core.queries import (
     TripDurations,
     TripLengths,
 )
-from dptraj_opendp.synopsis.denoise import Reading, denoise, pyramid
+from dptraj_opendp.synopsis.denoise import NoisyImage, denoise, pyramid
 from dptraj_opendp.synopsis.fine_maps import fine_maps
 from dptraj_opendp.synopsis.histograms import estimate_durations, estimate_lengths, smooth
 from dptraj_opendp.synopsis.population import estimate_size
@@ -38,8 +38,8 @@ def test_a_street_is_found_in_the_noise_better_than_by_clamping(deviation, most)
     truth[13] = truth[np.arange(32), np.arange(32)] = 20
     counts = noisy(truth, deviation)
     variances = pyramid(np.full(truth.shape, deviation**2.0), 5)
-    readings = list(map(Reading, pyramid(counts, 5), variances))
-    estimate = denoise(readings, np.full(4, truth.sum() / 4), None)
+    levels = list(map(NoisyImage, pyramid(counts, 5), variances))
+    estimate = denoise(levels, np.full(4, truth.sum() / 4), None)
     assert estimate.min() > 0
     assert error(estimate, truth) < most * error(counts.clip(0), truth)
 
