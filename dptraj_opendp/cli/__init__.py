@@ -1,4 +1,8 @@
-"""The command `dptraj`. Its modules import only click at the top, so that `--help` is quick."""
+"""This package is the command `dptraj`.
+
+A module that defines a command imports only click and light modules at its top, and the library
+inside its functions, so that `--help` is quick.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,8 @@ import click
 
 from dptraj_opendp.cli import streams
 from dptraj_opendp.cli.audit import audit
-from dptraj_opendp.cli.budget import budget
 from dptraj_opendp.cli.demo import demo
-from dptraj_opendp.cli.describe import describe
+from dptraj_opendp.cli.describe import budget, describe
 from dptraj_opendp.cli.estimate import estimate
 from dptraj_opendp.cli.evaluate import evaluate
 from dptraj_opendp.cli.inspect import inspect
@@ -39,30 +42,31 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             number = getattr(signal, name, None)
             if number is not None and signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(number, signal.default_int_handler)
-    with streams.standard_error():
-        _run(arguments)
-
-
-def _run(arguments: Sequence[str] | None) -> NoReturn:
-    try:
-        with streams.standard_output():
-            status = dptraj.main(arguments, prog_name="dptraj", standalone_mode=False)
-        sys.exit(status or 0)
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        sys.exit(2)
-    except click.ClickException as error:
-        _fail(f"Error: {error.format_message()}", 2)
-    except BudgetExceeded as error:
-        _fail(f"Error: {error}", 3)
-    except DPTrajError as error:
-        _fail(f"Error: {error}", 2)
-    except MemoryError:
-        _fail("Error: out of memory; choose a coarser grid or a lower order", 2)
-    except (click.Abort, KeyboardInterrupt):
-        _fail("Interrupted. No file was left half written.", 130)
+    # A failure of standard error is ignored. Its text depends on the data, and a status may not.
+    with streams.tolerant("stderr"):
+        try:
+            with streams.tolerant("stdout") as output:
+                status = dptraj.main(arguments, prog_name="dptraj", standalone_mode=False)
+            if output.failure is not None:
+                raise DPTrajError(
+                    f"cannot write to standard output ({output.failure}): any files that were "
+                    "asked for are written; send the output elsewhere, or free some space"
+                )
+            sys.exit(status or 0)
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            sys.exit(2)
+        except click.ClickException as error:
+            _fail(f"Error: {error.format_message()}", 2)
+        except DPTrajError as error:
+            _fail(f"Error: {error}", 3 if isinstance(error, BudgetExceeded) else 2)
+        except MemoryError:
+            _fail("Error: out of memory; choose a coarser grid or a lower order", 2)
+        except (click.Abort, KeyboardInterrupt):
+            _fail("Interrupted. No file was left half written.", 130)
 
 
 def _fail(message: str, status: int) -> NoReturn:
+    """Print the message as one line on standard error, and exit with the status."""
     click.echo(" ".join(message.split()), err=True)
     sys.exit(status)

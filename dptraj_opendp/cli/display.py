@@ -1,4 +1,4 @@
-"""What the commands show: progress on a terminal, and the ledger."""
+"""Show what several commands have in common: a progress bar, warnings, and the ledger."""
 
 from __future__ import annotations
 
@@ -10,8 +10,6 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from dptraj_opendp.releases.budget import Spend
-    from dptraj_opendp.releases.plan import Plan
     from dptraj_opendp.synopsis.value import Synopsis
 
 _STAGES = {
@@ -28,6 +26,7 @@ _STAGES = {
     "costs": "Fitting roads",
     "route": "Routing",
 }
+"""The progress bar shows these words for the stages that the library reports."""
 
 
 @contextmanager
@@ -42,18 +41,17 @@ def progress_bar() -> Iterator[None]:
     from dptraj_opendp.core import runtime
 
     columns = TextColumn("{task.description:16}"), BarColumn(), TimeElapsedColumn()
-    with Progress(
-        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
-        task = bar.add_task("Starting", total=1)
+    bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+    task = bar.add_task("Starting", total=1)
 
-        def update(stage: str, done: float, total: float | None) -> None:
-            # A task that reaches its total stops its clock, so the bar stays just short of it.
-            completed = min(done / total, 0.999) if total else 0
-            bar.update(task, description=_STAGES.get(stage, stage), completed=completed)
+    def update(stage: str, done: float, total: float | None) -> None:
+        """Show how much of a stage is done."""
+        # A task that reaches its total stops its clock, so the bar stays just short of it.
+        completed = min(done / total, 0.999) if total else 0
+        bar.update(task, description=_STAGES.get(stage, stage), completed=completed)
 
-        with runtime.listening(update):
-            yield
+    with bar, runtime.listening(update):
+        yield
 
 
 def warn(message: str | None) -> None:
@@ -64,38 +62,10 @@ def warn(message: str | None) -> None:
 
 def show_ledger(synopsis: Synopsis) -> None:
     """Print every query with its cost, then the guarantee in plain words."""
-    from dptraj_opendp.review.sheet import aligned
+    from dptraj_opendp.budget.composition import NOISES
+    from dptraj_opendp.review.text import aligned, ledger_table
 
     ledger, grid = synopsis.ledger, synopsis.grid
-    noise, loss = ("Laplace", "ε") if ledger.measure == "pure" else ("Gaussian", "ρ")
-    rows = [("query", "values", "sensitivity", "scale", loss)] + [
-        (e.query, f"{e.values:,}", f"{e.sensitivity:,}", f"{e.scale:,.2f}", f"{e.loss:.4g}")
-        for e in ledger.entries
-    ]
-    click.echo(
-        f"Privacy ledger: method {synopsis.method.name}, {grid.rows}x{grid.columns} grid, "
-        f"discrete {noise} noise"
-    )
-    click.echo("\n".join([*aligned(rows, numbers_last=True), ledger.guarantee]))
-
-
-def show_plan(plan: Plan, spend: Spend | None) -> None:
-    """Print what a run would do, what it would cost, and what a budget would have left."""
-    import attrs
-
-    from dptraj_opendp.releases.budget import amounts
-    from dptraj_opendp.review.series import amount
-    from dptraj_opendp.review.sheet import aligned
-
-    fields = attrs.asdict(plan, recurse=False, filter=lambda _, value: value not in (None, False))
-    charge = amount({name: fields.pop(name, None) for name in ("epsilon", "delta", "rho")})
-    fields["privacy_unit"] = "user" if plan.by_user else "trajectory"
-    rows = [(name.replace("_", " "), str(value)) for name, value in fields.items()]
-    if spend is None:
-        rows.append(("charge", charge))
-    else:
-        terms, new = spend.account.terms, [spend.loss] * (spend.stored is None)
-        charge = amount(amounts(terms, spend.loss)) if new else "nothing: its synopsis is stored"
-        left = amounts(terms, max(terms.total - spend.account.spent(*new), 0.0))
-        rows += [("charge", charge), ("left after it", amount(left, digits_up=False))]
-    click.echo("\n".join(["Dry run: no data was read, and nothing was spent.", *aligned(rows)]))
+    about = f"method {synopsis.method.name}, {grid.rows}x{grid.columns} grid"
+    click.echo(f"Privacy ledger: {about}, {NOISES[ledger.measure]} noise")
+    click.echo("\n".join([*aligned(ledger_table(synopsis), numbers_last=True), ledger.guarantee]))

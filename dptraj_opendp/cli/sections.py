@@ -1,4 +1,4 @@
-"""Options under headings in `--help`. Each section's values reach the command as one argument."""
+"""List options under headings in `--help`, and pass a section's values as one argument."""
 
 from __future__ import annotations
 
@@ -9,18 +9,22 @@ from typing import Any
 import click
 
 Command = Callable[..., Any]
+"""This is the function of a command, to which click passes untyped values by name."""
 
 
 class _Option(click.Option):
+    """This option knows the heading under which `--help` lists it."""
+
     def __init__(self, declarations: list[str], *, heading: str, **settings: Any) -> None:
         super().__init__(declarations, **settings)
         self.heading = heading
 
 
 class Sectioned(click.Command):
-    """A command whose help lists options by section, and the rest last."""
+    """This command's help lists its options by section, and those without a section last."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Write each heading with its options."""
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in sorted(self.get_params(ctx), key=lambda p: not isinstance(p, _Option)):
             if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
@@ -36,14 +40,21 @@ def section(
     options: Mapping[str, Mapping[str, Any]],
     build: Callable[..., object] = dict,
 ) -> Callable[[Command], Command]:
-    """Add `options`, by their flags, and pass the command `keyword=build(**their_values)`."""
+    """Return a decorator that gives a command some options under one heading.
+
+    :param heading: The heading in `--help`.
+    :param keyword: The argument in which the command gets the values. Sections that name the same
+        one share a dict.
+    :param options: The settings of each option for click, by its flags.
+    :param build: What makes the argument from the values, which it gets by name.
+    """
     names = [str(click.Option(flags.split()).name) for flags in options]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def gathered(**arguments: Any) -> Any:
             values = {name: arguments.pop(name) for name in names}
-            return command(**{keyword: build(**values)}, **arguments)
+            return command(**{keyword: build(**arguments.pop(keyword, {}), **values)}, **arguments)
 
         for flags, settings in reversed(list(options.items())):
             click.option(*flags.split(), cls=_Option, heading=heading, **settings)(gathered)
@@ -53,20 +64,20 @@ def section(
 
 
 def number(kind: type, help: str, metavar: str | None = None) -> dict[str, Any]:
-    """The settings of an option that takes an int or a float."""
+    """Return click's settings for an option that takes an int or a float."""
     return {"type": kind, "metavar": metavar, "help": help}
 
 
 def text(metavar: str, help: str) -> dict[str, Any]:
-    """The settings of an option that takes any text."""
+    """Return click's settings for an option that takes any text."""
     return {"metavar": metavar, "help": help}
 
 
 def choice(help: str, *choices: str, default: str | None = None) -> dict[str, Any]:
-    """The settings of an option that takes one of `choices`."""
+    """Return click's settings for an option that takes one of `choices`."""
     return {"type": click.Choice(choices), "help": help, "default": default, "show_default": True}
 
 
 def flag(help: str) -> dict[str, Any]:
-    """The settings of an option that takes nothing."""
+    """Return click's settings for an option that takes nothing."""
     return {"is_flag": True, "help": help}

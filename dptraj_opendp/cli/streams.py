@@ -1,4 +1,4 @@
-"""Standard output that is closed or full must not stop a run, nor pass for a whole answer."""
+"""Keep a closed or full standard output from stopping a run, or passing for a whole answer."""
 
 from __future__ import annotations
 
@@ -6,17 +6,15 @@ import io
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
-
-from dptraj_opendp.core.errors import DPTrajError
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
 
 class _Tolerant(io.RawIOBase):
-    """Writes to a file descriptor until that fails, and then keeps the cause and writes nothing."""
+    """This stream writes to a file descriptor until that fails, and then keeps only the cause."""
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
@@ -35,8 +33,11 @@ class _Tolerant(io.RawIOBase):
 
 
 @contextmanager
-def _replaced(name: str) -> Iterator[_Tolerant]:
-    """Put a tolerant stream in the place of `sys.stdout` or `sys.stderr`, if that is a file."""
+def tolerant(name: str) -> Iterator[_Tolerant]:
+    """Make "stdout" or "stderr" outlast a failed write, if it goes to a file or a pipe.
+
+    The stream that is yielded tells afterwards whether a write failed.
+    """
     stream = getattr(sys, name)
     if stream is not getattr(sys, f"__{name}__") or (stream is not None and stream.isatty()):
         with suppress(AttributeError):
@@ -46,29 +47,11 @@ def _replaced(name: str) -> Iterator[_Tolerant]:
     # Python has no stream if the descriptor was closed, and a later file may get its number.
     raw = _Tolerant(-1 if stream is None else stream.fileno())
     encoding = None if stream is None else stream.encoding
-    text = io.TextIOWrapper(
-        io.BufferedWriter(raw), encoding, "backslashreplace", line_buffering=True
-    )
+    buffer = io.BufferedWriter(raw)
+    text = io.TextIOWrapper(buffer, encoding, "backslashreplace", line_buffering=True)
     setattr(sys, name, text)
     try:
         yield raw
     finally:
         text.flush()
         setattr(sys, name, stream)
-
-
-def standard_error() -> AbstractContextManager[object]:
-    """Ignore a failure of standard error. Its text depends on the data, and a status may not."""
-    return _replaced("stderr")
-
-
-@contextmanager
-def standard_output() -> Iterator[None]:
-    """Let the block run to its end, and then raise if any of its standard output was lost."""
-    with _replaced("stdout") as raw:
-        yield
-    if raw.failure is not None:
-        raise DPTrajError(
-            f"cannot write to standard output ({raw.failure}): any files that were asked for are "
-            "written; send the output elsewhere, or free some space"
-        )

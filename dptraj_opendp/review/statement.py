@@ -1,4 +1,4 @@
-"""A privacy statement in Markdown, with the fields of OpenDP's deployments registry.
+"""Write a privacy statement in Markdown, with the fields of OpenDP's deployments registry.
 
 Whatever text comes from a file is set as code, where it can be no link, tag, formula or table cell.
 """
@@ -6,46 +6,53 @@ Whatever text comes from a file is set as code, where it can be no link, tag, fo
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Final
+from typing import Final
 
-from dptraj_opendp.budget.composition import MEASURES, NOISES, SYMBOLS
-from dptraj_opendp.core.ledger import rounded_up
-from dptraj_opendp.review.series import amount
-from dptraj_opendp.review.sheet import Sheet, printable, spelled
+from dptraj_opendp.budget.composition import MEASURES, NOISES
+from dptraj_opendp.review.facts import STARTS, ReleaseFacts
+from dptraj_opendp.review.text import amount, printable
 from dptraj_opendp.review.together import Review
 
-OPEN: Final = "*To be filled in by the publisher.*"
+_BLANK: Final = "*To be filled in by the publisher.*"
+"""A statement shows this for a field that only the publisher can know."""
 
-_TITLES: Final = {"basic": "The data product", "dp_variant": "Variant of differential privacy"}
+_LABELS: Final = {
+    "basic": "The data product",
+    "dp_variant": "Variant of differential privacy",
+    "version": "Made by",
+    "starts at": "The guarantee starts at",
+}
+"""A statement shows these words for the keys that would not explain themselves to its readers."""
+
 _ADJACENT: Final = {
     "user": "A user is all the trajectories under one user id, and one person under two ids is "
     "two users.",
     "trajectory": "A trajectory is one record of the input. A person who has more trajectories in "
     "the data is protected less.",
 }
-_STARTS: Final = {
-    "files": "The guarantee starts at the input files.",
-    "records": "The guarantee starts at the parsed records, and does not cover their reading.",
-}
-
+"""These sentences say what one privacy unit of each kind is."""
 
 _MOST_IN_FULL: Final = 3
 """A statement of more synopses than this has one row for each, and does not list their queries."""
+
 _OTHER: Final = {"released": "another query", "unfinished": "charged, but unfinished"}
+"""A charge to a budget that stored no synopsis shows these words, by its status."""
 
 
-def registry_record(review: Review) -> dict[str, dict[str, Any]]:
-    """The `deployment` of a registry entry. What only the publisher can know is None."""
-    loss, sheets, many = review.loss, review.sheets, len(review.sheets) > 1 or bool(review.budget)
+def registry_record(review: Review) -> dict[str, dict[str, object]]:
+    """Return the `deployment` of a registry entry. What only the publisher can know is None."""
+    loss, releases = review.loss, review.releases
+    many = len(releases) > 1 or bool(review.budget)
     variant = "Pure DP" if loss.measure == "pure" else "Zero-concentrated DP"
-    boxes = dict.fromkeys(sheet.synopsis.grid.box for sheet in sheets)
+    boxes = dict.fromkeys(each.synopsis.grid.box for each in releases)
     areas = (f"{box} (W,S,E,N in {'planar units' if box.planar else 'degrees'})" for box in boxes)
-    noises = " and ".join(dict.fromkeys(NOISES[sheet.loss.measure] for sheet in sheets))
-    versions = dict.fromkeys(map(_version, sheets))
+    noises = " and ".join(dict.fromkeys(NOISES[each.loss.measure] for each in releases))
+    made_by = dict.fromkeys(each.synopsis.provenance.version for each in releases)
+    versions = (f"version {'unknown' if each is None else _code(each)}" for each in made_by)
     # A caution that differs only in its figures is given once.
-    cautions = {re.sub(r"[\d,.]+", "", c): c for s in sheets for c in s.cautions}.values()
+    cautions = {re.sub(r"[\d,.]+", "", c): c for each in releases for c in each.cautions}.values()
     return {
         "basic": {
             "name": None,
@@ -53,7 +60,7 @@ def registry_record(review: Review) -> dict[str, dict[str, Any]]:
             "description": "Synthetic trajectories, drawn from noisy counts of real ones.",
             "intended_use": None,
             "data_product_type": "Synthetic data",
-            "data_product_region": f"Within {' and '.join(areas)}." if sheets else None,
+            "data_product_region": f"Within {' and '.join(areas)}." if releases else None,
             "data_product_sector": None,
             "publication_date": None,
         },
@@ -68,7 +75,8 @@ def registry_record(review: Review) -> dict[str, dict[str, Any]]:
         "privacy_loss": {
             "privacy_unit": f"{loss.who.capitalize()}.",
             "privacy_unit_details": "Two data sets are adjacent if one is the other with "
-            f"{loss.who} added or removed. {_ADJACENT[loss.unit]} " + _STARTS[review.starts_at],
+            f"{loss.who} added or removed. {_ADJACENT[loss.unit]} The guarantee starts at "
+            f"{STARTS[review.starts_at]}.",
             "privacy_parameters": loss.parameters,
             "privacy_parameters_details": " ".join(
                 [f"The loss is counted under {MEASURES[loss.measure]}.", *review.notes, *cautions]
@@ -105,112 +113,83 @@ def registry_record(review: Review) -> dict[str, dict[str, Any]]:
     }
 
 
-def query_table(sheet: Sheet) -> list[tuple[str, ...]]:
-    """A header, and a row for each query. The first and last cells hold text from the file."""
-    symbol = SYMBOLS[sheet.loss.measure]
-    return [("query", "values", "sensitivity", "scale", "noise", symbol, "parameters")] + [
-        (
-            row["query"],
-            f"{row['values']:,}",
-            f"{row['sensitivity']:,}",
-            f"{row['scale']:,.2f}",
-            f"±{float(format(row['deviation'], '.3g')):,g}",
-            rounded_up(row["loss"]),
-            spelled(row["parameters"]),
-        )
-        for row in sheet.queries
-    ]
-
-
 def to_markdown(review: Review) -> str:
-    """The statement. It names files without their folders, which are not for publication."""
+    """Return the statement. It names files without their folders, which are not for publication."""
     loss = review.loss
     lines = [
-        "# Privacy statement",
-        "",
+        "# Privacy statement\n",
         f"This data is synthetic. Its privacy loss is **{loss.amount}** for **{loss.who}**. The "
         "fields below are those of [OpenDP's deployments registry]"
         "(https://github.com/opendp/deployments-registry-data).",
     ]
-    for part, fields in registry_record(review).items():
-        lines += ["", f"## {_TITLES.get(part, _label(part))}", ""]
-        for name, value in fields.items():
-            text = loss.amount if name == "privacy_parameters" else value or OPEN
-            lines.append(f"- **{_label(name)}:** {text}")
-    if review.budget is not None or len(review.sheets) > _MOST_IN_FULL:
+    record = registry_record(review)
+    record["privacy_loss"]["privacy_parameters"] = loss.amount
+    for part, fields in record.items():
+        lines += _section(_label(part), fields.items())
+    if review.budget is not None or len(review.releases) > _MOST_IN_FULL:
         return "\n".join([*lines, *_series_lines(review)])
-    return "\n".join([*lines, *(line for sheet in review.sheets for line in _sheet_lines(sheet))])
+    return "\n".join([*lines, *(line for each in review.releases for line in _release_lines(each))])
 
 
-def _series_lines(review: Review) -> Iterator[str]:
-    """Yield a row for each release, and each distinct set of parameters once."""
-    kinds: dict[tuple[str, ...], int] = {}
-    rows = {}
-    for sheet in review.sheets:
-        made = sheet.synopsis.provenance
-        facts = _facts(sheet, "label", "period", "grid")
-        kind = kinds.setdefault(tuple(f"- **{n}:** {v}" for n, v in facts.items()), len(kinds) + 1)
-        name = _code(made.label or sheet.path.name), _code(made.period or ""), sheet.loss.amount
-        grid = f"{sheet.synopsis.grid.rows}x{sheet.synopsis.grid.columns}"
-        rows[str(sheet.path)] = *name, grid, str(kind), _code(sheet.sha256)
-    if review.budget is not None:
-        total, planned = amount(review.budget["total"]), review.budget["releases"]
-        yield from ("", "## Budget", "", f"All releases, past and future, stay within {total}.")
-        rows = {
-            each["label"]: (
-                *(_code(each["label"]), _code(each["period"] or ""), amount(each)),
-                *rows.get(str(Path(each["label"])), ("", "", _OTHER[each["status"]]))[-3:],
-            )
-            for each in planned
-        }
-    yield from ("", "## Releases", "", "| release | period | loss | grid | settings | SHA-256 |")
-    yield from ("|---" * 6 + "|", *(f"| {' | '.join(row)} |" for row in rows.values()))
-    for lines, kind in kinds.items():
-        yield from ("", f"## Settings {kind}", "", *lines)
-
-
-def _facts(sheet: Sheet, *but: str) -> dict[str, str]:
-    parameters = {name: value for name, value in sheet.parameters.items() if name not in but}
-    return {
-        "Unit": sheet.unit,
-        "Made by": f"dptraj-opendp, {_version(sheet)}",
-        "Trusted code": _code(sheet.synopsis.provenance.trusted_code or "") or "not recorded",
-        "Schema": sheet.schema,
-        "The guarantee starts at": sheet.start,
-        **{_label(name): _code(spelled(value)) for name, value in parameters.items()},
-    }
-
-
-def _sheet_lines(sheet: Sheet) -> Iterator[str]:
-    facts = {
-        "SHA-256": _code(sheet.sha256),
-        "Loss": f"{sheet.loss.amount} ({MEASURES[sheet.loss.measure]})",
-        **_facts(sheet),
-        **{name[0].upper() + name[1:]: fact for name, fact in sheet.population_facts.items()},
-    }
-    yield from ("", f"## Synopsis {_code(sheet.path.name)}", "")
-    yield from (f"- **{name}:** {value}" for name, value in facts.items())
-    yield from (f"- **Caution:** {caution}" for caution in sheet.cautions)
-    header, *rows = query_table(sheet)
-    yield from ("", f"| {' | '.join(header)} |", "|---|" + "--:|" * (len(header) - 2) + "---|")
-    for query, *numbers, parameters in rows:
-        yield f"| {' | '.join([_code(query), *numbers, _code(parameters)])} |"
+def _release_lines(release: ReleaseFacts) -> Iterator[str]:
+    """Yield the section for one release: its facts, its cautions, and a table of its queries."""
+    facts = release.summary(_code) | release.population_summary
+    cautions = (("caution", caution) for caution in release.cautions)
+    yield from _section(f"Synopsis {_code(release.path.name)}", [*facts.items(), *cautions])
+    header, *rows = release.table
+    quoted = ((_code(query), *numbers, _code(settings)) for query, *numbers, settings in rows)
     yield ""
+    yield from _table([header, ["---", *["--:"] * (len(header) - 2), "---"], *quoted])
     yield (
-        "Sensitivity and scale are in each query's integer units. Noise is the standard deviation "
-        "of one count, in trajectories."
+        "\nSensitivity and scale are in each query's integer units. Noise is the standard "
+        "deviation of one count, in trajectories."
     )
 
 
-def _version(sheet: Sheet) -> str:
-    version = sheet.synopsis.provenance.version
-    return "version unknown" if version is None else f"version {_code(version)}"
+def _series_lines(review: Review) -> Iterator[str]:
+    """Yield a table with a row for each release, and then each distinct set of settings once."""
+    numbers: dict[tuple[tuple[str, str], ...], int] = {}
+    rows = {}
+    for release in review.releases:
+        made, grid = release.synopsis.provenance, release.synopsis.grid
+        facts, own = release.summary(_code), ("label", "period", "loss", "grid", "SHA-256")
+        settings = tuple(fact for fact in facts.items() if fact[0] not in own)
+        number = numbers.setdefault(settings, len(numbers) + 1)
+        first = _code(made.label or release.path.name), _code(made.period or ""), facts["loss"]
+        rows[release.path] = *first, f"{grid.rows}x{grid.columns}", str(number), facts["SHA-256"]
+    table = [*rows.values()]
+    if review.budget is not None:
+        total, table = amount(review.budget["total"]), []
+        yield f"\n## Budget\n\nAll releases, past and future, stay within {total}."
+        for charge in review.budget["releases"]:
+            first = _code(charge["label"]), _code(charge["period"] or ""), amount(charge)
+            last = rows.get(Path(charge["label"]), ("", "", _OTHER[charge["status"]]))[-3:]
+            table.append((*first, *last))
+    yield "\n## Releases\n"
+    header = "release", "period", "loss", "grid", "settings", "SHA-256"
+    yield from _table([header, ["---"] * len(header), *table])
+    for settings, number in numbers.items():
+        yield from _section(f"Settings {number}", settings)
+
+
+def _section(heading: str, facts: Iterable[tuple[str, object]]) -> list[str]:
+    """Return a heading and a list of named facts. A fact that is None is left to the publisher."""
+    return [f"\n## {heading}\n", *(f"- **{_label(n)}:** {value or _BLANK}" for n, value in facts)]
+
+
+def _table(rows: Iterable[Sequence[str]]) -> list[str]:
+    """Return rows of cells as the lines of a Markdown table."""
+    return [f"| {' | '.join(row)} |" for row in rows]
 
 
 def _label(name: str) -> str:
-    return name.replace("_", " ").capitalize()
+    """Turn a key such as `data_curators` into a label such as "Data curators"."""
+    return _LABELS.get(name, name[0].upper() + name[1:].replace("_", " "))
 
 
 def _code(text: str) -> str:
-    """The escapes leave nothing that ends a span or a cell, or that a lax renderer acts upon."""
+    """Set text from a file as inline code.
+
+    The escapes leave nothing that ends a span or a table's cell, or that a lax renderer acts upon.
+    """
     return f"`{printable(text, also='`|<$')}`" if text.strip() else ""

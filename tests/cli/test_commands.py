@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from importlib import metadata
 
 import polars as pl
 import pytest
@@ -185,6 +186,18 @@ def test_help_imports_nothing_heavy(command):
     assert run.stdout.startswith("Usage: dptraj")
     assert "click" in imported
     assert not imported & {"attrs", "numpy", "opendp", "polars", "rich", "scipy"}
+
+
+def test_the_help_does_not_wait_for_the_version_or_for_tempfile():
+    words = [sys.executable, "-X", "importtime", *COMMAND[1:], "--help"]
+    run = subprocess.run(words, capture_output=True, encoding="utf-8", errors="replace", check=True)
+    imported = {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
+    assert not imported & {"importlib.metadata", "tempfile"}
+
+
+def test_the_version_is_that_of_the_installed_package():
+    run = dptraj("--version")
+    assert run == (0, f"dptraj, version {metadata.version('dptraj-opendp')}\n", "")
 
 
 @posix_only

@@ -17,7 +17,7 @@ from markdown_it import MarkdownIt
 
 import dptraj_opendp as dt
 from dptraj_opendp.core.queries import KINDS, TripShapes
-from dptraj_opendp.review.sheet import Sheet
+from dptraj_opendp.review.facts import ReleaseFacts
 from dptraj_opendp.synopsis.provenance import Provenance
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -92,7 +92,7 @@ def test_whether_a_schema_was_used_and_where_the_guarantee_starts(schema, start,
     about_reading = [text for text in found["cautions"] if "weak signal" not in text]
     assert [caution in text for text in about_reading] == [True] * bool(caution)
     assert f"schema {said}" in words("trips")
-    where = "the input files." if start == "files" else "the parsed records,"
+    where = "the input files:" if start == "files" else "the parsed records:"
     assert f"starts at {where}" in document["deployment"]["privacy_loss"]["privacy_unit_details"]
 
 
@@ -201,7 +201,7 @@ def test_a_new_kind_of_query_and_a_new_field_need_no_new_code(monkeypatch):
     edit("trips", answers=(*synopsis.answers[:-1], last))
     assert facts("trips")["synopses"][0]["queries"][-1]["kind"] == "novel"
     assert "zone Europe/Lisbon" in words("trips")
-    richer = Sheet(Path("x"), "", Richer(**attrs.asdict(synopsis, recurse=False)))
+    richer = ReleaseFacts("x", Richer(**attrs.asdict(synopsis, recurse=False)))
     assert richer.parameters["calendar"] == ["2024-01-01", {"values": 7}, 3]
 
 

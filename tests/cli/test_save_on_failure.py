@@ -1,3 +1,5 @@
+"""A release whose budget is spent is kept in some file, whatever fails afterwards."""
+
 import errno
 import re
 import shlex
@@ -16,7 +18,7 @@ FULL = OSError(errno.ENOSPC, "No space left on device")
 
 @pytest.fixture
 def synthesize(tmp_path, monkeypatch):
-    """The command, with its four places of refuge under `tmp_path`."""
+    """Return the command, with all four folders that it may save to under `tmp_path`."""
     for name in ("my out", "work", "home", "temp"):
         (tmp_path / name).mkdir()
     monkeypatch.chdir(tmp_path / "work")

@@ -1,0 +1,140 @@
+"""Tell the publisher of a release what `dptraj synthesize` will do, does, and has left behind.
+
+It prints a dry run, advice and progress, and saves a synopsis whose budget is spent if the run then
+fails. It needs polars and OpenDP, so the command imports it only when it runs.
+"""
+
+from __future__ import annotations
+
+import os
+import shlex
+import tempfile
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+
+import attrs
+import click
+
+from dptraj_opendp.cli.display import progress_bar, warn
+from dptraj_opendp.cli.input_options import show_report
+from dptraj_opendp.io import Report
+from dptraj_opendp.releases.budget import Spend, amounts
+from dptraj_opendp.releases.owner import Owner
+from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.review.text import aligned, amount
+from dptraj_opendp.synopsis.value import Synopsis
+
+
+class Terminal(Owner):
+    """This reports a release's progress on standard error, where the library would warn."""
+
+    def option(self, name: str) -> str:
+        """Spell a parameter's name as its flag."""
+        return "--" + name.replace("_", "-")
+
+    def working(self) -> AbstractContextManager[None]:
+        """Show a progress bar during a stretch of work."""
+        return progress_bar()
+
+    def read(self, report: Report) -> None:
+        """Print how the input was understood."""
+        show_report(report)
+
+    def say(self, message: str) -> None:
+        """Print a message that needs no action."""
+        click.echo(message, err=True)
+
+    def warn(self, message: str, category: type[Warning] = UserWarning) -> None:
+        """Print a warning of any category."""
+        warn(message)
+
+
+def show_plan(plan: Plan, spend: Spend | None) -> None:
+    """Print what a run would do, what it would cost, and what a budget would have left."""
+    fields = attrs.asdict(plan, recurse=False, filter=lambda _, value: value not in (None, False))
+    charge = amount({name: fields.pop(name, None) for name in ("epsilon", "delta", "rho")})
+    fields |= {"privacy_unit": "user" if plan.by_user else "trajectory", "charge": charge}
+    if spend is not None:
+        terms, new = spend.account.terms, [spend.loss] * (spend.stored is None)
+        charge = amount(amounts(terms, spend.loss)) if new else "nothing: its synopsis is stored"
+        left = amounts(terms, max(terms.total - spend.account.spent(*new), 0.0))
+        fields |= {"charge": charge, "left after it": amount(left, round_up=False)}
+    rows = [(name.replace("_", " "), str(value)) for name, value in fields.items()]
+    click.echo("\n".join(["Dry run: no data was read, and nothing was spent.", *aligned(rows)]))
+
+
+def advise(plan: Plan, spend: Spend | None, save_synopsis: str | None, labelled: bool) -> None:
+    """Tell the publisher what follows from the options, before any data is read."""
+    if spend is not None and spend.stored is not None:
+        click.echo(f"{spend.label} is in the budget: using its synopsis, at no cost.", err=True)
+        return
+    if plan.privacy_unit == "user" and plan.delta is None and plan.rho is None:
+        where = "" if spend is None else " in the next budget"
+        click.echo(f"For users, a δ such as --delta 1e-6{where} would buy much accuracy.", err=True)
+    if spend is not None and not labelled:
+        warn("without --label or --period, a run that is tried again is charged again")
+    if spend is None and save_synopsis is not None and Path(save_synopsis).exists():
+        warn(
+            f"this replaces {save_synopsis}, so the privacy that it spent loses its record, and "
+            "still counts: keep each synopsis under its own name, or use --budget"
+        )
+
+
+@contextmanager
+def saved(synopsis: Synopsis, path: str | None, output: str, spend: Spend | None) -> Iterator[None]:
+    """Store the synopsis in any budget, save it to `path` if that is given, and run the block.
+
+    If one of these fails or is interrupted, the budget is spent all the same. The synopsis is then
+    kept in some file, beside the `output` if possible, and the publisher is told in which.
+    """
+    file, stored = None, False
+    try:
+        if spend is not None:
+            spend.store(synopsis)
+            stored = True
+        if path is not None:
+            synopsis.save(path)
+            file = path
+        yield
+    except BaseException as error:
+        if spend is not None and stored:
+            again = f"Run this again with --label {shlex.quote(spend.label)}, at no cost."
+            click.echo(f"The synopsis is stored in the budget. {again}", err=True)
+        else:
+            interrupted = not isinstance(error, Exception)
+            click.echo(_notice(file or _save_anywhere(synopsis, output, interrupted)), err=True)
+        raise
+
+
+def _save_anywhere(synopsis: Synopsis, output: str, interrupted: bool) -> str | None:
+    """Save the synopsis under a new name in the first folder that takes it, and return the name.
+
+    The temporary folder is the last resort, since the system empties it. It comes first if the run
+    was `interrupted`, since whoever stops a run wants no new file of it.
+    """
+    folders = Path(output).parent.absolute, Path.cwd, Path.home, tempfile.gettempdir
+    for folder in reversed(folders) if interrupted else folders:
+        with suppress(Exception):
+            handle, name = tempfile.mkstemp(".synopsis", "dptraj-", folder())
+            try:
+                os.close(handle)
+                synopsis.save(name)
+            except BaseException:
+                Path(name).unlink()
+                raise
+            return name
+    return None
+
+
+def _notice(file: str | None) -> str:
+    """Return the message that the budget is spent, and in which file its synopsis is, if any."""
+    if file is None:
+        return (
+            "The privacy budget is spent, and the synopsis could not be saved anywhere. "
+            "Another run spends it again: give that one --save-synopsis on a disk with room."
+        )
+    return (
+        f"The privacy budget is spent, and another run would spend it again. The synopsis is in "
+        f"{file}. Draw from it at no cost: dptraj sample {shlex.quote(file)} --output FILE"
+    )
