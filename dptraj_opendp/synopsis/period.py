@@ -21,6 +21,8 @@ def period_seconds(period: str, timezone: str) -> tuple[float, float]:
             f"the time zone {timezone!r:.60} is unknown: give an IANA name, such as Europe/Lisbon"
         ) from None
     try:
+        if not period.isprintable():  # Python takes a tab before a time, and a synopsis may not.
+            raise ValueError
         ends = [datetime.fromisoformat(end) for end in period.split("/")]
         start, end = (each.replace(tzinfo=each.tzinfo or clock).timestamp() for each in ends)
     except (AttributeError, OverflowError, ValueError):

@@ -1,4 +1,4 @@
-"""A synopsis from a stranger is refused on opening, or else is described and sampled."""
+"""A synopsis from a stranger is refused on opening, or else every command can use it."""
 
 import json
 import zipfile
@@ -101,6 +101,7 @@ def edited(seed, path):
 @pytest.mark.parametrize("seed", range(24))
 def test_an_edited_file_gives_a_result_or_one_line(seed, tmp_path):
     path = edited(seed, tmp_path / "edited")
-    for command in (["describe"], ["sample", "--size", 5, "--output", tmp_path / "out.csv"]):
+    sample = ["sample", "--size", 5, "--output", tmp_path / "out.csv"]
+    for command in (["describe"], sample, ["estimate"]):
         run = dptraj(*command, path)
         assert run.status == 0 or (run.status, run.err.splitlines()[-1][:6]) == (2, "Error:")

@@ -196,3 +196,9 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(file, monkeypatch):
 def test_the_stated_loss_is_rounded_up():
     assert "ε = 1.09862 " in dt.Ledger(entries=(), total=1.0986122, measure="pure").guarantee
     assert "ε = 0.1 " in dt.Ledger(entries=(), total=0.0999999999, measure="pure").guarantee
+
+
+def test_a_period_that_a_file_could_not_hold_is_refused_before_the_release():
+    space, period = dt.trajectories_space(), "2026-01-12\t06:00/2026-01-19"
+    with pytest.raises(dt.InvalidArgument, match="FROM/UNTIL"):
+        dt.make_dptraj(*space, dp.max_divergence(), BOX, 1.0, period=period)
