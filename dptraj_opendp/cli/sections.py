@@ -51,8 +51,11 @@ def section(
     names = [str(click.Option(flags.split()).name) for flags in options]
 
     def decorate(command: Command) -> Command:
+        """Wrap the command's function, and declare the section's options on the wrapper."""
+
         @functools.wraps(command)
         def gathered(**arguments: Any) -> Any:
+            """Call the command with the section's values gathered into one argument."""
             values = {name: arguments.pop(name) for name in names}
             return command(**{keyword: build(**arguments.pop(keyword, {}), **values)}, **arguments)
 

@@ -21,9 +21,11 @@ class _Tolerant(io.RawIOBase):
         self.failure: str | None = None
 
     def writable(self) -> bool:
+        """Tell the buffer around this stream that it may write."""
         return True
 
     def write(self, data: ReadableBuffer, /) -> int:
+        """Write some bytes and return how many. After a failure, all are dropped as if written."""
         try:
             if self.failure is None:
                 return os.write(self._descriptor, data)

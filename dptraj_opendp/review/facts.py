@@ -56,7 +56,7 @@ _OVERSTATED: Final = (
     "which was false: one record could change how others were read, or get the input refused. "
     "Its guarantee starts at the parsed records."
 )
-"""This caution goes with a file of format 2 whose input was read under a schema."""
+"""This caution goes with a file that records a schema, but not where its guarantee starts."""
 
 
 @attrs.frozen
