@@ -1,23 +1,19 @@
-"""`dptraj inspect`: show how an input is understood, before any budget is spent on it."""
+"""Define `dptraj inspect`, which shows how an input is read before any budget is spent on it."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import click
 
 from dptraj_opendp.cli.common import box_for, check_side_file
-from dptraj_opendp.cli.input_options import columns_used, counted, input_options, remarks
+from dptraj_opendp.cli.input_options import counted, input_options, report_lines
 from dptraj_opendp.cli.sections import Sectioned
 from dptraj_opendp.core.errors import InvalidArgument
 
 if TYPE_CHECKING:
-    import polars as pl
-
-    from dptraj_opendp.core.data.grid import Box
-    from dptraj_opendp.core.data.trajectories import Trajectories
     from dptraj_opendp.io import ReadOptions, Report
 
 
@@ -53,6 +49,7 @@ def inspect(
     from dptraj_opendp import io
     from dptraj_opendp.cli.display import progress_bar
     from dptraj_opendp.io import converting
+    from dptraj_opendp.io.guess.drafting import save_draft
     from dptraj_opendp.io.schema.file import guarantee
 
     box = None if bbox is None else box_for(bbox, read_options.planar, inputs)
@@ -67,16 +64,16 @@ def inspect(
     reports = []
     with progress_bar():
         if write_schema is not None:
-            read_options, report = _drafted(inputs, read_options, box, write_schema)
+            read_options, report = save_draft(inputs, read_options, box, write_schema)
             reports.append(report)
         if convert is not None:
             reports.append(converting.convert(inputs, read_options, box, convert))
         if output is not None or not written:
             reading = io.read(inputs, read_options, box=box)
             reports.append(reading.report)
-        report = reports[0]  # A draft's is the only one with the guesses.
+        report = reports[0]  # Only the report of a draft has the guesses, and it comes first.
         if output is not None:
-            io.write(_tables(reading.data), output, planar=report.planar)
+            io.write(converting.numbered_tables(reading.data), output, planar=report.planar)
     for line in _lines(report):
         click.echo(line, err=as_json)
     for name in written:
@@ -89,53 +86,12 @@ def inspect(
         click.echo(json.dumps({"private": False, **attrs.asdict(report)}, indent=2))
 
 
-def _drafted(
-    inputs: tuple[str, ...], options: ReadOptions, box: Box | None, path: str
-) -> tuple[ReadOptions, Report]:
-    """Save a schema. The report is of the input as read under it, with the guesses behind it."""
-    import attrs
-
-    from dptraj_opendp import io
-    from dptraj_opendp.io.guess.whole import draft
-
-    if box is not None and box.planar and options.schema is None:
-        options = attrs.evolve(options, planar=True)
-    schema, guessed = draft(inputs, options)
-    options = io.ReadOptions(schema=schema)
-    report = io.read(inputs, options, box=box).report
-    schema.save(path)
-    warnings = dict.fromkeys((*guessed.warnings, *report.warnings))
-    if report.points != guessed.points:
-        warnings[f"the schema reads {report.points:,} points, of {guessed.points:,} without"] = None
-    return options, attrs.evolve(report, guesses=guessed.guesses, warnings=tuple(warnings))
-
-
 def _lines(report: Report) -> Iterator[str]:
+    """Yield the lines of text that `inspect` prints for a report."""
     yield "This report is not private: it is for the data's owner."
     yield "Files: " + ", ".join(f"{count:,} {name}" for name, count in report.formats.items())
-    if report.columns:
-        yield f"Columns: {columns_used(report)}"
-    yield f"Read: {counted(report)}"
+    counts = [f"Read: {counted(report)}"]
     if report.points_in_box is not None:
-        yield (
-            f"In the box: trajectories: {report.trajectories_in_box:,}, "
-            f"points: {report.points_in_box:,}"
-        )
-    yield from remarks(report)
-
-
-def _tables(shards: Iterable[Trajectories]) -> Iterator[pl.DataFrame]:
-    import numpy as np
-    import polars as pl
-
-    first = 0
-    for shard in shards:
-        yield pl.DataFrame(
-            {
-                "trajectory_id": np.repeat(first + np.arange(len(shard)), shard.lengths),
-                "step": np.arange(len(shard.x)) - np.repeat(shard.offsets[:-1], shard.lengths),
-                "lon": shard.x,
-                "lat": shard.y,
-            }
-        )
-        first += len(shard)
+        trips, points = report.trajectories_in_box, report.points_in_box
+        counts.append(f"In the box: trajectories: {trips:,}, points: {points:,}")
+    yield from report_lines(report, *counts)

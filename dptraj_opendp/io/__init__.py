@@ -6,8 +6,8 @@ at the trajectories that `read` returns. Reports, warnings and guesses are never
 
 from dptraj_opendp.ingest.layout import Columns
 from dptraj_opendp.io.guess.columns import recognise_columns
+from dptraj_opendp.io.guess.drafting import guess_schema
 from dptraj_opendp.io.guess.opening import input_files
-from dptraj_opendp.io.guess.whole import guess_schema
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.reading import Reading, from_table, read
 from dptraj_opendp.io.report import Report

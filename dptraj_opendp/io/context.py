@@ -1,4 +1,4 @@
-"""What the readers outside the trusted folder know beside their file."""
+"""Define what the readers outside the trusted folder share while they read one input."""
 
 from __future__ import annotations
 
@@ -13,88 +13,96 @@ from dptraj_opendp.core.data.points import Runs
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest import jobs
 from dptraj_opendp.io import findings
-from dptraj_opendp.io.crs import spelled, title, to_degrees
-from dptraj_opendp.io.guess.calendar import Calendar
+from dptraj_opendp.io.crs import crs_name, crs_text, to_degrees
+from dptraj_opendp.io.guess.calendar import DateOrderGuesser
 from dptraj_opendp.io.report import EMPTY, Notes
 from dptraj_opendp.io.schema.value import Schema
 from dptraj_opendp.io.statistics import Statistics
 
 SAMPLE_ROWS: Final = 50_000
-"""The most rows that a table's columns are guessed from."""
+"""The columns of a table are guessed from at most this many of its first rows."""
 
 
 @attrs.frozen
-class Context(jobs.Context):
-    """The trusted readers' context, with coordinate systems, open dates and a report.
+class ReadContext(jobs.Context):
+    """This extends the trusted readers' context with coordinate systems, guesses and a report.
 
     A guessed schema is read as a given one is, except that a record which does not fit it may show
     that the guess was wrong, and then gets the file refused.
 
     Attributes:
-        notes: For the data's owner. Parsers write to it, and never read it.
-        calendar: Takes the dates that a guessed schema leaves open.
-        statistics: Counts the files, ids and points of the whole input.
+        notes: Parsers leave their remarks for the data's owner here, and never read them.
+        dates: It collects dates such as 01/02/2024, whose order a guessed schema leaves open.
+        statistics: It counts the files, ids and points of the whole input.
     """
 
     schema: Schema
     notes: Notes = attrs.Factory(Notes)
-    calendar: Calendar = attrs.Factory(Calendar)
+    dates: DateOrderGuesser = attrs.Factory(DateOrderGuesser)
     statistics: Statistics = attrs.Factory(Statistics)
     guessed: bool = attrs.field(default=True, kw_only=True)
 
     def tell(self, finding: str, *details: object) -> None:
-        """Put a trusted reader's finding into words. That may refuse a guess."""
+        """Pass a trusted reader's finding to the function of that name, which may refuse a guess.
+
+        That is a function in `findings`, or else a method of `statistics`.
+        """
         handler = getattr(findings, finding, None) or getattr(self.statistics, finding)
         handler(self, *details)
 
     def refuse_if_guessed(self, problem: object) -> None:
-        """Refuse the file, unless the schema was given."""
+        """Raise `InvalidInput` with this problem if the schema was guessed, and else do nothing."""
         if self.guessed:
             raise InvalidInput(str(problem)) from None
 
     def reject(self, reason: str, problem: object, count: SupportsInt = 1) -> None:
-        """Like `refuse_if_guessed`, and count the records that the caller goes on to drop."""
+        """Refuse the file if its schema was guessed, and else count records as dropped."""
         self.refuse_if_guessed(problem)
         self.notes.drop(reason, count)
 
     def placed(self, x: Floats, y: Floats) -> dict[str, Floats]:
         """Return the values `x` and `y`: exchanged, scaled and converted as the schema says."""
         values, crs = super().placed(x, y), self.schema.crs
-        if crs is None or self.schema.planar or not (way := to_degrees(spelled(crs))):
+        if crs is None or self.schema.planar or not (transformer := to_degrees(crs_text(crs))):
             return values
         # pyproj takes an array of one number for a number.
-        x, y = way.transform(*(np.append(values[axis], [0, 0]) for axis in "xy"))
+        x, y = transformer.transform(*(np.append(values[axis], [0, 0]) for axis in "xy"))
         return {"x": x[:-2], "y": y[:-2]}
 
-    def in_crs(self, declared: object) -> Context:
-        """Return the context of coordinates whose system is declared, unless that is None.
+    def in_crs(self, declared: object) -> ReadContext:
+        """Return a context for coordinates in the CRS that the input declares, if it declares one.
 
-        Raises `InvalidInput` if they cannot be converted.
+        :raises InvalidInput: That CRS cannot be converted to degrees.
         """
         if declared is None or self.schema.planar:
             return self
-        if to_degrees(crs := spelled(declared)) is not None:
-            self.notes.guess(f"coordinates were converted from {title(crs)} to degrees", "--planar")
+        if to_degrees(crs := crs_text(declared)) is not None:
+            self.notes.guess(
+                f"coordinates were converted from {crs_name(crs)} to degrees", "--planar"
+            )
         elif self.schema.crs is None:
             return self
         return attrs.evolve(self, schema=attrs.evolve(self.schema, crs=crs))
 
     def dated(self, seconds: Floats, open_dates: Floats) -> dict[str, Floats]:
-        """Under a guess, keep the open dates in `time date` until all of them have been seen."""
+        """Return the value `time`, and under a guess keep ambiguous dates apart in `time date`.
+
+        They are added to the times once all dates have been seen, and their order is known.
+        """
         if not self.guessed or np.isnan(open_dates).all():
             return super().dated(seconds, open_dates)
-        self.calendar.add(open_dates)
+        self.dates.add(open_dates)
         return {"time": seconds, "time date": open_dates}
 
 
 class Preview(NamedTuple):
-    """What there is to guess a table's columns from.
+    """A preview holds what the columns of a table are guessed from.
 
     Attributes:
-        sample: The first rows, with every column.
-        geometry: The column that the format itself marks as the geometry.
-        lines: Whether that holds lines, if the format knows.
-        layer: The layer that they are from, if the file may have several.
+        sample: These are the table's first rows, with every column.
+        geometry: The format itself marks this column as the geometry.
+        lines: This says whether the geometries are lines, if the format knows.
+        layer: The rows are from this layer, if the file may have several.
     """
 
     sample: pl.DataFrame
@@ -104,9 +112,9 @@ class Preview(NamedTuple):
 
 
 def whole_trips(
-    context: Context, lengths: Ints, values: dict[str, Floats], keys: pl.DataFrame | None = None
+    context: ReadContext, lengths: Ints, values: dict[str, Floats], keys: pl.DataFrame | None = None
 ) -> jobs.Piece:
-    """Return a piece in which each run is a trajectory. Those without points are dropped."""
+    """Return a piece in which each run of points is a trajectory, without the empty runs."""
     keys = jobs.no_ids(len(lengths)) if keys is None else keys
     filled = lengths > 0
     context.notes.drop(EMPTY, len(lengths) - int(filled.sum()))

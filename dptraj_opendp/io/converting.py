@@ -1,7 +1,8 @@
-"""Write an input again as one Parquet table of points that keeps its ids, users and times."""
+"""Write the real trajectories of an input again, as tables with a row for each point."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,46 +10,53 @@ import polars as pl
 
 from dptraj_opendp._atomic import StrPath
 from dptraj_opendp.core.data.grid import Box
-from dptraj_opendp.core.data.trajectories import Trajectories
+from dptraj_opendp.core.data.trajectories import Trajectories, spans
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.ingest.files import Inputs
+from dptraj_opendp.io.input_reader import InputReader
 from dptraj_opendp.io.options import ReadOptions
 from dptraj_opendp.io.report import Report
-from dptraj_opendp.io.walk import Walk
 from dptraj_opendp.io.writers.files import check_output, write
 
-_LAST_SECOND = 253_402_300_800  # The year 10,000.
+_LAST_SECOND = 253_402_300_800
+"""The year 10,000 starts this many seconds after 1970. Later times are written as missing."""
 
 
 def convert(inputs: Inputs, options: ReadOptions, box: Box | None, path: StrPath) -> Report:
-    """Write the real trajectories so that they read back as the same records of the same users."""
+    """Write an input as Parquet that reads back as the same trips, users and times."""
     if Path(path).suffix.lower() != ".parquet":
         raise InvalidArgument(f"--convert writes Parquet: end the name {path} with .parquet")
     check_output(path, inputs)
-    walk = Walk(options, box)
-    shards, seen = walk.shards(walk.files(inputs), keep_times=True), walk.context.statistics
+    reader = InputReader(options, box)
+    shards, seen = reader.shards(reader.files(inputs), keep_times=True), reader.context.statistics
     repeats = seen.row_ids.full or seen.row_ids.count() > 0
-    distinct = len(seen.scopes) < 2 and walk.context.schema.same_ids == "merge" and not repeats
-    write((_points(*shard, distinct) for shard in shards), path)
-    return walk.report()
+    distinct = len(seen.scopes) < 2 and reader.context.schema.same_ids == "merge" and not repeats
+    write((_point_table(trips, _ids(keys, distinct)) for trips, keys in shards), path)
+    return reader.report()
 
 
-def _points(trips: Trajectories, keys: pl.DataFrame, distinct: bool) -> pl.DataFrame:
-    """Where the ids alone do not tell trajectories apart, each gets a number after a #."""
+def numbered_tables(shards: Iterable[Trajectories]) -> Iterator[pl.DataFrame]:
+    """Yield the points of each shard without users or times, with trajectories numbered from 0."""
+    first = 0
+    for shard in shards:
+        yield _point_table(shard, pl.DataFrame({"trajectory_id": first + np.arange(len(shard))}))
+        first += len(shard)
+
+
+def _ids(keys: pl.DataFrame, distinct: bool) -> pl.DataFrame:
+    """Return each trajectory's id and user. Unless ids are `distinct`, each gets `#<number>`."""
     name = pl.col("trajectory")
     numbered = pl.format("{}#{}", name.fill_null(""), pl.col("part").clip(lower_bound=0))
-    ids = keys.select(
-        pl.coalesce(name if distinct else None, numbered).alias("trajectory_id"),
-        *([pl.col("user").alias("user_id")] if "user" in keys else []),
-    )
-    columns = {}
+    users = {"user_id": "user"} if "user" in keys else {}
+    return keys.select(trajectory_id=pl.coalesce(name if distinct else None, numbered), **users)
+
+
+def _point_table(trips: Trajectories, ids: pl.DataFrame) -> pl.DataFrame:
+    """Return a row for each point: its trajectory's row of `ids`, any time, its step and place."""
+    table = ids[np.repeat(np.arange(len(trips)), trips.lengths)]
     if trips.times is not None:
         seconds = np.where(np.abs(trips.times) < _LAST_SECOND, trips.times, np.nan)
         ticks = pl.Series(np.round(seconds * 1e6), nan_to_null=True).cast(pl.Int64)
-        columns["timestamp"] = ticks.cast(pl.Datetime("us", "UTC"))
-    return ids[np.repeat(np.arange(len(trips)), trips.lengths)].with_columns(
-        **columns,
-        step=np.arange(len(trips.x)) - np.repeat(trips.offsets[:-1], trips.lengths),
-        lon=trips.x,
-        lat=trips.y,
-    )
+        table = table.with_columns(timestamp=ticks.cast(pl.Datetime("us", "UTC")))
+    steps = spans(np.zeros_like(trips.lengths), trips.lengths)
+    return table.with_columns(step=steps, lon=trips.x, lat=trips.y)

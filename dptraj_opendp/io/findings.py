@@ -1,6 +1,7 @@
 """Put into words what the trusted readers find, for the data's owner. None of it is private.
 
-Each public function has the name of a finding, and takes the details that come with it.
+A trusted reader calls `context.tell(name, *details)`, and that calls the function of the same name
+here. It counts what was dropped, adds a warning, or refuses a file whose schema was guessed.
 """
 
 from __future__ import annotations
@@ -19,67 +20,71 @@ from dptraj_opendp.ingest.values import GROUPED, MISSING
 from dptraj_opendp.io.report import EMPTY, MALFORMED, quoted
 
 if TYPE_CHECKING:
-    from dptraj_opendp.io.context import Context
+    from dptraj_opendp.io.context import ReadContext
 
 NOT_READ: Final = {
     kind: f"{kind.upper()} is not read: convert it to GPX, as with "
     f"`gpsbabel -i {name} -f FILE -o gpx -F FILE.gpx`"
     for kind, name in (("nmea", "nmea"), ("fit", "garmin_fit"), ("tcx", "gtrnctr"))
 }
-"""What to say of each known format that is not read."""
+"""This maps each known format that is not read to the advice that its owner gets."""
 TOO_DEEP: Final = f"it is nested deeper than the limit of {MAX_NESTING} levels: flatten it"
+NO_GEOMETRY: Final = rf"^[\[\]\s]*$|{MISSING}"
+"""This matches text that stands for a missing or an empty geometry."""
 _BESIDE_A_SHAPEFILE: Final = (".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qmd")
 
 
 def check_size(size: int, what: str, quotes: int = 0) -> None:
-    """Refuse a record that has grown past a limit."""
+    """Refuse a record, which the message calls `what`, if it has too many bytes or quotes."""
     mend = "split it, or look for a quote or a bracket that is never closed"
-    if size > text.MAX_RECORD:
-        raise InvalidInput(
-            f"{what} is longer than the limit of {text.MAX_RECORD >> 20} MiB: {mend}"
-        )
-    if quotes > text.MAX_QUOTES:
-        raise InvalidInput(f"{what} has more than the limit of {text.MAX_QUOTES:,} quotes: {mend}")
+    if size > (limit := text.MAX_RECORD):
+        raise InvalidInput(f"{what} is longer than the limit of {limit >> 20} MiB: {mend}")
+    if quotes > (limit := text.MAX_QUOTES):
+        raise InvalidInput(f"{what} has more than the limit of {limit:,} quotes: {mend}")
 
 
-def refuse_if_mostly(bad: pl.Series, total: int, what: str, mend: str, context: Context) -> None:
-    """A few unreadable values are faults in the data. A majority means that the guess is wrong."""
+def refuse_if_mostly(
+    bad: pl.Series, total: int, what: str, mend: str, context: ReadContext
+) -> None:
+    """Refuse a guessed column if most of its `total` values are `bad`, and so are not `what`.
+
+    A few unreadable values are faults in the data, but a majority means that the guess is wrong.
+    """
     if len(bad) > total / 2 and (len(bad) > 2 or len(bad) == total > 1):
         context.refuse_if_guessed(
             f"the column {quoted(bad.name)} holds {quoted(bad[-1])}, which is not {what}: {mend}"
         )
 
 
-def passed_over(context: Context, paths: list[PurePath], chosen: list[PurePath]) -> None:
-    """Only some of the files of a folder or an archive were chosen."""
+def passed_over(context: ReadContext, paths: list[PurePath], chosen: list[PurePath]) -> None:
+    """Count the files of a folder or an archive that were not chosen, and warn of unknown ones."""
     context.notes.drop("files that were passed over", len(paths) - len(chosen))
     for path in sorted(set(paths) - set(chosen)):
         name = files.unpacked(path).name.lower()
         known = files.DATA.fullmatch(name) or name.endswith(_BESIDE_A_SHAPEFILE)
         if not known and not any(map(files.HIDDEN.match, path.parts)):
-            why = NOT_READ.get(name.rpartition(".")[2])
             said = "files were passed over, such as {example}"
-            context.notes.warn(
-                "{count} " + (f"{said}. {why}" if why else f"other {said}"), 1, path.name
-            )
+            why = NOT_READ.get(name.rpartition(".")[2])
+            said = f"{said}. {why}" if why else f"other {said}"
+            context.notes.warn("{count} " + said, example=path.name)
 
 
-def broken_file(context: Context, name: str, error: BaseException) -> None:
-    """A file that may be one person's doing could not be read."""
+def broken_file(context: ReadContext, name: str, error: BaseException) -> None:
+    """Count a file that was dropped as unreadable, since it may be one person's doing."""
     context.notes.drop("broken files, whole or from their fault on", 1)
     said = "{count} files are broken, such as {example}: plain `dptraj inspect` tells why"
     context.notes.warn(said, 1, PurePath(name).name)
 
 
-def stray_bytes(context: Context) -> None:
-    """Text that was taken for UTF-8 is not."""
+def stray_bytes(context: ReadContext) -> None:
+    """Report that text which was taken for UTF-8 has bytes that are not UTF-8."""
     if context.schema.encoding is not None:
         context.refuse_if_guessed("it is not whole UTF-8 text: name its encoding with --encoding")
     context.notes.guess("bytes that are not UTF-8 are cp1252", "--encoding")
 
 
-def too_large(context: Context, size: int, quotes: int) -> None:
-    """A record was past a limit."""
+def too_large(context: ReadContext, size: int, quotes: int) -> None:
+    """Report a record of so many bytes and quotes, which was dropped for being past a limit."""
     try:
         what = {"dat": "a trajectory", "gpx": "an XML tag", "kml": "an XML tag"}
         check_size(size, what.get(context.schema.format, "a line or a row"), quotes)
@@ -87,8 +92,8 @@ def too_large(context: Context, size: int, quotes: int) -> None:
         context.reject("records past a limit of size or depth", error)
 
 
-def half_rows(context: Context, lines: list[bytes]) -> None:
-    """These lines were dropped, since they may be the halves of one record."""
+def half_rows(context: ReadContext, lines: list[bytes]) -> None:
+    """Report lines with an odd number of quotes, which were dropped as halves of one record."""
     if not lines:
         return
     example = lines[0][:80].decode(errors="ignore").strip()
@@ -105,9 +110,12 @@ def half_rows(context: Context, lines: list[bytes]) -> None:
 
 
 def row_widths(
-    context: Context, table: pl.DataFrame, fits: pl.Series, surplus: pl.Series, width: int
+    context: ReadContext, table: pl.DataFrame, fits: pl.Series, surplus: pl.Series, width: int
 ) -> None:
-    """The rows that `fits` does not mark have another number of fields than the table."""
+    """Report the rows of a text table that have too few or too many fields.
+
+    `fits` marks the rows of the right `width`, and `surplus` holds the text beyond a row's end.
+    """
     if (fits & (surplus == "")).all():
         return
     if len(beyond := surplus.filter(surplus != "")):
@@ -128,8 +136,8 @@ def row_widths(
         context.notes.drop("rows with another number of fields than the table", count)
 
 
-def not_an_object(context: Context, line: str) -> None:
-    """A line of JSON was dropped. One whose braces do not pair up may be half of a record."""
+def not_an_object(context: ReadContext, line: str) -> None:
+    """Report a dropped line of JSON, and warn if its unpaired braces suggest half of a record."""
     if not line or line.startswith("//"):
         return
     mend = "mend it, or copy the file again if it is cut short"
@@ -144,28 +152,26 @@ def not_an_object(context: Context, line: str) -> None:
     )
 
 
-def undecodable_row(context: Context) -> None:
-    """A library failed on one row, as polars does on a date in the year a million."""
+def undecodable_row(context: ReadContext) -> None:
+    """Report a row on which a library failed, as polars does on a date in the year a million."""
     context.reject(MALFORMED, "a row cannot be read: check the types of its columns")
 
 
-def invisible(context: Context, count: int) -> None:
-    """Rows were dropped by their own mark."""
+def invisible(context: ReadContext, count: int) -> None:
+    """Count the rows that were dropped because their `visible` column is false."""
     context.notes.drop("rows that are marked as not visible", count)
 
 
-def no_id(context: Context, count: int) -> None:
-    """Points were dropped since nothing says which trajectory they are in."""
+def no_id(context: ReadContext, count: int) -> None:
+    """Count the points that were dropped because they have no trajectory id."""
     context.notes.drop("points without a trajectory id", count)
 
 
-def rounded_ids(context: Context, ids: pl.Series) -> None:
-    """These ids, if any, were taken as missing."""
+def rounded_ids(context: ReadContext, ids: pl.Series) -> None:
+    """Report any ids that a spreadsheet has rounded, as in 1.37E+18. They count as missing."""
     if len(ids) and ids.name == "user":
-        said = (
-            "a spreadsheet has rounded user ids, such as {example}, so that they count as missing"
-        )
-        context.notes.warn(f"{said}: export them again as text", example=ids[0])
+        said = "a spreadsheet has rounded user ids, such as {example}, so that they count as"
+        context.notes.warn(f"{said} missing: export them again as text", example=ids[0])
     elif len(ids):
         context.refuse_if_guessed(
             f"a spreadsheet has rounded the id {quoted(ids[0])}, so that trajectories cannot be "
@@ -173,20 +179,18 @@ def rounded_ids(context: Context, ids: pl.Series) -> None:
         )
 
 
-def other_geometries(context: Context, cells: pl.Series) -> None:
-    """These cells, if any, are not in the schema's `geometry_format`."""
-    if cells.dtype == pl.String:
-        bad = cells.filter(~cells.str.contains(rf"^[\[\]\s]*$|{MISSING}"))
-    else:
-        bad = cells.drop_nulls()
+def other_geometries(context: ReadContext, cells: pl.Series) -> None:
+    """Report any geometries that were dropped for not being in the schema's `geometry_format`."""
+    bad = cells.drop_nulls()
+    bad = bad.filter(~bad.str.contains(NO_GEOMETRY)) if bad.dtype == pl.String else bad
     context.notes.drop(EMPTY, len(cells) - len(bad))
     context.notes.drop("rows with a malformed geometry", len(bad))
     said = "{count} geometries are malformed or not in the geometry_format, such as {example}"
     context.notes.warn(said, len(bad), next(iter(bad), ""))
 
 
-def commas(context: Context, cells: pl.Series) -> None:
-    """These cells were no numbers as they stood."""
+def commas(context: ReadContext, cells: pl.Series) -> None:
+    """Report how commas were read in numbers, and refuse a guess if they may mark thousands."""
     if context.schema.decimal is None and len(cells := cells.filter(cells.str.contains(r"\d,\d"))):
         if context.schema.planar and cells.str.contains(GROUPED).all():
             context.refuse_if_guessed(
@@ -197,12 +201,13 @@ def commas(context: Context, cells: pl.Series) -> None:
 
 
 def _unread(cells: pl.Series, missing: pl.Series) -> pl.Series:
+    """Return the cells that were read as `missing` although they hold some other text."""
     cells = cells.filter(missing).drop_nulls().cast(pl.String).str.strip_chars()
     return cells.filter(~cells.str.contains(MISSING))
 
 
-def numbers(context: Context, cells: pl.Series, found: pl.Series, role: str) -> None:
-    """These cells became these numbers."""
+def numbers(context: ReadContext, cells: pl.Series, found: pl.Series, role: str) -> None:
+    """Report the cells of a coordinate or a step that did not become numbers in `found`."""
     if found.has_nulls() and len(bad := _unread(cells, found.is_null())):
         mend = f"write decimal numbers, or choose another with --{role}-column"
         refuse_if_mostly(bad, len(cells), "a number", mend, context)
@@ -210,21 +215,18 @@ def numbers(context: Context, cells: pl.Series, found: pl.Series, role: str) -> 
         context.notes.warn(said, len(bad), bad[0])
 
 
-def times(context: Context, cells: pl.Series, seconds: Floats) -> None:
-    """These cells became these times."""
+def times(context: ReadContext, cells: pl.Series, seconds: Floats) -> None:
+    """Report the cells of a time column that were not understood, and so have no `seconds`."""
     if (missing := np.isnan(seconds)).any() and len(bad := _unread(cells, pl.Series(missing))):
         mend = "give --time-format, or --time-column none to keep the rows' order"
         refuse_if_mostly(bad, cells.count(), "a time that is understood", mend, context)
-        context.notes.warn(
-            "{count} times are not understood, such as {example}: each of those points "
-            "stays after the row before it (--time-format, --date-order)",
-            len(bad),
-            bad[0],
-        )
+        said = "{count} times are not understood, such as {example}"
+        effect = "each of those points stays after the row before it (--time-format, --date-order)"
+        context.notes.warn(f"{said}: {effect}", len(bad), bad[0])
 
 
-def times_of_day(context: Context, cells: pl.Series, dates: str) -> None:
-    """These times have their dates in another column."""
+def times_of_day(context: ReadContext, cells: pl.Series, dates: str) -> None:
+    """Refuse a guess if times are bare numbers, which may count from the date column `dates`."""
     if len(short := cells.filter(cells.str.contains(r"^\d{1,6}(?:\.\d+)?$"))) > len(cells) / 2:
         context.refuse_if_guessed(
             f"the time {quoted(short[0])} may count from the date in {quoted(dates)}: "
@@ -232,8 +234,8 @@ def times_of_day(context: Context, cells: pl.Series, dates: str) -> None:
         )
 
 
-def spellings(context: Context, undated: bool, dots: bool) -> None:
-    """Some times had no date, or a date with dots."""
+def spellings(context: ReadContext, undated: bool, dots: bool) -> None:
+    """Report that some times had no date, or that some dates had dots and were read day-first."""
     context.notes.warn(
         "times have no date, so a trip across midnight is out of order: "
         "give --date-column, or --time-column none to keep the rows' order",
@@ -243,8 +245,8 @@ def spellings(context: Context, undated: bool, dots: bool) -> None:
         context.notes.guess("dates with dots are day-first", "--date-order")
 
 
-def numeric_times(context: Context, ticks: Floats) -> None:
-    """These numbers were taken as times."""
+def numeric_times(context: ReadContext, ticks: Floats) -> None:
+    """Warn of numeric times whose size suggests another unit than the schema's."""
     if (unit := context.schema.time_unit) in ("s", "ms"):
         context.notes.warn(
             "{count} numeric times look to be in another unit than the rest, and may be out "

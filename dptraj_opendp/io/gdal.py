@@ -13,38 +13,44 @@ from pathlib import Path, PurePath
 from typing import Any, Final
 
 import numpy as np
+from numpy.typing import NDArray
 
+from dptraj_opendp._reading_options import Format
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source, first_line
-from dptraj_opendp.io.crs import GEO_EXTRA
-from dptraj_opendp.io.guess.opening import Allowance
-from dptraj_opendp.io.schema.value import Format
+from dptraj_opendp.io.extras import GEO_EXTRA, if_missing
+from dptraj_opendp.io.guess.opening import UnpackLimit
 
 FORMATS: Final[dict[Format, tuple[bytes, str]]] = {
     "gpkg": (b"SQLite format", "a GeoPackage"),
     "shp": (b"\x00\x00\x27\x0a", "a shapefile"),
     "fgb": (b"fgb\x03", "FlatGeobuf"),
 }
-"""Each one's first bytes. GDAL gets nothing else, since other formats can name a server to ask."""
+"""This maps each format that GDAL reads here to its first bytes and its name in messages.
+
+GDAL is given no other format, since some of them can name a server to ask.
+"""
+_Bytes = NDArray[np.uint8]
 DAMAGED: Final = "it is damaged or cut short ({}): copy or export it again"
 
 
 def gdal_path(path: PurePath) -> str:
-    """Return GDAL's name for an absolute path, in which pyogrio would take ! and ; for a URL's."""
+    """Return GDAL's name for an absolute path. pyogrio would take a bare ! or ; for URL syntax."""
     return f"/vsisubfile/0,{path}" if {"!", ";"} & set(str(path)) else str(path)
 
 
 @contextmanager
 def opened(source: Source, format: str) -> Iterator[str | bytes]:
-    """Yield what pyogrio opens for a file in one of `FORMATS`, and put its errors into words."""
+    """Check that a file in one of `FORMATS` is whole, and yield its path or bytes for pyogrio.
+
+    An error of pyogrio or pyarrow inside the block becomes an `InvalidInput`.
+    """
     magic, title = next(about for name, about in FORMATS.items() if name == format)
     if not source.head.startswith(magic):
         raise InvalidInput(f"it is not {title}: check its name, and any format that was given")
-    try:
+    with if_missing(InvalidInput(f"it is {title}: {GEO_EXTRA}, or export it as GeoJSON")):
         import pyarrow
         import pyogrio.errors
-    except ImportError:
-        raise InvalidInput(f"it is {title}: {GEO_EXTRA}, or export it as GeoJSON") from None
     errors = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyarrow.ArrowException)
     file: str | bytes = gdal_path(source.place) if source.path else f"/vsizip/{source.place}"
     try:
@@ -52,13 +58,12 @@ def opened(source: Source, format: str) -> Iterator[str | bytes]:
             _check_shapefile(*_shapefile_parts(Path(source.place)))
         elif source.path is None:
             file = source.file().read()
-        if format == "gpkg":
-            _check_database(file if isinstance(file, bytes) else Path(source.place))
+        if format == "gpkg" and not _is_sound(file if isinstance(file, bytes) else source.place):
+            raise pyogrio.errors.DataSourceError("broken pages")
         yield file
     except errors as error:
-        raise InvalidInput(
-            f"it cannot be read as {title} ({first_line(error)}): copy or export it again"
-        ) from None
+        problem = f"it cannot be read as {title} ({first_line(error)})"
+        raise InvalidInput(f"{problem}: copy or export it again") from None
 
 
 def describe(file: str | bytes, layer: str | None) -> dict[str, Any]:
@@ -70,41 +75,47 @@ def describe(file: str | bytes, layer: str | None) -> dict[str, Any]:
     return about | {"crs": None if "Undefined" in str(about["crs"]) else about["crs"]}
 
 
-def _check_database(file: Path | bytes) -> None:
-    """Have SQLite walk every page of a GeoPackage."""
+def layers(file: str | bytes) -> dict[str, str]:
+    """Return the geometry type of each layer in a file, or `""` for a layer without geometry."""
+    import pyogrio
+
+    with warnings.catch_warnings(action="ignore"):  # Of heights and measures, which go unused.
+        return {name: kind or "" for name, kind in pyogrio.list_layers(file)}
+
+
+def _is_sound(file: PurePath | bytes) -> bool:
+    """Return whether SQLite finds every page of a GeoPackage intact."""
     import sqlite3  # Some builds of Python lack it, and read every other format.
 
-    name = ":memory:" if isinstance(file, bytes) else f"{file.as_uri()}?immutable=1"
+    name = ":memory:" if isinstance(file, bytes) else f"{Path(file).as_uri()}?immutable=1"
     with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(name, uri=True)) as database:
         if isinstance(file, bytes):  # These two bytes say that there is no write-ahead log.
             database.deserialize(file[:18] + b"\1\1" + file[20:])
         database.execute("PRAGMA ignore_check_constraints = ON")
-        if database.execute("PRAGMA quick_check(1)").fetchone() == ("ok",):
-            return
-    raise InvalidInput("it cannot be read as a GeoPackage (broken pages): copy or export it again")
+        return bool(database.execute("PRAGMA quick_check(1)").fetchone() == ("ok",))
+    return False
 
 
-def _shapefile_parts(path: Path) -> Iterator[Any]:
+def _shapefile_parts(path: Path) -> Iterator[_Bytes]:
     """Yield the bytes of a shapefile's shapes, index and attributes, on disk or in an archive."""
     home = next(parent for parent in path.parents if parent.exists())
     for suffix in (".shp", ".shx", ".dbf"):
         names = [path.with_suffix(spelling) for spelling in (suffix, suffix.upper())]
+        found: list[_Bytes] = []
         if home.is_dir():
             found = [np.memmap(n, mode="r") for n in names if n.is_file() and n.stat().st_size]
         else:
             with zipfile.ZipFile(home) as archive:
-                inner = [m for m in archive.infolist() if home / m.filename in names][-1:]
-                Allowance().take(
-                    sum(m.file_size for m in inner), sum(m.compress_size for m in inner)
-                )
-                found = [np.frombuffer(archive.read(m), np.uint8) for m in inner]  # type: ignore[misc]
+                for member in [m for m in archive.infolist() if home / m.filename in names][-1:]:
+                    UnpackLimit().take(member.file_size, member.compress_size)
+                    found = [np.frombuffer(archive.read(member), np.uint8)]
         if not found or len(found[0]) < 32:
             raise InvalidInput(f"its {suffix} file is missing or empty: keep its files together")
         yield found[0]
 
 
-def _check_shapefile(shapes: Any, index: Any, table: Any) -> None:
-    """Check that the three files have the same records, and that each is where it should be."""
+def _check_shapefile(shapes: _Bytes, index: _Bytes, table: _Bytes) -> None:
+    """Refuse a shapefile unless its .shp, .shx and .dbf files all hold the same, whole records."""
     starts, sizes = 2 * index[100:][: (len(index) - 100) // 8 * 8].view(">u4").reshape(-1, 2).T
     rows, top, width = table[4:12].view("<u4,<u2,<u2").item()
     ends = starts.astype(np.int64) + sizes

@@ -1,4 +1,4 @@
-"""The options that name columns and pin a reader's guesses."""
+"""Define the options that name an input's columns and replace the readers' guesses."""
 
 from __future__ import annotations
 
@@ -7,29 +7,24 @@ import os
 from typing import Final
 
 import attrs
+from attrs.converters import optional
 
 from dptraj_opendp._atomic import StrPath
-from dptraj_opendp._reading_options import CHOICES
-from dptraj_opendp.core.errors import InvalidArgument, whole_number
-from dptraj_opendp.io.schema.value import (
+from dptraj_opendp._reading_options import (
+    CHOICES,
     DateOrder,
     Decimal,
     Format,
     SameIds,
-    Schema,
     TimeUnit,
     UserFrom,
-    as_delimiter,
-    check_crs,
-    check_settings,
 )
-
-
-def _delimiter(value: str | None) -> str | None:
-    return None if value is None else as_delimiter(value)
+from dptraj_opendp.core.errors import InvalidArgument, whole_number
+from dptraj_opendp.io.schema.value import Schema, as_delimiter, check_crs, check_settings
 
 
 def _schema(value: Schema | StrPath | None) -> Schema | None:
+    """Return the schema that was given, checked, after loading it if it is a path."""
     if isinstance(value, str | os.PathLike):
         return Schema.load(value)
     if not isinstance(value, Schema | None):
@@ -39,37 +34,39 @@ def _schema(value: Schema | StrPath | None) -> Schema | None:
 
 @attrs.frozen(kw_only=True)
 class ReadOptions:
-    """How to read an input. What is left out is guessed, and the report shows each guess.
+    """These options say how to read an input. The rest is guessed, and each guess is reported.
 
     A column is given by its name, by its position counted from 1, or as `"none"` to do without it.
 
-    Attributes:
-        trajectory_column: Rows that share it (and the user) are one trajectory.
-        user_column: Whose trajectory it is.
-        time_column: Puts the points in order.
-        date_column: The date, if the time column has only the time of day.
-        step_column: Puts the points in order where times are equal or absent.
-        lon_column: Longitude, or x.
-        lat_column: Latitude, or y.
-        geometry_column: A whole trip, or a point, as `[[x, y], ...]`, WKT or WKB.
-        planar: Coordinates are not degrees, so none is dropped as impossible.
-        swap_axes: Exchange the two coordinates of every point.
-        format: The format of every file.
-        encoding: The encoding of text files.
-        delimiter: What separates the fields of a text table.
-        decimal: The decimal mark.
-        header: Whether a text table has a row of column names.
-        skip_rows: The number of lines above a text table.
-        date_order: How to read 01/02/2024.
-        time_unit: The unit of numeric times. Days are a spreadsheet's serial dates.
-        time_format: A `strftime` pattern for times that are not recognised.
-        same_ids: Whether equal trajectory ids in different files are one trajectory.
-        join_rows: Join the lines that share a trajectory id. Otherwise each is a trajectory.
-        user_from: Take the user from the name of each file or of its folder.
-        layer: The layer of a GeoPackage, or the sheet of a workbook.
-        crs: The coordinate system of an input that declares none, such as `"EPSG:3857"`.
-        schema: A `Schema`, or its file. Nothing is then guessed, and a record that does not fit is
-            dropped. Other options must agree with it.
+    :param trajectory_column: Rows that share this column (and the user) are one trajectory.
+    :param user_column: This column says whose trajectory it is.
+    :param time_column: This column puts the points in order.
+    :param date_column: This column has the date, if the time column has only the time of day.
+    :param step_column: This column puts the points in order where times are equal or absent.
+    :param lon_column: This column has the longitude, or x.
+    :param lat_column: This column has the latitude, or y.
+    :param geometry_column: This column has a whole trip or a point, as `[[x, y], ...]`, WKT or WKB.
+    :param planar: If true, coordinates are not degrees, so none is dropped as impossible.
+    :param swap_axes: If true, the two coordinates of every point are exchanged.
+    :param format: Every file is read in this format.
+    :param encoding: Text files are decoded with this encoding.
+    :param delimiter: This character, or `"tab"` or `"space"`, separates the fields of a text table.
+    :param decimal: Numbers have this decimal mark, `"point"` or `"comma"`.
+    :param header: This says whether a text table has a row of column names.
+    :param skip_rows: This many lines stand above a text table.
+    :param date_order: A date such as 01/02/2024 is read `"day-first"` or `"month-first"`.
+    :param time_unit: Numeric times are in this unit. `"days"` are a spreadsheet's serial dates.
+    :param time_format: Times are read with this `strftime` pattern.
+    :param same_ids: Equal trajectory ids in different files are one trajectory with `"merge"`, and
+        several with `"separate"`.
+    :param join_rows: If true, the lines that share a trajectory id are joined. Otherwise each line
+        is a trajectory.
+    :param user_from: The user is the name of each `"file"`, or of its `"folder"`.
+    :param layer: This layer of a GeoPackage, or this sheet of a workbook, is read.
+    :param crs: An input that declares no coordinate system is in this one, such as `"EPSG:3857"`.
+    :param schema: The input is read under this `Schema`, or the one in this file. Nothing is then
+        guessed, and a record that does not fit is dropped.
+    :raises InvalidArgument: A value is not allowed, or disagrees with another or with the schema.
     """
 
     trajectory_column: str | int | None = None
@@ -84,7 +81,7 @@ class ReadOptions:
     swap_axes: bool = False
     format: Format | None = None
     encoding: str | None = None
-    delimiter: str | None = attrs.field(default=None, converter=_delimiter)
+    delimiter: str | None = attrs.field(default=None, converter=optional(as_delimiter))
     decimal: Decimal | None = None
     header: bool | None = None
     skip_rows: int | None = None
@@ -107,16 +104,15 @@ class ReadOptions:
             raise InvalidArgument("give either --user-column or --user-from, not both")
         if self.schema is not None:
             for field in attrs.fields(ReadOptions)[:-1]:
-                given = getattr(self, field.name)
+                given, flag = getattr(self, field.name), "--" + field.name.replace("_", "-")
                 if given is not field.default and not _agrees(field.name, given, self.schema):
-                    raise InvalidArgument(
-                        f"--{field.name.replace('_', '-')} disagrees with the schema: leave the "
-                        "option out, or change the schema"
-                    )
+                    mend = "leave the option out, or change the schema"
+                    raise InvalidArgument(f"{flag} disagrees with the schema: {mend}")
             object.__setattr__(self, "planar", self.schema.planar)
 
 
 def _agrees(option: str, given: object, schema: Schema) -> bool:
+    """Return whether the value `given` for an option says the same as the schema does."""
     if option == "encoding":
         return codecs.lookup(str(given)).name == codecs.lookup(schema.encoding or "utf-8").name
     if not option.endswith("_column"):
@@ -127,7 +123,7 @@ def _agrees(option: str, given: object, schema: Schema) -> bool:
 
 
 def declined(column: str | int | None) -> bool:
-    """Whether a column's option asks to do without that column."""
+    """Return whether a column's option is `"none"`, which asks to do without that column."""
     return isinstance(column, str) and column.lower() == "none"
 
 

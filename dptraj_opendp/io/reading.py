@@ -15,14 +15,18 @@ from dptraj_opendp.ingest.files import Inputs
 from dptraj_opendp.ingest.labelling import Task
 from dptraj_opendp.ingest.layout import starts_at
 from dptraj_opendp.ingest.reading import read_files
+from dptraj_opendp.io.input_reader import InputReader
 from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions
 from dptraj_opendp.io.report import Report
-from dptraj_opendp.io.walk import Walk
 
 
 @attrs.frozen(eq=False)
 class Reading:
-    """Private trajectories, and a report on them that is for their owner alone."""
+    """A reading holds private trajectories, and a report on them that is for their owner alone.
+
+    :param data: These are the trajectories, in shards that may lie on disk.
+    :param report: This says how the input was understood. It is not private.
+    """
 
     data: LocalShards[Trajectories] = attrs.field(repr=False)
     report: Report
@@ -37,25 +41,28 @@ def read(
     keep_times: bool = False,
     memory: int = DEFAULT_MEMORY,
 ) -> Reading:
-    """Parse files, globs and folders to their end, whether or not their rows are sorted.
+    """Read files, globs and folders to their end, whether or not their rows are sorted.
 
-    Args:
-        inputs: One path or several.
-        options: A schema, or else column names and whatever should not be guessed.
-        box: The public box. It only adds to the report: no point is dropped for lying outside.
-        by_user: Keep each user's trajectories in one shard.
-        keep_times: Keep the time of each point, if the input has times.
-        memory: The bytes of points that each stage holds before it spills to disk.
+    :param inputs: Give one path or glob, or several.
+    :param options: These hold a schema, or else column names and whatever should not be guessed.
+    :param box: The report also counts what lies in this public box. No point is dropped for lying
+        outside it.
+    :param by_user: If true, all of a user's trajectories are kept in one shard.
+    :param keep_times: If true, each point keeps its time, if the input has times.
+    :param memory: Each stage holds this many bytes of points before it spills to disk.
+    :return: The trajectories are returned with a report for the data's owner.
+    :raises InvalidArgument: No input is given, or the schema does not suit files or `by_user`.
+    :raises InvalidInput: A file cannot be read, or something about it cannot be guessed.
     """
     check_users(options, by_user)
-    walk = Walk(options, box)
-    if walk.schema is None or starts_at(walk.schema, by_user=by_user) == "records":
-        return _assembled(walk, walk.files(inputs), by_user, keep_times, memory)
-    context = jobs.Context(walk.schema, reporter=walk.context.tell)
+    reader = InputReader(options, box)
+    if reader.schema is None or starts_at(reader.schema, by_user=by_user) == "records":
+        return _assembled(reader, reader.files(inputs), by_user, keep_times, memory)
+    context = jobs.Context(reader.schema, reporter=reader.context.tell)
     data = read_files(
-        inputs, context, walk.pieces, by_user=by_user, keep_times=keep_times, memory=memory
+        inputs, context, reader.pieces, by_user=by_user, keep_times=keep_times, memory=memory
     )
-    return Reading(data, walk.report(times_wanted=keep_times))
+    return Reading(data, reader.report(times_wanted=keep_times))
 
 
 def from_table(
@@ -66,14 +73,25 @@ def from_table(
     by_user: bool = False,
     keep_times: bool = False,
 ) -> Reading:
-    """Like `read`, for a polars, pandas or Arrow table, or a GeoDataFrame of points or lines."""
+    """Read trajectories from a table in memory, as `read` does from files.
+
+    :param table: Give a polars, pandas or Arrow table, or a GeoDataFrame of points or lines.
+    :param options: These hold a schema, or else column names and whatever should not be guessed.
+    :param box: The report also counts what lies in this public box. No point is dropped for lying
+        outside it.
+    :param by_user: If true, all of a user's trajectories are kept in one shard.
+    :param keep_times: If true, each point keeps its time, if the table has times.
+    :return: The trajectories are returned with a report for the data's owner.
+    :raises InvalidArgument: `table` is not a table, or the options do not suit one or `by_user`.
+    :raises InvalidInput: The table's columns cannot be recognised or read.
+    """
     check_users(options, by_user)
-    walk = Walk(options, box)
-    return _assembled(walk, walk.table(table), by_user, keep_times, DEFAULT_MEMORY)
+    reader = InputReader(options, box)
+    return _assembled(reader, reader.table(table), by_user, keep_times, DEFAULT_MEMORY)
 
 
 def check_users(options: ReadOptions, by_user: bool) -> None:
-    """Refuse to protect users under a schema that has none."""
+    """Refuse to protect whole users under a schema that does not say whose a trajectory is."""
     if by_user and options.schema is not None and options.schema.user_source is None:
         raise InvalidArgument(
             "the schema names no user, so users cannot be protected: give it a user column or "
@@ -82,9 +100,10 @@ def check_users(options: ReadOptions, by_user: bool) -> None:
 
 
 def _assembled(
-    walk: Walk, tasks: Iterable[Task], by_user: bool, keep_times: bool, memory: int
+    reader: InputReader, tasks: Iterable[Task], by_user: bool, keep_times: bool, memory: int
 ) -> Reading:
-    shards = walk.shards(tasks, by_user=by_user, keep_times=keep_times, memory=memory)
-    whole_users = by_user or "user" not in walk.context.notes.columns
+    """Run the parsing tasks, and gather their shards and their report into a `Reading`."""
+    shards = reader.shards(tasks, by_user=by_user, keep_times=keep_times, memory=memory)
+    whole_users = by_user or "user" not in reader.context.notes.columns
     data = LocalShards((trips for trips, _ in shards), whole_users=whole_users, memory=memory)
-    return Reading(data, walk.report(times_wanted=keep_times))
+    return Reading(data, reader.report(times_wanted=keep_times))

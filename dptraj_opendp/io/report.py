@@ -1,4 +1,4 @@
-"""What a reader tells the data's owner. None of it is private."""
+"""Collect and hold what the readers tell the data's owner. None of it is private."""
 
 from __future__ import annotations
 
@@ -15,21 +15,20 @@ MALFORMED: Final = "malformed records"
 
 @attrs.frozen(kw_only=True)
 class Report:
-    """How an input was understood. These are exact facts about the data: do not publish them.
+    """A report says how an input was understood. Its facts are exact, so do not publish them.
 
-    Attributes:
-        trajectories: The number of trajectories with at least one point.
-        points: The number of their points.
-        users: The number of distinct users, or None if the input names none.
-        user_column: Where the users came from, or None.
-        trajectories_in_box: Trajectories with a point in the box, or None without a box.
-        points_in_box: Points in the box, or None without a box.
-        planar: Whether the coordinates were taken as planar and not as degrees.
-        formats: The number of files of each format.
-        columns: The column, or columns in different files, that served each role.
-        guesses: Each guess, with the option that pins it.
-        dropped: How much was left out, by reason.
-        warnings: Signs that the input or the box is not what was meant.
+    :param trajectories: This many trajectories have at least one point.
+    :param points: Those trajectories have this many points.
+    :param users: The input has this many distinct users. It is None if the input names none.
+    :param user_column: The users came from this column or name, if from any.
+    :param trajectories_in_box: This many trajectories have a point in the box, if one was given.
+    :param points_in_box: This many points are in the box, if one was given.
+    :param planar: This says whether the coordinates were taken as planar and not as degrees.
+    :param formats: This maps each format to its number of files.
+    :param columns: This maps each role to its column, or to its columns in different files.
+    :param guesses: Each of these states a guess, and the option that replaces it.
+    :param dropped: This maps each reason for leaving something out to how much was left out.
+    :param warnings: Each of these is a sign that the input or the box is not what was meant.
     """
 
     trajectories: int
@@ -47,18 +46,26 @@ class Report:
 
 
 def quoted(value: object, limit: int = 40) -> str:
-    """A value from the input, short and safe to print on one line."""
+    """Return a value from the input in quotes, short and safe to print on one line."""
     text = str(value)
     return repr(text if len(text) <= limit else text[:limit] + "...")
 
 
 def listed(names: Sequence[str]) -> str:
-    """Column names for a message."""
+    """Return the first dozen names of columns, quoted and joined for a message."""
     return ", ".join(quoted(name, 24) for name in names[:12]) + (", ..." if names[12:] else "")
 
 
 class Notes:
-    """Collects the makings of a report from any number of files and threads."""
+    """Notes collect the guesses, drops and warnings of a report, from any files and threads.
+
+    Attributes:
+        formats: This counts the files of each format.
+        dropped: This counts what was left out, by reason.
+        guesses: Its keys are the guesses, in the order in which they were first made.
+        line_breaks: This says whether any CSV row needs a schema with `line_breaks = true`.
+        geometry_formats: The geometries had these forms, of `pairs`, `wkb` and `other`.
+    """
 
     def __init__(self) -> None:
         self.formats: Counter[str] = Counter()
@@ -71,7 +78,7 @@ class Notes:
         self._lock = threading.Lock()
 
     def guess(self, text: str, option: str) -> None:
-        """Record a guess, and the option that pins it."""
+        """Record a guess, and the option with which the owner can replace it."""
         with self._lock:
             self.guesses[f"{text} ({option})"] = None
 
@@ -81,13 +88,17 @@ class Notes:
             self._columns.setdefault(role, {})[name] = None
 
     def drop(self, reason: str, count: SupportsInt) -> None:
-        """Count what was left out."""
+        """Count things that were left out for this reason."""
         if count:
             with self._lock:
                 self.dropped[reason] += int(count)
 
     def warn(self, text: str, count: SupportsInt = 1, example: object = "") -> None:
-        """Record a warning. `{count}` in it adds up over calls, and `{example}` is the first."""
+        """Record a warning, unless `count` is zero.
+
+        In the text, `{count}` stands for the sum over all calls, and `{example}` for the first
+        example.
+        """
         if count:
             with self._lock:
                 before, first = self._warnings.get(text, (0, example))
@@ -95,12 +106,12 @@ class Notes:
 
     @property
     def columns(self) -> dict[str, str]:
-        """The columns that served each role."""
+        """Return the names of the columns that served each role, joined by commas."""
         return {role: ", ".join(names) for role, names in self._columns.items()}
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """The warnings, with their counts and examples filled in."""
+        """Return the warnings, with their counts and examples filled in."""
         return tuple(
             text.replace("{count}", f"{count:,}").replace("{example}", quoted(example))
             for text, (count, example) in self._warnings.items()

@@ -23,19 +23,21 @@ from dptraj_opendp.io.report import EMPTY, Notes, Report, quoted
 from dptraj_opendp.io.schema.value import Schema
 
 if TYPE_CHECKING:
-    from dptraj_opendp.io.context import Context
+    from dptraj_opendp.io.context import ReadContext
 
 NO_TIMES: Final = "the points have no times to split trips by or to count (--time-column)"
 
 
 class Statistics:
-    """Hears of each file, piece and shard of one input, and then reports on all of them.
+    """This observes each file, piece and shard of one input, and then reports on all of them.
+
+    `ReadContext.tell` calls the methods `file`, `piece` and `shard` for the trusted readers.
 
     Attributes:
-        schemas: Each schema under which points were read, with the name of its first file.
-        row_ids: The ids of the rows that are trajectories of their own.
-        scopes: The ways in which rows made trajectories.
-        timed: Whether any points came with times.
+        schemas: This maps each schema under which points were read to the name of its first file.
+        row_ids: This counts repeats among the ids of rows that are trajectories of their own.
+        scopes: Rows made trajectories in these ways, which `Piece.scope` names.
+        timed: This says whether any points came with times.
     """
 
     def __init__(self, box: Box | None = None) -> None:
@@ -46,66 +48,64 @@ class Statistics:
         self._ids_anywhere, self._ids_in_files = Repeats(), Repeats()
         self._counts: Counter[str] = Counter()
         self._users: list[Hashes] = [np.empty(0, np.uint64)]
-        self._seen: dict[object, object] = {}
+        self._names: dict[PurePath, str] = {}
+        self._heads: set[bytes] = set()
+        self._folders: dict[str, PurePath] = {}
         self._lock = threading.Lock()
 
     def file(
-        self, context: Context, name: str, place: PurePath, head: bytes, folder: PurePath
+        self, context: ReadContext, name: str, place: PurePath, head: bytes, folder: PurePath
     ) -> None:
-        """Count a file. One that is there twice gives its people more weight than the ledger's."""
+        """Count a file, and warn if it seems to be there twice.
+
+        The trajectories in such a file weigh double, so they are protected less than the ledger
+        says.
+        """
         notes, schema = context.notes, context.schema
         if not head and schema.format != "dat":
             notes.warn("{count} files are empty, such as {example}", 1, PurePath(name).name)
             return
         notes.formats[schema.format] += 1
-        number = notes.formats.total()
-        if (other := self._seen.setdefault(place, (number, name))) != (number, name):
-            if isinstance(other, tuple) and other[1] != name:
-                context.refuse_if_guessed(
-                    f"it is {other[1]} again, but for its packing: keep one of the two"
-                )
+        if place in self._names:
+            if (other := self._names[place]) != name:
+                problem = f"it is {other} again, but for its packing: keep one of the two"
+                context.refuse_if_guessed(problem)
             said = "{count} files, such as {example}, have the name of another, and both were read"
             notes.warn(f"{said}: remove one if they hold the same trips", example=place.name)
-        if (
-            self._seen.setdefault(hashlib.sha256(head).digest(), number) != number
-            and len(head) > 100
-        ):
-            notes.warn(
-                "{count} files, such as {example}, start like copies of others: a trajectory that "
-                "is there twice is protected less, so remove the copies",
-                example=place.name,
-            )
-        if schema.user_from == "folder" and self._seen.setdefault(folder.name, folder) != folder:
-            notes.warn(
-                "folders of one name, such as {example}, lie in different places and count as one "
-                "user: only the folder just above a file names its user",
-                example=folder.name,
-            )
+        if (digest := hashlib.sha256(head).digest()) in self._heads and len(head) > 100:
+            said = "{count} files, such as {example}, start like copies of others"
+            why = "a trajectory that is there twice is protected less, so remove the copies"
+            notes.warn(f"{said}: {why}", example=place.name)
+        self._names.setdefault(place, name)
+        self._heads.add(digest)
+        if schema.user_from == "folder" and self._folders.setdefault(folder.name, folder) != folder:
+            said = "folders of one name, such as {example}, lie in different places"
+            why = "only the folder just above a file names its user"
+            notes.warn(f"{said} and count as one user: {why}", example=folder.name)
 
     def piece(
-        self, context: Context, piece: Piece, keys: pl.DataFrame, files: Ints, name: str
+        self, context: ReadContext, piece: Piece, keys: pl.DataFrame, files: Ints, name: str
     ) -> None:
-        """Look at the runs of a stretch, which have these keys and are from these files."""
+        """Note the schema, times and ids of a parsed piece, whose runs are from these `files`."""
         schema, columns = context.schema, context.schema.columns
         self.scopes.add(piece.scope)
         self.schemas.setdefault(schema, name)
         if "time" in piece.runs.values:
             self.timed = True
-            _warn_of_wild_times(piece, context.notes)
+            _warn_of_outlying_times(piece, context.notes)
         if piece.scope == "run":
             self.row_ids.add(keys["trajectory"].drop_nulls().hash().to_numpy())
         merged = piece.scope == "id" and not context.guessed and schema.same_ids == "merge"
         if merged and columns.trajectory != columns.user and not self._ids_anywhere.full:
-            ids = pl.DataFrame({"id": keys.hash_rows(), "file": files})
-            ids = ids.select(ids=pl.col("id"), both=pl.col("id") ^ pl.col("file").hash())
-            ids = ids.unique("both")
-            self._ids_anywhere.add(ids["ids"].to_numpy())
-            self._ids_in_files.add(ids["both"].to_numpy())
+            ids = keys.hash_rows()
+            pairs = pl.DataFrame({"id": ids, "pair": ids ^ pl.Series(files).hash()}).unique("pair")
+            self._ids_anywhere.add(pairs["id"].to_numpy())
+            self._ids_in_files.add(pairs["pair"].to_numpy())
 
     def shard(
-        self, context: Context, read: Trajectories, kept: Trajectories, keys: pl.DataFrame
+        self, context: ReadContext, read: Trajectories, kept: Trajectories, keys: pl.DataFrame
     ) -> None:
-        """Count a shard as it was read, and as it is without its impossible points."""
+        """Count a shard as it was `read`, and as it is `kept` without its impossible points."""
         notes, x, y, box = context.notes, read.x, read.y, self.box
         _refuse_ids_in_two_files(keys)
         filled = kept.lengths > 0
@@ -135,7 +135,7 @@ class Statistics:
                 self._ids.add(hashes.to_numpy())
             self._counts.update(counts)
 
-    def report(self, context: Context, *, times_wanted: bool) -> Report:
+    def report(self, context: ReadContext, *, times_wanted: bool) -> Report:
         """Return the report, once every shard is finished."""
         notes, counts, boxed = context.notes, self._counts, self.box is not None
         self._warn(notes, times_wanted)
@@ -156,11 +156,10 @@ class Statistics:
         )
 
     def _warn(self, notes: Notes, times_wanted: bool) -> None:
+        """Add the warnings that need the counts of the whole input."""
         counts = self._counts
-        half = counts["read"] / 2
-        if counts["swapped on earth"] > half or (
-            counts["swapped in box"] > 2 * counts["points in box"]
-        ):
+        half, inside = counts["read"] / 2, counts["points in box"]
+        if counts["swapped on earth"] > half or counts["swapped in box"] > 2 * inside:
             notes.warn(
                 "latitude and longitude look swapped, in the data or in the box: the box is "
                 "W,S,E,N with longitude first, and --swap-axes exchanges them in the data"
@@ -172,14 +171,12 @@ class Statistics:
             )
         if not counts["points"]:
             notes.warn("the input has no usable point, so any result is noise alone")
-        elif self.box is not None and not counts["points in box"]:
+        elif self.box is not None and not inside:
             notes.warn(f"no point is in the box {self.box}, so any result is noise alone")
         if times_wanted and not self.timed and counts["points"]:
             notes.warn(NO_TIMES)
-        notes.warn(
-            "{count} trajectories have no user id, so user-level privacy drops them",
-            counts["no user"],
-        )
+        said = "{count} trajectories have no user id, so user-level privacy drops them"
+        notes.warn(said, counts["no user"])
         notes.warn(
             "{count} trajectories share their id with one of another user, and each counts as a "
             "record of its own: give --user-column none if the id alone names a trajectory",
@@ -197,36 +194,37 @@ class Statistics:
         )
 
 
-def is_planar(context: Context) -> bool:
+def is_planar(context: ReadContext) -> bool:
     """Return whether the coordinates that were read are not degrees."""
     schema = context.schema
     return schema.planar or schema.format == "dat" or "dat" in context.notes.formats
 
 
 def _refuse_ids_in_two_files(keys: pl.DataFrame) -> None:
+    """Refuse an id that is in two files. A negative `part` means that no option settles that."""
     by_id = keys.filter(pl.col("part") < 0)
-    if by_id["part"].n_unique() > 1 and len(
-        twice := by_id.filter(by_id.drop("part").is_duplicated())
-    ):
+    if by_id["part"].n_unique() > 1 and (twice := by_id.drop("part").is_duplicated()).any():
         raise InvalidInput(
-            f"the trajectory id {quoted(twice['trajectory'][0])} is in more than one file: give "
-            "--same-ids merge if it is one trajectory, or --same-ids separate if each file numbers "
-            "its own"
+            f"the trajectory id {quoted(by_id['trajectory'].filter(twice)[0])} is in more than one "
+            "file: give --same-ids merge if it is one trajectory, or --same-ids separate if each "
+            "file numbers its own"
         )
 
 
-def _warn_of_wild_times(piece: Piece, notes: Notes) -> None:
-    """A line is seldom a day out of order, and a table seldom a year unless it is shuffled."""
+@np.errstate(all="ignore")
+def _warn_of_outlying_times(piece: Piece, notes: Notes) -> None:
+    """Warn of a few times that fall back by over a day within a line, or a year within a table.
+
+    A table with many such falls is merely shuffled, and gets no warning.
+    """
     times = piece.runs.values["time"]
-    with np.errstate(all="ignore"):
-        falls = times[1:] < times[:-1] - (DAY if piece.scope == "run" else 365 * DAY)
+    falls = times[1:] < times[:-1] - (DAY if piece.scope == "run" else 365 * DAY)
     falls[offsets_of(piece.runs.lengths)[1:-1] - 1] = False
     rows = np.flatnonzero(falls)
     if len(rows) and (piece.scope == "run" or len(rows) <= 1 + len(times) / 100):
         pair, near = times[rows[0] : rows[0] + 2], times[max(rows[0] - 2, 0) : rows[0] + 4]
-        with np.errstate(all="ignore"):
-            wild = pair[np.argmax(np.abs(pair - np.nanmedian(near)))]
-        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=np.clip(wild, -6e10, 2e11))
+        outlier = np.clip(pair[np.argmax(np.abs(pair - np.nanmedian(near)))], -6e10, 2e11)
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=outlier)
         notes.warn(
             "{count} times are far out of order, such as {example}, and their points were moved to "
             "fit them: mend them, or give --time-column none to keep the order of the file",

@@ -1,8 +1,7 @@
-"""Text for the readers outside the trusted folder, whose files may declare their own encoding."""
+"""Decode the text of files that may declare their own encoding, for the untrusted readers."""
 
 from __future__ import annotations
 
-import codecs
 import re
 from collections.abc import Iterator
 from typing import Final
@@ -11,24 +10,23 @@ import polars as pl
 
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.text import decoded, without_empty_lines
-from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.schema.value import OWN_ENCODING, is_text_encoding
 
-_MARKS: Final = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_UNICODE: Final = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+"""A byte-order mark can name these encodings. UTF-32 is first, as its mark starts like UTF-16's."""
 _DECLARED: Final = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
 _FENCE: Final = re.compile(rb"\s*```\w*\n")
 
 
 def marked_encoding(head: bytes) -> str | None:
-    """The encoding that a file's start shows or declares. None is UTF-8 with any stray bytes."""
-    for mark, name in _MARKS:
-        if head.startswith(mark):
+    """Return the encoding that a file's first bytes show or declare, or None for UTF-8.
+
+    It goes by a byte-order mark, an XML declaration, or the zero bytes that UTF-16 has in ASCII
+    text.
+    """
+    for name in _UNICODE:
+        if head.startswith("\ufeff".encode(name)):
             return None if name == "utf-8" else name
     if re.match(rb"\s*<[^\0]", head):
         name = declared[1].decode() if (declared := _DECLARED.match(head)) else "utf-8"
@@ -39,8 +37,8 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def text_blocks(source: Source, context: Context) -> Iterator[bytes]:
-    """The file as UTF-8 in blocks that end anywhere between characters."""
+def text_blocks(source: Source, context: ReadContext) -> Iterator[bytes]:
+    """Yield a file's text as UTF-8, in blocks that may end between any two characters."""
     encoding = context.schema.encoding
     if encoding is None and context.schema.format in OWN_ENCODING:
         encoding = marked_encoding(source.head)
@@ -57,8 +55,6 @@ def text_blocks(source: Source, context: Context) -> Iterator[bytes]:
 
 
 def split_lines(block: bytes) -> pl.Series:
-    """The lines of a block that are not blank, without the spaces around them."""
-    lines = (
-        pl.Series([without_empty_lines(block).decode()]).str.split("\n").explode().str.strip_chars()
-    )
-    return lines.filter(lines != "")
+    """Return the lines of a block that are not blank, without the spaces around them."""
+    lines = pl.Series([without_empty_lines(block).decode()]).str.split("\n").explode()
+    return lines.str.strip_chars().replace("", None).drop_nulls()

@@ -1,4 +1,4 @@
-"""A road file or a GeoDataFrame to the `Roads` in a box, or a refusal that says why not."""
+"""Read the `Roads` in a box from a road file or a GeoDataFrame, or say why they cannot be used."""
 
 from __future__ import annotations
 
@@ -8,46 +8,48 @@ from collections import Counter
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Final, get_args
+from typing import TYPE_CHECKING, Final, get_args
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import offsets_of, spans
 from dptraj_opendp.core.errors import DPTrajError, InvalidArgument, InvalidInput
 from dptraj_opendp.ingest.files import first_line
+from dptraj_opendp.io.extras import GEO_EXTRA
 from dptraj_opendp.road_files.tags import interpret
 from dptraj_opendp.road_network import Roads, TravelMode
 
 if TYPE_CHECKING:
-    from dptraj_opendp.road_files.layers import Batch
+    from dptraj_opendp.road_files.layers import RoadBatch
 
-MAX_BYTES: Final = 16 * 2**30
-"""Of a file. The largest countries' extracts fit, and the planet does not."""
 MAX_VERTICES: Final = 4_000_000
-"""Of the usable roads in the box."""
+"""The usable roads in the box may have at most this many vertices."""
 
 _LEAST: Final = 1e-3
-"""Of the box's side: the least length of all its roads together."""
+"""All roads together must be at least this long, as a share of the box's side."""
 
 _EXTRA: Final = ("numba", "pyarrow", "pyogrio", "pyproj", "shapely")
 
 
-def read_roads(source: Any, box: Box, mode: TravelMode = "car") -> Roads:
-    """The roads of a file or a GeoDataFrame that `mode` may use, clipped to the box."""
+def read_roads(source: object, box: Box, mode: TravelMode = "car") -> Roads:
+    """Return the roads of a file or a GeoDataFrame that `mode` may use, clipped to the box.
+
+    :raises InvalidArgument: The mode or the type of `source` is wrong, or the extra `geo` is
+        missing.
+    :raises InvalidInput: The roads cannot be read, are too many, or none in the box is usable.
+    """
     if mode not in get_args(TravelMode):
         raise InvalidArgument(f"travel_mode must be one of {get_args(TravelMode)}, not {mode!r}")
     if missing := [name for name in _EXTRA if find_spec(name) is None]:
-        raise InvalidArgument(
-            f"roads need the geo extra, and {missing[0]} is missing: install dptraj-opendp[geo]"
-        )
+        raise InvalidArgument(f"roads need the geo extra, and {missing[0]} is missing: {GEO_EXTRA}")
     is_file = isinstance(source, str | os.PathLike)
     if not is_file and not (hasattr(source, "geometry") and hasattr(source, "columns")):
-        raise InvalidArgument(
-            f"roads must be a file's path or a GeoDataFrame, not {type(source).__name__}"
-        )
+        given = type(source).__name__
+        raise InvalidArgument(f"roads must be a file's path or a GeoDataFrame, not {given}")
     try:
         return _gather(_batches(source, box), box, mode)
     except InvalidInput as error:
@@ -55,12 +57,13 @@ def read_roads(source: Any, box: Box, mode: TravelMode = "car") -> Roads:
         raise InvalidInput(f"cannot use the roads{named}: {error}") from None
 
 
-def _batches(source: Any, box: Box) -> Iterator[Batch]:
+def _batches(source: object, box: Box) -> Iterator[RoadBatch]:
+    """Yield the features of a file or a GeoDataFrame. A library's error becomes a refusal."""
     from dptraj_opendp.road_files.layers import from_file, from_frame
 
     try:
         if isinstance(source, str | os.PathLike):
-            yield from from_file(_checked(Path(source)), box)
+            yield from from_file(Path(source).absolute(), box)
         else:
             yield from from_frame(source, box)
     except (DPTrajError, MemoryError):
@@ -70,43 +73,22 @@ def _batches(source: Any, box: Box) -> Iterator[Batch]:
         raise InvalidInput(f"it is unreadable ({cause}): fetch or export it again") from None
 
 
-def _checked(path: Path) -> Path:
-    if not path.is_file():
-        raise InvalidInput("there is no such file: give the path of one on this computer")
-    if (size := path.stat().st_size) == 0:
-        raise InvalidInput("the file is empty: fetch or export it again")
-    if size > MAX_BYTES:
-        raise InvalidInput(f"it is past the limit of {MAX_BYTES >> 30} GiB: give a smaller extract")
-    return path.absolute()
-
-
-def _gather(batches: Iterator[Batch], box: Box, mode: TravelMode) -> Roads:
-    from dptraj_opendp.road_files.layers import lines_in
-
-    tables, points = [], []
-    in_box = vertices = 0
+def _gather(batches: Iterator[RoadBatch], box: Box, mode: TravelMode) -> Roads:
+    """Return the usable lines of all batches as `Roads`, and log how many were left out and why."""
+    tables, points, vertices = [], [], 0
     left_out: Counter[str] = Counter()
     runtime.report("roads")
     for batch in batches:
         runtime.report("roads")
-        lines = lines_in(batch.shapes, batch.to_degrees, box)
-        table = interpret(batch.tags[lines.source], mode).with_columns(size=lines.sizes)
-        in_box += len(table)
-        left_out.update(table["left_out"].drop_nulls())
-        usable = table["left_out"].is_null().to_numpy()
-        table, sizes = table.filter(usable), lines.sizes[usable]
-        first = offsets_of(lines.sizes)[:-1][usable]
-        backward = np.repeat(table["direction"].to_numpy() < 0, sizes)
-        order = spans(first, sizes)
-        order = np.where(backward, np.repeat(2 * first + sizes - 1, sizes) - order, order)
+        table, places = _usable_lines(batch, box, mode, left_out)
         tables.append(table)
-        points.append(np.stack([lines.x[order], lines.y[order]]))
-        if (vertices := vertices + len(order)) > MAX_VERTICES:
+        points.append(places)
+        if (vertices := vertices + places.shape[1]) > MAX_VERTICES:
             raise InvalidInput(
                 f"those in the box are past the limit of {MAX_VERTICES:,} vertices: "
                 "leave out minor roads, or choose a smaller box"
             )
-    if not in_box:
+    if not (in_box := sum(map(len, tables)) + left_out.total()):
         raise InvalidInput(
             f"it has no line in the box {box}: check that it holds roads as lines, "
             "that they cover this area, and that it names its coordinate system"
@@ -120,15 +102,14 @@ def _gather(batches: Iterator[Batch], box: Box, mode: TravelMode) -> Roads:
     table, (x, y) = pl.concat(tables), np.concatenate(points, axis=1)
     offsets = offsets_of(table["size"].to_numpy())
     steps = np.hypot(np.diff(x) / (box.east - box.west), np.diff(y) / (box.north - box.south))
-    steps[offsets[1:-1] - 1] = 0
-    if steps.sum() < _LEAST:
+    if np.delete(steps, offsets[1:-1] - 1).sum() < _LEAST:
         raise InvalidInput("its lines in the box have next to no length: check its coordinates")
     if left_out:
         logging.getLogger("dptraj_opendp").warning(
             f"Roads: {left_out.total():,} of the {in_box:,} lines in the box are left out for "
             f"travel by {mode}: {reasons}."
         )
-    y = _unstacked(x, y, offsets, table["level"].to_numpy(), batch.stacked, box)
+    y = _separate_nodes(x, y, offsets, table["level"].to_numpy(), batch.coincident, box)
     kept = ~_repeats(x, y, offsets, table["direction"].to_numpy() == 0)
     x, y = (values[np.repeat(kept, np.diff(offsets))] for values in (x, y))
     table = table.filter(kept)
@@ -144,14 +125,38 @@ def _gather(batches: Iterator[Batch], box: Box, mode: TravelMode) -> Roads:
     )
 
 
-def _unstacked(x: Floats, y: Floats, offsets: Ints, levels: Ints, stacked: Any, box: Box) -> Floats:
-    """Return `y` with the lines at a position of several nodes moved centimetres apart.
+def _usable_lines(
+    batch: RoadBatch, box: Box, mode: TravelMode, left_out: Counter[str]
+) -> tuple[pl.DataFrame, Floats]:
+    """Return a row for each line in the box that `mode` may use, and all their x and y.
 
-    GDAL does not say which node a way has. Ways on one level are taken to share one, and where all
-    are on one level, only those that end there.
+    A one-way line is turned to run in its direction of travel. The other lines are counted in
+    `left_out`, by the reason why they cannot be used.
+    """
+    from dptraj_opendp.road_files.clipping import lines_in
+
+    lines = lines_in(batch.shapes, batch.to_degrees, box)
+    table = interpret(batch.tags[lines.source], mode).with_columns(size=lines.sizes)
+    left_out.update(table["left_out"].drop_nulls())
+    usable = table["left_out"].is_null().to_numpy()
+    table, sizes = table.filter(usable), lines.sizes[usable]
+    first = offsets_of(lines.sizes)[:-1][usable]
+    order, backward = spans(first, sizes), np.repeat(table["direction"].to_numpy() < 0, sizes)
+    order = np.where(backward, np.repeat(2 * first + sizes - 1, sizes) - order, order)
+    return table, np.stack([lines.x[order], lines.y[order]])
+
+
+def _separate_nodes(
+    x: Floats, y: Floats, offsets: Ints, levels: Ints, coincident: NDArray[np.complex128], box: Box
+) -> Floats:
+    """Return `y` with the ways at each `coincident` position moved centimetres apart.
+
+    OpenStreetMap has several nodes at such a position, and GDAL does not say which one a way has.
+    Ways on one level are taken to share a node. Where all are on one level, only those that end
+    there are.
     """
     wrapped = np.where(x > 180, x - 360, x)
-    at = np.flatnonzero(np.isin(np.round(wrapped + 1j * y, 7), np.round(stacked, 7)))
+    at = np.flatnonzero(np.isin(np.round(wrapped + 1j * y, 7), np.round(coincident, 7)))
     line = np.searchsorted(offsets, at, "right") - 1
     passing = np.where((at > offsets[line]) & (at < offsets[line + 1] - 1), line, -1)
     vertices = pl.DataFrame({"x": x[at], "y": y[at], "level": levels[line], "passing": passing})
@@ -163,7 +168,7 @@ def _unstacked(x: Floats, y: Floats, offsets: Ints, levels: Ints, stacked: Any, 
 
 
 def _repeats(x: Floats, y: Floats, offsets: Ints, two_way: Mask) -> Mask:
-    """The two-way lines whose steps an earlier one has too. OSMnx gives each once a direction."""
+    """Mark the two-way lines that repeat an earlier one, as OSMnx gives each once a direction."""
     vertices = pl.DataFrame({"x": x, "y": y}).hash_rows().to_numpy()
     steps = vertices * np.roll(vertices, -1)
     steps[offsets[1:] - 1] = 0

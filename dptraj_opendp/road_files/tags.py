@@ -1,4 +1,4 @@
-"""What a line's tags say: who may use it, in which direction, and how fast.
+"""Work out from a line's tags who may use it, in which direction, and how fast.
 
 The tags are OpenStreetMap's. Overture's attributes are put into those terms first.
 """
@@ -29,7 +29,10 @@ _CAR_SPEEDS: Final = {
     "service": 13,
     "track": 10,
 }
-"""In km/h, with the usual stops. Only their ratios matter: durations come from the synopsis."""
+"""A car travels at this speed on each class of road, in km/h and with the usual stops.
+
+Only the ratios matter, since the durations of trips come from the synopsis.
+"""
 _UNITS: Final = {"mph": 1.609, "knots": 1.852}
 _OTHER_SPEED: Final = {"car": 25, "bicycle": 15, "foot": 5}
 _SPEEDS: Final[dict[str, dict[str, int]]] = {
@@ -50,23 +53,24 @@ _BARRED: Final = {
     "bicycle": (*_BUSES, *_FAST, *_WALKS, "via_ferrata"),
     "foot": (*_BUSES, *_FAST),
 }
+"""Each mode of travel may not use these classes of way, unless an access tag invites it."""
 _ACCESS: Final = {
     "car": ("motorcar", "motor_vehicle", "vehicle", "access"),
     "bicycle": ("bicycle", "vehicle", "access"),
     "foot": ("foot", "access"),
 }
-"""From the most specific tag, which wins, to the most general."""
+"""These access tags apply to each mode of travel. The most specific is first, and wins."""
 
 _CLOSED: Final = (
     *("no", "private", "agricultural", "forestry", "emergency", "military", "restricted"),
     *("psv", "bus", "taxi", "use_sidepath"),
 )
-"""The values of an access tag that keep the public out."""
+"""These values of an access tag keep the public out."""
 _OTHER_LINES: Final = (
     *("railway", "waterway", "aerialway", "aeroway", "barrier", "boundary", "building"),
     *("landuse", "man_made", "natural", "power", "route"),
 )
-"""The tags that say what a line without a `highway` tag is instead."""
+"""A line that has one of these tags and no `highway` tag is not a road."""
 _CYCLEWAYS: Final = ("cycleway", "cycleway:left", "cycleway:right")
 _MODES: Final = ("motorcar", "motor_vehicle", "vehicle", "bicycle", "foot")
 OSM_TAGS: Final = (
@@ -76,7 +80,7 @@ OSM_TAGS: Final = (
 )
 _IDS: Final = ("osm_id", "osmid", "id")
 _PACKED: Final = "other_tags"
-"""GDAL's column for the tags of an OpenStreetMap way that have no column of their own."""
+"""GDAL packs into this column the tags of a way that have no column of their own."""
 _OVERTURE: Final = ("subtype", "class", "names", "access_restrictions", "speed_limits")
 
 
@@ -86,14 +90,19 @@ def column_name(tag: object) -> str:
 
 
 TAGS: Final = {*map(column_name, OSM_TAGS), *_IDS, *_OTHER_LINES, *_OVERTURE, _PACKED, "fclass"}
+"""Only the columns with these names are read from a road file."""
 
 
 def interpret(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
-    """Return each line's `left_out, speed, direction, no_stopping, level, id, name, highway`.
+    """Return a row for each line with what its tags mean for one mode of travel.
 
-    `left_out` is the reason why the mode cannot use the line, or null. The direction is 1 along the
-    line, -1 against it, or 0 for both. Any tag may be missing. OSMnx lists the values of the ways
-    that it has joined into one line, and of those the most restrictive counts.
+    `left_out` is the reason why the mode cannot use the line, or null. `speed` is in metres a
+    second. `direction` is 1 along the line, -1 against it, or 0 for both. `no_stopping` marks
+    motorways, and `level` is above 0 on a bridge and below 0 in a tunnel. `id`, `name` and
+    `highway` are labels.
+
+    Any tag may be missing. OSMnx lists the values of the ways that it has joined into one line, and
+    of those the most restrictive counts.
     """
     tags = tags.rename(column_name)
     classed = not {"highway", "fclass"}.isdisjoint(tags.columns)

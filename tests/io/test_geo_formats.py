@@ -2,6 +2,7 @@
 
 import json
 import struct
+import subprocess
 import sys
 from datetime import datetime
 
@@ -206,13 +207,28 @@ def test_a_plain_table_is_given_its_crs(tmp_path):
             io.ReadOptions(**options)
 
 
-def test_without_the_extra_its_formats_name_it(tmp_path, without_the_extra):
+def test_without_its_extra_a_format_names_it(tmp_path, without_the_extra):
     geo_lines().to_file(tmp_path / "a.gpkg")
     workbook(tmp_path / "a.xlsx", rides=[["lat", "lon"]])
     without_the_extra()
-    for name in ("a.gpkg", "a.xlsx"):
-        with pytest.raises(InvalidInput, match=r"dptraj-opendp\[geo\]"):
+    for name, extra in (("a.gpkg", "geo"), ("a.xlsx", "excel")):
+        with pytest.raises(InvalidInput, match=rf"dptraj-opendp\[{extra}\]"):
             io.read(tmp_path / name)
+
+
+def test_a_workbook_needs_no_optional_library_but_fastexcel(tmp_path):
+    table = pl.read_csv(CSV.encode(), try_parse_dates=True)
+    path = workbook(tmp_path / "a.xlsx", rides=[table.columns, *table.rows()], unused=[])
+    blocked = ["geopandas", "numba", "pandas", "pyarrow", "pyogrio", "pyproj"]
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({blocked}))
+from dptraj_opendp import io
+for schema in (None, io.guess_schema(sys.argv[1])):
+    print(io.read(sys.argv[1], io.ReadOptions(schema=schema), keep_times=True).report.points)
+"""
+    done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
+    assert (done.stdout.split(), done.stderr) == (["5", "5"], "")
 
 
 COLLECTION = (

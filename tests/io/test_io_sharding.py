@@ -127,24 +127,24 @@ def test_ids_whose_hashes_collide_stay_apart(monkeypatch):
     assert (grouped.lengths.tolist(), len(set(grouped.users))) == ([2, 1], 2)
 
 
-@pytest.mark.parametrize("hands", [2, 64])
-def test_dealing_keeps_the_order_of_rows_without_times(monkeypatch, points, hands):
-    monkeypatch.setattr(sharding, "_EARLY_PARTITIONS", hands)
+@pytest.mark.parametrize("partitions", [2, 64])
+def test_hash_partitioning_keeps_the_order_of_rows_without_times(monkeypatch, points, partitions):
+    monkeypatch.setattr(sharding, "_EARLY_PARTITIONS", partitions)
     interleaved = points.sort(pl.col("t") % 5, "t").drop("t")
     reading = io.from_table(interleaved)
     assert len(list(reading.data)) > 5
     assert sorted(trips(reading)) == sorted(trips(io.from_table(points)))
 
 
-@pytest.mark.parametrize("hands", [2, 64])
-def test_dealing_as_blocks_come_keeps_the_order_too(monkeypatch, points, hands):
-    monkeypatch.setattr(sharding, "_EARLY_PARTITIONS", hands)
+@pytest.mark.parametrize("partitions", [2, 64])
+def test_hash_partitioning_as_blocks_come_keeps_the_order_too(monkeypatch, points, partitions):
+    monkeypatch.setattr(sharding, "_EARLY_PARTITIONS", partitions)
     rows = points.select(trip_id=pl.col("t") % 40, lon=pl.col("t") / 10, lat=1)
     expected = [[(t / 10, 1) for t in range(trip, 1000, 40)] for trip in range(40)]
     assert np.array(sorted(trips(io.from_table(rows)))) == pytest.approx(np.array(expected))
 
 
-def test_dealing_keeps_long_runs_and_the_parts_of_many_files(monkeypatch):
+def test_hash_partitioning_keeps_long_runs_and_the_parts_of_many_files(monkeypatch):
     """Lengths and parts on both sides of what one byte holds."""
     monkeypatch.setattr(sharding, "_MAX_HASHES", 1)
     sizes = [1, 127, 128, 129, 255, 256, 40_000]

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from dptraj_opendp import Box, InvalidArgument, InvalidInput, Trajectories
 from dptraj_opendp.io.writers.volumes import write_volumes
 from dptraj_opendp.road_files import reading
-from dptraj_opendp.road_files.layers import lines_in
+from dptraj_opendp.road_files.clipping import lines_in
 from dptraj_opendp.road_files.reading import read_roads
 from dptraj_opendp.road_files.tags import interpret
 from dptraj_opendp.road_network import StreetVolumes
@@ -366,7 +366,7 @@ def test_the_limits_are_of_the_file_and_of_what_is_in_the_box(tmp_path, monkeypa
     monkeypatch.setattr("dptraj_opendp.road_files.layers.MAX_FEATURES", 3)
     with pytest.raises(InvalidInput, match="limit of 3 features"):
         read_roads(other, BOX)
-    monkeypatch.setattr(reading, "MAX_BYTES", 100)
+    monkeypatch.setattr("dptraj_opendp.road_files.layers.MAX_BYTES", 100)
     with pytest.raises(InvalidInput, match="smaller extract"):
         read_roads(path, BOX)
 

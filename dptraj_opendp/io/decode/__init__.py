@@ -1,1 +1,1 @@
-"""Value decoders for geometries in the forms that the trusted readers do not know."""
+"""Decode geometries in the forms that the trusted readers do not know."""

@@ -8,17 +8,21 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidInput
-from dptraj_opendp.ingest.values import MISSING, from_pairs, from_wkb
-from dptraj_opendp.io.context import Context
-from dptraj_opendp.io.decode import traces, well_known
-from dptraj_opendp.io.decode.shapes import Kind, Shapes, merged, pointless
+from dptraj_opendp.ingest.values import from_pairs, from_wkb
+from dptraj_opendp.io.context import ReadContext
+from dptraj_opendp.io.decode import json_shapes, well_known
+from dptraj_opendp.io.decode.shapes import Kind, Shapes, merged, without_points
+from dptraj_opendp.io.findings import NO_GEOMETRY
 from dptraj_opendp.io.report import quoted
 
 BARE_PAIR: Final = r"^\s*-?\d+\.\d+\s*[,; ]\s*-?\d+\.\d+\s*$"
 
 
-def parse_shapes(column: pl.Series, context: Context) -> Shapes:
-    """Read every cell. One that is not a point or a line has no points."""
+def parse_shapes(column: pl.Series, context: ReadContext) -> Shapes:
+    """Return the points of each cell in a column. What is not a point or a line has none.
+
+    The forms that are found go into the notes, so that a drafted schema can name a single one.
+    """
     if isinstance(column.dtype, pl.BaseExtension):
         column = column.ext.storage()
     formats = context.notes.geometry_formats
@@ -33,34 +37,35 @@ def parse_shapes(column: pl.Series, context: Context) -> Shapes:
     if column.dtype not in (pl.String, pl.Categorical, pl.Null):
         raise _not_geometry(column)
     text = column.cast(pl.String).fill_null("")
-    fits, lengths, x, y = from_pairs(text)
-    pairs = Shapes(np.full(len(lengths), Kind.LINE), lengths, context.placed(x, y))
-    groups, rows, text = [(np.flatnonzero(fits), pairs)], np.flatnonzero(~fits), text.filter(~fits)
-    formats.update(["pairs"] * len(lengths[:1]))
+    fits = (pairs := _from_pairs(text, context)).kinds == Kind.LINE
+    formats.update(["pairs"] if fits.any() else [])
+    groups, rows = [(np.flatnonzero(fits), pairs.filter(fits))], np.flatnonzero(~fits)
     for form, parse in _FORMS.items():
-        if len(text) and (fits := text.str.contains(form).to_numpy()).any():
-            groups.append((rows[fits], found := parse(text.filter(fits), context)))
-            formats.update(["other"] * bool(found.lengths.any()))
-            rows, text = rows[~fits], text.filter(~fits)
-    return merged([*groups, (rows, pointless(Kind.UNREADABLE, len(rows)))])
+        if len(rows) and (fits := text[rows].str.contains(form).to_numpy()).any():
+            groups.append((rows[fits], found := parse(text[rows[fits]], context)))
+            formats.update(["other"] if found.lengths.any() else [])
+            rows = rows[~fits]
+    return merged([*groups, (rows, without_points(Kind.UNREADABLE, len(rows)))])
 
 
 def _not_geometry(column: pl.Series) -> InvalidInput:
+    """Return the error for a column whose type cannot hold geometries."""
     return InvalidInput(
         f"the column {quoted(column.name)} holds {quoted(column.dtype)} and not points or lines: "
         "choose another with --geometry-column"
     )
 
 
-def _from_pairs(text: pl.Series, context: Context) -> Shapes:
+def _from_pairs(text: pl.Series, context: ReadContext) -> Shapes:
+    """Read cells of the form `[[x, y], ...]`. Any other cell is unreadable."""
     fits, lengths, x, y = from_pairs(text)
     every = np.zeros(len(text), np.int64)
     every[fits] = lengths
     return Shapes(np.where(fits, Kind.LINE, Kind.UNREADABLE), every, context.placed(x, y))
 
 
-def _from_loose_pairs(text: pl.Series, context: Context) -> Shapes:
-    """A lone pair, round brackets, line breaks, or more than two numbers to a point."""
+def _from_loose_pairs(text: pl.Series, context: ReadContext) -> Shapes:
+    """Read a lone pair, or pairs with round brackets, line breaks or further numbers."""
     text = text.str.strip_chars().str.replace(r"^([-\d.]+)\s*[,; ]\s*([-\d.]+)$", "[${1},${2}]")
     text = text.str.replace_many(["(", ")", "\n", "\t"], ["[", "]", "", ""])
     text = text.str.replace_all(r" *([\[\],]) *", "${1}")
@@ -72,39 +77,37 @@ def _from_loose_pairs(text: pl.Series, context: Context) -> Shapes:
     return found
 
 
-def _from_hex(text: pl.Series, context: Context) -> Shapes:
+def _from_hex(text: pl.Series, context: ReadContext) -> Shapes:
+    """Read cells of WKB that are written as hexadecimal text, as PostGIS exports them."""
     return well_known.from_wkb(text.str.strip_chars().str.decode("hex"), context)
 
 
 _FORMS: Final = {
-    rf"^[\[\]\s]*$|{MISSING}": lambda text, _: pointless(Kind.EMPTY, len(text)),
-    r"^\s*(?:\[\s*)?\{": traces.from_json,
+    NO_GEOMETRY: lambda text, _: without_points(Kind.EMPTY, len(text)),
+    r"^\s*(?:\[\s*)?\{": json_shapes.from_json,
     rf"^\s*[\[(]|{BARE_PAIR}": _from_loose_pairs,
     r"^ *0[01](?:[0-9A-Fa-f]{2}){8,} *$": _from_hex,
     r"^\s*[A-Za-z]": well_known.from_wkt,
 }
-"""The first pattern that a cell matches says how to read it, unless it is a list of pairs."""
+"""A text that is not a plain list of pairs is read by the first pattern here that it matches."""
 
 
-def _inner(dtype: object) -> object:
-    return dtype.inner if isinstance(dtype, pl.List | pl.Array) else None
-
-
-def _from_nested(column: pl.Series, context: Context) -> Shapes:
-    """GeoArrow's layouts and plain lists: any depth of lists around a point."""
+def _from_nested(column: pl.Series, context: ReadContext) -> Shapes:
+    """Read GeoArrow's layouts and plain lists, which have any depth of lists around a point."""
     points, owner, kind = column, np.arange(len(column)), Kind.POINT
-    while isinstance(_inner(points.dtype), pl.List | pl.Array | pl.Struct):
-        lists = points.arr.to_list() if points.dtype == pl.Array else points
-        counts = lists.list.len().fill_null(0).to_numpy()
-        points, owner, kind = lists.filter(counts > 0).explode(), owner.repeat(counts), Kind.LINE
+    while True:
+        points = points.arr.to_list() if points.dtype == pl.Array else points
+        if not (isinstance(points.dtype, pl.List) and points.dtype.inner.is_nested()):
+            break
+        counts = points.list.len().fill_null(0).to_numpy()
+        points, owner, kind = points.filter(counts > 0).explode(), owner.repeat(counts), Kind.LINE
     if isinstance(points.dtype, pl.Struct):
         fields = {name.lower(): name for name in points.struct.fields}
         pairs = (("x", "y"), ("lon", "lat"), ("lng", "lat"), ("longitude", "latitude"))
         pair = next((pair for pair in pairs if fields.keys() >= set(pair)), ())
         axes = [points.struct.field(fields[name]) for name in pair]
     else:
-        lists = points.arr.to_list() if points.dtype == pl.Array else points
-        axes = [lists.list.get(axis, null_on_oob=True) for axis in (0, 1)]
+        axes = [points.list.get(axis, null_on_oob=True) for axis in (0, 1)]
     if not axes or not all(axis.dtype.is_numeric() or axis.dtype == pl.Null for axis in axes):
         raise _not_geometry(column)
     lengths = np.bincount(owner, minlength=len(column))

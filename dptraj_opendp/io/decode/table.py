@@ -12,7 +12,7 @@ from dptraj_opendp.ingest.jobs import Piece
 from dptraj_opendp.ingest.rows import RowDecoder
 from dptraj_opendp.ingest.times import read_times
 from dptraj_opendp.ingest.values import as_text
-from dptraj_opendp.io.context import Context, whole_trips
+from dptraj_opendp.io.context import ReadContext, whole_trips
 from dptraj_opendp.io.decode.geometries import parse_shapes
 from dptraj_opendp.io.decode.shapes import Kind, Shapes
 from dptraj_opendp.io.findings import refuse_if_mostly
@@ -20,8 +20,8 @@ from dptraj_opendp.io.findings import refuse_if_mostly
 NOT_LINES: Final = "waypoints and other shapes that are not part of a trajectory"
 
 
-def drop_strays(count: SupportsInt, context: Context) -> None:
-    """Tell of points among lines, or of lines among points, that are dropped."""
+def report_mixed_shapes(count: SupportsInt, context: ReadContext) -> None:
+    """Report the points among lines, or the lines among points, that were dropped."""
     lines = context.schema.record == "line"
     stray, usual = ("points", "lines") if lines else ("lines", "points")
     context.notes.drop(NOT_LINES if lines else "lines among points", count)
@@ -32,8 +32,11 @@ def drop_strays(count: SupportsInt, context: Context) -> None:
     )
 
 
-def _listed_times(cells: pl.Series, lengths: Ints, context: Context) -> Floats:
-    """The time of each position, where its row lists one number for each, also as JSON text."""
+def _listed_times(cells: pl.Series, lengths: Ints, context: ReadContext) -> Floats:
+    """Return the time of each point, where its row lists one number a point, and else NaN.
+
+    A row's list may be a typed list or JSON text. `lengths` gives each row's number of points.
+    """
     if cells.dtype == pl.String:
         cells = cells.str.extract(r"^\s*\[([^\[\]]*)\]\s*$").str.split(",")
     times = np.full(lengths.sum(), np.nan)
@@ -47,29 +50,31 @@ def _listed_times(cells: pl.Series, lengths: Ints, context: Context) -> Floats:
 
 
 class TableDecoder(RowDecoder):
-    """Reads a geometry in any form, the times that a line lists, and lines that share an id."""
+    """This decoder also reads any form of geometry, times in lists, and lines that share an id."""
 
-    context: Context
+    context: ReadContext
 
     @property
     def of_lines(self) -> bool:
-        """Whether a row is a whole line."""
+        """Return whether each row is a whole line, and not one point."""
         return self.context.schema.record == "line"
 
     def decode(self, rows: pl.DataFrame) -> Piece:
+        """Return the points of these rows. It may raise, and `parse` then isolates the row."""
         if self.columns.geometry is None:
             return super().decode(rows)
         return self.with_shapes(rows, self._shapes(rows[self.columns.geometry]))
 
     def with_shapes(self, rows: pl.DataFrame, shapes: Shapes) -> Piece:
-        """Return the points of rows whose geometry is at hand."""
-        if not (usable := self._usable(shapes.kinds) & self.visible(rows)).all():
-            rows, shapes = rows.filter(usable), shapes.filter(usable)
+        """Return the points of rows whose geometries are already decoded as `shapes`."""
+        usable = self._usable(shapes.kinds) & self.visible(rows)
+        rows, shapes = rows.filter(usable), shapes.filter(usable)
         if self.of_lines:
             return self.lines(rows, shapes.lengths, dict(shapes.values))
         return self.points(rows, shapes.first_points())
 
     def lines(self, rows: pl.DataFrame, lengths: Ints, points: dict[str, Floats]) -> Piece:
+        """Return rows of one line each as trajectories, joined by id if the schema says so."""
         context, time, keys = self.context, self.columns.time, self.keys(rows, join=False)[0]
         if not context.schema.join_rows:
             if time is not None and self.columns.geometry and context.schema.point_times:
@@ -83,14 +88,14 @@ class TableDecoder(RowDecoder):
         return self.by_id(whole_trips(context, lengths, points, keys).runs)
 
     def _usable(self, kinds: Ints) -> Mask:
-        """The rows to keep. Those of the other kind than the schema's never go without a word."""
+        """Return which rows have the schema's kind of geometry, and report the others."""
         notes, unfit = self.context.notes, [Kind.OTHER, Kind.UNREADABLE]
         if not self.of_lines:
             unfit = [Kind.LINE]
-            drop_strays(np.count_nonzero(kinds == Kind.LINE), self.context)
+            report_mixed_shapes(np.count_nonzero(kinds == Kind.LINE), self.context)
         elif not self.context.schema.lenient:
             unfit.append(Kind.POINT)
-            drop_strays(np.count_nonzero(kinds == Kind.POINT), self.context)
+            report_mixed_shapes(np.count_nonzero(kinds == Kind.POINT), self.context)
         else:
             notes.warn(
                 "{count} rows among the lines are single points, and each is a trajectory: "
@@ -101,12 +106,11 @@ class TableDecoder(RowDecoder):
         return ~np.isin(kinds, unfit)
 
     def _shapes(self, column: pl.Series) -> Shapes:
-        shapes, context = parse_shapes(column, self.context), self.context
-        bad = column.filter(shapes.kinds == Kind.UNREADABLE)
-        if len(bad):
+        """Decode a column of geometries, and report those that are malformed."""
+        shapes, notes = parse_shapes(column, self.context), self.context.notes
+        if len(bad := column.filter(shapes.kinds == Kind.UNREADABLE)):
             mend = "write [[lon, lat], ...] or WKT, or choose another with --geometry-column"
-            refuse_if_mostly(bad, len(column), "a point or a line", mend, context)
-            notes = context.notes
+            refuse_if_mostly(bad, len(column), "a point or a line", mend, self.context)
             notes.warn("{count} geometries are malformed, such as {example}", len(bad), bad[0])
             notes.drop("rows with a malformed geometry", len(bad) if self.of_lines else 0)
         return shapes

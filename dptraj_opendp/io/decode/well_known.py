@@ -1,4 +1,4 @@
-"""WKB and WKT, with the SRID that PostGIS adds, read by shapely."""
+"""Decode WKB and WKT with shapely, and honour the SRID that PostGIS adds to them."""
 
 from __future__ import annotations
 
@@ -6,30 +6,32 @@ import itertools
 import re
 import struct
 from collections.abc import Callable
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from dptraj_opendp.core.data.grid import Ints
-from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.json_lines import MAX_NESTING
-from dptraj_opendp.io.context import Context
-from dptraj_opendp.io.decode.shapes import Kind, Shapes, merged, pointless
+from dptraj_opendp.io.context import ReadContext
+from dptraj_opendp.io.decode.shapes import Kind, Shapes, converted, merged, without_points
 
 _SRID: Final = r"(?i)^\s*SRID=([0-9]{1,9});"
 _POINT, _LINES, _COLLECTION = 0, (1, 4, 5), 7  # As shapely numbers the types.
 _SAFE_DEPTH: Final = 2000
-"""GEOS recurses into collections until the process crashes, so it is never shown more."""
+"""GEOS is given no WKB that may nest more collections than this, since it would crash."""
+_Objects = NDArray[np.object_]
+_Parser = Callable[[_Objects], _Objects]
 _SIMPLE: Final = re.compile(rb"\x01[\x01\x02]\x00|\x01[\xe9\xea]\x03")
 
 
-def from_wkb(cells: pl.Series, context: Context) -> Shapes:
-    """Read binary cells."""
+def from_wkb(cells: pl.Series, context: ReadContext) -> Shapes:
+    """Return the points of cells that hold WKB."""
     import shapely
 
-    def parse(cells: Any) -> Any:
-        found = shapely.from_wkb(cells, on_invalid="ignore")
+    def parse(cells: _Objects) -> _Objects:
+        found: _Objects = shapely.from_wkb(cells, on_invalid="ignore")
         for row in np.flatnonzero(shapely.is_missing(found)):
             found[row] = shapely.from_wkb(_with_multipoints(cells[row]), on_invalid="ignore")
         return found
@@ -40,8 +42,8 @@ def from_wkb(cells: pl.Series, context: Context) -> Shapes:
     return _shapes(parse, data, np.zeros(len(data), np.int64), context)
 
 
-def from_wkt(cells: pl.Series, context: Context) -> Shapes:
-    """Read cells of text."""
+def from_wkt(cells: pl.Series, context: ReadContext) -> Shapes:
+    """Return the points of cells that hold WKT."""
     import shapely
 
     srids = cells.str.extract(_SRID).cast(pl.Int64).fill_null(0).to_numpy()
@@ -57,19 +59,17 @@ def from_wkt(cells: pl.Series, context: Context) -> Shapes:
 
 
 def _may_be_deep(cell: bytes) -> bool:
-    """Whether very many places in the cell could be read as the start of a collection."""
+    """Return whether so many places in WKB could start a collection that GEOS may overflow."""
     starts = 0
     for order in "" if _SIMPLE.match(cell) else "<>":
-        words: Any = np.ndarray(len(cell) - 3, f"{order}u4", cell, strides=(1,))
+        words: NDArray[np.uint32] = np.ndarray(len(cell) - 3, f"{order}u4", cell, strides=(1,))
         kind, count = (words[:-4] & 0xFFFF) % 1000, words[4:]
-        starts += int(
-            np.count_nonzero((kind > 3) & (kind < 18) & (count > 0) & (count < len(cell)))
-        )
+        starts += int(((kind > 3) & (kind < 18) & (count > 0) & (count < len(cell))).sum())
     return starts > _SAFE_DEPTH
 
 
 def _with_multipoints(cell: bytes) -> bytes:
-    """The cell with a multi-point for each line of one point, which GEOS does not have."""
+    """Return WKB with a multi-point in place of each line of one point, which GEOS refuses."""
     for order, flags in itertools.product("<>", (0, 1000, 2000, 3000, 1 << 31)):
         head = {k: struct.pack(f"{order}BI", order == "<", flags + k) for k in (1, 2, 4, 5, 7)}
         one = struct.pack(f"{order}I", 1)
@@ -78,34 +78,26 @@ def _with_multipoints(cell: bytes) -> bytes:
     return cell or struct.pack("<BII", 1, 2, 0)
 
 
-def _shapes(parse: Callable[[Any], Any], cells: Any, srids: Ints, context: Context) -> Shapes:
+def _shapes(parse: _Parser, cells: _Objects, srids: Ints, context: ReadContext) -> Shapes:
+    """Return the points of the geometries that `parse` makes of the cells, in degrees.
+
+    `srids` has the SRID that each cell's text declares, or 0. WKB carries its own.
+    """
     import shapely
 
-    rows = np.arange(len(cells))
     try:
         with np.errstate(invalid="ignore"):
-            found = parse(cells)
-            kinds, lengths, points = _points(found)
+            shapes = _points(found := parse(cells))
     except NotImplementedError:  # shapely has no curves, and does not say which cell holds one.
         if len(cells) == 1:
-            return pointless(Kind.OTHER, 1)
-        halves = np.array_split(rows, 2)
+            return without_points(Kind.OTHER, 1)
+        halves = np.array_split(np.arange(len(cells)), 2)
         return merged([(h, _shapes(parse, cells[h], srids[h], context)) for h in halves])
-    shapes = Shapes(kinds, lengths, {"x": points[:, 0].copy(), "y": points[:, 1].copy()})
-    srids, groups = np.maximum(srids, shapely.get_srid(found)), []
-    for srid in np.unique(srids).tolist():
-        part = shapes.filter(mine := srids == srid)
-        try:
-            values = context.in_crs(srid or None).placed(part.values["x"], part.values["y"])
-            groups.append((rows[mine], Shapes(part.kinds, part.lengths, values)))
-        except InvalidInput as error:
-            context.refuse_if_guessed(error)
-            groups.append((rows[mine], pointless(Kind.UNREADABLE, len(part.kinds))))
-    return merged(groups)
+    return converted(shapes, np.maximum(srids, shapely.get_srid(found)), context)
 
 
-def _points(geometries: Any) -> tuple[Ints, Ints, Any]:
-    """The kind and the number of points of each geometry, and all points as rows."""
+def _points(geometries: _Objects) -> Shapes:
+    """Return the points of shapely geometries. Of a collection, only its lines count."""
     import shapely
 
     types = shapely.get_type_id(geometries)
@@ -126,4 +118,4 @@ def _points(geometries: Any) -> tuple[Ints, Ints, Any]:
     points, index = shapely.get_coordinates(parts[wanted], return_index=True)
     lengths = np.bincount(owners[wanted][index], minlength=len(geometries))
     kinds[(types == _COLLECTION) & (lengths > 0)] = Kind.LINE
-    return kinds, lengths, points
+    return Shapes(kinds, lengths, {"x": points[:, 0].copy(), "y": points[:, 1].copy()})

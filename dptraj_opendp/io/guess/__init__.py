@@ -1,1 +1,1 @@
-"""Guesses about an input, from its first rows. They are not private."""
+"""Guess how to read an input from its first rows. The guesses are not private."""

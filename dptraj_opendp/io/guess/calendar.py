@@ -1,6 +1,7 @@
 """Guess whether 01/02/2024 is in January, which is not known until every date has been seen.
 
-Until then such a date is kept in a column of its own. Under a given schema there is none.
+Until then such a date is kept apart from its time of day, as a code: the digits of its year, its
+first number and its second number, as in 20240102. A given schema needs none of this.
 """
 
 from __future__ import annotations
@@ -10,16 +11,17 @@ import threading
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.core.data.grid import Floats
+from dptraj_opendp._reading_options import DateOrder
+from dptraj_opendp.core.data.grid import Floats, Mask
 from dptraj_opendp.core.data.points import Runs
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.sharding import Loader
 from dptraj_opendp.ingest.times import midnight
 from dptraj_opendp.io.report import Notes
-from dptraj_opendp.io.schema.value import DateOrder
 
 
 def _midnights(codes: Floats, order: DateOrder) -> Floats:
+    """Return the second since 1970 at which each coded date starts, or NaN for no valid day."""
     code = pl.lit(pl.Series(codes)).cast(pl.Int64)
     first, second = code // 100 % 100, code % 100
     month, day = (second, first) if order == "day-first" else (first, second)
@@ -27,11 +29,15 @@ def _midnights(codes: Floats, order: DateOrder) -> Floats:
 
 
 class OpenDates(InvalidInput):
-    """Day and month can be read in two ways, and it matters which."""
+    """This is raised when day and month can be read in two ways, and the choice matters."""
 
 
-class Calendar:
-    """Collects the dates that can be read in two ways, and settles them all in one way."""
+class DateOrderGuesser:
+    """This collects the dates that can be read in two ways, and settles them all in one way.
+
+    Attributes:
+        order: `settle` chose this order. It is None before that, and if no date was ambiguous.
+    """
 
     def __init__(self) -> None:
         self._codes: Floats = np.empty(0)
@@ -40,13 +46,17 @@ class Calendar:
         self.order: DateOrder | None = None
 
     def add(self, codes: Floats) -> None:
-        """Note dates, each coded as the digits of its year, first number and second number."""
+        """Note these ambiguous dates, which are given as codes such as 20240102, or as NaN."""
         distinct = np.unique(codes[~np.isnan(codes)])
         with self._lock:
             self._codes = np.union1d(self._codes, distinct)
 
     def settle(self, notes: Notes, *, gaps_matter: bool) -> None:
-        """Choose the order that makes every date valid, and refuse if the choice is open."""
+        """Choose the order of day and month that makes every date valid.
+
+        If both orders do, the choice must not change the dates' order, nor, if `gaps_matter`, the
+        time between them. Otherwise `OpenDates` is raised.
+        """
         if not len(self._codes):
             return
         by_day, by_month = (_midnights(self._codes, o) for o in ("day-first", "month-first"))
@@ -63,21 +73,20 @@ class Calendar:
             if not same_order or (gaps_matter and np.ptp(by_day - by_month) > 0):
                 example = self._example(by_day != by_month)
                 raise OpenDates(f"the date {example} can be read in two ways: {mend}")
-            notes.warn(
-                "no date shows whether day or month comes first, and day-first was taken: "
-                "give --date-order if the times themselves will be used",
-                bool((by_day != by_month).any()),
-            )
+            if (by_day != by_month).any():
+                said = "no date shows whether day or month comes first, and day-first was taken"
+                notes.warn(f"{said}: give --date-order if the times themselves will be used")
         self._seconds = by_month if only_month.any() else by_day
         self.order = "month-first" if only_month.any() else "day-first"
         notes.guess(f"dates are {self.order}", "--date-order")
 
-    def _example(self, among: np.typing.NDArray[np.bool_]) -> str:
+    def _example(self, among: Mask) -> str:
+        """Return the first of the marked dates, spelled as in 01/02/2024."""
         code = int(self._codes[among][0])
         return f"{code // 100 % 100:02}/{code % 100:02}/{code // 10_000}"
 
     def resolve(self, load: Loader) -> Runs:
-        """Load a shard, and add its `time date` to its `time` and its `step date` to its `step`."""
+        """Load a shard, and add the dates that were kept apart to its `time` and `step` values."""
         values = dict((runs := load()).values)
         for name in ("time", "step"):
             if (codes := values.pop(f"{name} date", None)) is not None:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import re
 from typing import Final
 
+from dptraj_opendp._reading_options import Format
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.io import gdal
 from dptraj_opendp.io.findings import NOT_READ
 from dptraj_opendp.io.options import ReadOptions
-from dptraj_opendp.io.schema.value import Format
 from dptraj_opendp.io.text import marked_encoding
 
 _FOREIGN: Final = {
@@ -19,6 +19,7 @@ _FOREIGN: Final = {
     b"\x28\xb5\x2f\xfd": "it is compressed with zstd: unpack it first",
     b"ARROW1": "it is an Arrow file: export it as Parquet",
 }
+"""This maps the first bytes of formats that are not read to the advice that the owner gets."""
 _BINARY: Final[dict[bytes, Format]] = {
     b"PAR1": "parquet",
     b"\xd0\xcf\x11\xe0": "xlsx",
@@ -35,14 +36,14 @@ _GEOJSON: Final = re.compile(
 
 
 def opening(source: Source, options: ReadOptions) -> str:
-    """The first characters of the file."""
+    """Return a file's first characters, without spaces, a code fence or a comment before them."""
     encoding = options.encoding or marked_encoding(source.head) or "utf-8"
     text = source.head.decode(encoding, "replace").lstrip("\ufeff")
     return re.sub(r"\A\s*(?:```\w*|//.*(?=\s*[{\[]))", "", text).lstrip()
 
 
 def is_sequence(source: Source, options: ReadOptions) -> bool:
-    """Whether JSON has a record a line, and is not one document."""
+    """Return whether a JSON file has a record on each line, and is not one document."""
     text = opening(source, options)
     named = source.place.suffix.lower() in (".geojsonl", ".geojsons", ".jsonl", ".ndjson")
     start = r'\{[ \t]*"' if named else r"\{[^\n\r]*\}[ \t]*[\n\r]\s*\{"
@@ -50,7 +51,10 @@ def is_sequence(source: Source, options: ReadOptions) -> bool:
 
 
 def detect_format(source: Source, options: ReadOptions) -> Format | None:
-    """The file's format, or None if it is empty."""
+    """Return a file's format, or None if the file is empty.
+
+    :raises InvalidInput: The file is in a format that is not read.
+    """
     given, suffix = options.format, source.place.suffix.lower()
     if given in _BINARY.values():
         return given
@@ -80,11 +84,10 @@ def detect_format(source: Source, options: ReadOptions) -> Format | None:
         return "dat"
     if _NMEA.search(text[:2000]):
         raise InvalidInput(NOT_READ["nmea"])
-    if root := re.match(r"(?:<[?!][^>]*>\s*)*<(?:\w+:)?(kml|TrainingCenterDatabase)\b", text):
-        if root[1] != "kml":
-            raise InvalidInput(NOT_READ["tcx"])
-        return "kml"
-    if suffix == ".kml":
+    root = re.match(r"(?:<[?!][^>]*>\s*)*<(?:\w+:)?(kml|TrainingCenterDatabase)\b", text)
+    if root and root[1] != "kml":
+        raise InvalidInput(NOT_READ["tcx"])
+    if root or suffix == ".kml":
         return "kml"
     if suffix == ".gpx" or re.match(r"<(?:[?!]|[\w:]*gpx|html)", text):
         return "gpx"

@@ -28,23 +28,34 @@ _DATUM: Final = re.compile(
 _BARE_WKT: Final = re.compile(r"(?:MULTI)?LINESTRING[ ZM]*(?:\([^\t;|]*|EMPTY)")
 _LETTER: Final = re.compile(r"[^\W\d]")
 
+_DATE_TIME: Final = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
+_LON, _LAT = r"(?P<lon>-?\d+(?:\.\d+)?)", r"-?\d+(?:\.\d+)?"
+_DATA_SETS: Final = {
+    "Cabspotting": (["lat", "lon", "occupied", "time"], rf"{_LAT},{_LON},[01],\d{{10}}"),
+    "T-Drive": (["taxi_id", "time", "lon", "lat"], rf"\d+,{_DATE_TIME},{_LON},{_LAT}"),
+}
+"""This maps well-known data sets without a header to their columns and the pattern of a row.
+
+Both are from places whose longitude is beyond 90 degrees, so it cannot be taken for a latitude.
+"""
+
 Rows = list[list[str]]
 
 
 def guess_dialect(
     blocks: Iterable[bytes], schema: Schema, options: ReadOptions, notes: Notes
 ) -> Schema:
-    """`schema` with the layout of the table in these blocks of whole lines."""
+    """Return `schema` with the delimiter, header and skipped rows of the table in these blocks.
+
+    Each block holds whole lines. Only the first hundred lines are looked at.
+    """
     skipped, block = options.skip_rows or 0, b""
     for block in blocks:
         if options.skip_rows is not None or not block.isspace():
             break
         skipped += block.count(b"\n")
-    start = 0
-    if options.skip_rows is None:
-        start = len(block) - len(block.lstrip(b"\n"))
-        skipped += start
-    first = options.skip_rows or 0
+    start = len(block) - len(block.lstrip(b"\n")) if options.skip_rows is None else 0
+    skipped, first = skipped + start, options.skip_rows or 0
     lines = [shortened(m[0]) for m in islice(LINE.finditer(block, start), first, first + _LINES)]
     if not any(line.strip() for line in lines):
         raise InvalidInput("there is no table where it should start: check --skip-rows")
@@ -81,7 +92,7 @@ def guess_dialect(
     return attrs.evolve(
         schema,
         delimiter=delimiter,
-        skip_rows=skipped + at if titled or hint else options.skip_rows or 0,
+        skip_rows=skipped + at if titled or hint else first,
         header=has_header,
         names=() if has_header else tuple(_unnamed(rows[at:], options, notes)),
         spare_fields=spare if usual and not row_names else 0,
@@ -91,30 +102,33 @@ def guess_dialect(
 
 
 def _has_row_names(header: list[str], rows: Rows, lines: list[str]) -> bool:
-    """Whether the rows are numbered as R does it: in quotes, or else from 1 on."""
+    """Return whether each row starts with an unnamed number, as R writes: quoted, or from 1 on."""
     rows = [row for row in rows if any(row)]
     if any(len(row) != len(header) + 1 for row in rows) or not any(row[-1] for row in rows):
         return False
     numbers = [row[0] for row in rows]
     if all(re.match(r'"\d+"', line) for line in lines if line.strip()):
         return len(set(numbers)) == len(numbers)
-    return numbers == [str(n + 1) for n in range(len(rows))] and not header[0].lower().endswith(
-        "id"
-    )
+    from_one = numbers == [str(n + 1) for n in range(len(rows))]
+    return from_one and not header[0].lower().endswith("id")
 
 
 def _is_datum(cell: str) -> bool:
+    """Return whether a cell looks like a value (a number, date or geometry) and not a heading."""
     return bool(_NUMBER.fullmatch(cell) or _DATUM.match(cell))
 
 
 def _usual_width(rows: Rows) -> tuple[int, int]:
-    """The commonest number of cells in a row, and how many rows have it."""
+    """Return the commonest number of cells in a row, and how many rows have that many."""
     widths = Counter(len(row) for row in rows if any(row))
     return max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
 
 
 def _named_header(tables: dict[str, Rows], options: ReadOptions) -> tuple[str, int] | None:
-    """The delimiter and row that name coordinates, and best fit the rows below them."""
+    """Return the delimiter and number of the row that names coordinates and best fits those below.
+
+    `tables` holds the same lines as cut by each delimiter. None is returned if no row names any.
+    """
     best, found = -1.0, None
     for delimiter, rows in tables.items():
         for at, row in enumerate(rows):
@@ -135,7 +149,7 @@ def _named_header(tables: dict[str, Rows], options: ReadOptions) -> tuple[str, i
 
 
 def _first_full_row(tables: dict[str, Rows]) -> tuple[str, int]:
-    """The delimiter that cuts the most rows alike, and the first of those rows."""
+    """Return the delimiter that cuts the most rows alike, and the row where that table starts."""
 
     def score(delimiter: str) -> tuple[bool, float]:
         width, count = _usual_width(tables[delimiter])
@@ -147,12 +161,8 @@ def _first_full_row(tables: dict[str, Rows]) -> tuple[str, int]:
         delimiter = ","
     rows = tables[delimiter]
     width = _usual_width(rows)[0]
-    full = (
-        at
-        for at, row in enumerate(rows)
-        if any(row) and (len(row) == width or sum(map(_is_datum, row)) > 1)
-    )
-    first = next(full, 0)
+    full = [any(row) and (len(row) == width or sum(map(_is_datum, row)) > 1) for row in rows]
+    first = full.index(True) if any(full) else 0
     # A title may be as wide as the table. The header is the last row of words before the values.
     values = next((at for at in range(first, len(rows)) if any(map(_is_datum, rows[at]))), first)
     words = (at for at in range(first, values) if 2 * sum(map(bool, rows[at])) > width)
@@ -160,40 +170,26 @@ def _first_full_row(tables: dict[str, Rows]) -> tuple[str, int]:
 
 
 def _unnamed(rows: Rows, options: ReadOptions, notes: Notes) -> list[str]:
-    """Names for a table without a header: positions, unless it has a well-known layout."""
+    """Return names for the columns of a table without a header.
+
+    They are those of a well-known data set if the rows look like it, and otherwise their positions.
+    """
     width = max(_usual_width(rows)[0], 1)
-    names = [f"column {position}" for position in range(1, width + 1)]
-    known = _known_layout([row for row in rows if len(row) == width])
-    if known is not None:
-        title, usual = known
-        given = {"lon": options.lon_column, "lat": options.lat_column}
-        # If the coordinates are given elsewhere, it is not that layout.
-        if all(str(at) in ("None", role, str(usual.index(role) + 1)) for role, at in given.items()):
+    lines = [",".join(row) for row in rows if len(row) == width]
+    given = {"lon": options.lon_column, "lat": options.lat_column}
+    for title, (usual, pattern) in _DATA_SETS.items():
+        matches = [match for line in lines if (match := re.fullmatch(pattern, line))]
+        lons = [abs(lon) for match in matches if (lon := float(match["lon"]))]
+        alike = len(matches) > 0.9 * len(lines) and sum(lon > 90 for lon in lons) >= len(lons) / 2
+        agree = (str(v) in ("None", role, str(usual.index(role) + 1)) for role, v in given.items())
+        if alike and all(agree):
             text = f"the columns are those of {title}: {', '.join(usual)}"
             notes.guess(text, "--lon-column and the like")
             return usual
-    if options.geometry_column is None and None in (options.lon_column, options.lat_column):
-        if any(cell.startswith(("[", "LINE", "MULTI", "POINT")) for row in rows for cell in row):
-            return names
+    shaped = any(cell.startswith(("[", "LINE", "MULTI", "POINT")) for row in rows for cell in row)
+    if options.geometry_column is None and None in given.values() and not shaped:
         raise NoCoordinates(
             f"no header names its {width} columns: give their positions, counted from 1, with "
             "--lon-column, --lat-column and, if it has them, --trajectory-column and --time-column"
         )
-    return names
-
-
-def _known_layout(rows: Rows) -> tuple[str, list[str]] | None:
-    """Both data sets are from places whose longitude cannot be taken for a latitude."""
-    degrees, lines = r"-?\d+(?:\.\d+)?", [",".join(row) for row in rows]
-    cab = rf"({degrees}),({degrees}),[01],\d{{10}}"
-    taxi = rf"\d+,\d{{4}}-\d\d-\d\d \d\d:\d\d:\d\d,({degrees}),({degrees})"
-    layouts = (
-        ("Cabspotting", cab, 2, ["lat", "lon", "occupied", "time"]),
-        ("T-Drive", taxi, 1, ["taxi_id", "time", "lon", "lat"]),
-    )
-    for title, pattern, lon_group, names in layouts:
-        matches = [match for line in lines if (match := re.fullmatch(pattern, line))]
-        lons = [abs(lon) for match in matches if (lon := float(match[lon_group]))]
-        if len(matches) > 0.9 * len(lines) and sum(lon > 90 for lon in lons) >= len(lons) / 2:
-            return title, names
-    return None
+    return [f"column {position}" for position in range(1, width + 1)]

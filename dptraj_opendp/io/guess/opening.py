@@ -1,4 +1,4 @@
-"""Open files without a schema: by what they hold, within a limit, and ready to be previewed."""
+"""Open files that have no schema: by their content, within a limit on unpacking, and rewindably."""
 
 from __future__ import annotations
 
@@ -16,25 +16,25 @@ import attrs
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest import files
 from dptraj_opendp.ingest.files import HIDDEN, Inputs, Opener, Source, is_data, unpacked, unpacker
-from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.findings import NOT_READ
 from dptraj_opendp.io.schema.value import Schema
 
 MAX_EXPANSION: Final = 200
 FREE_EXPANSION: Final = 64 * 2**20
-"""An input may unpack to this many bytes, plus `MAX_EXPANSION` times its size."""
+"""An input may unpack to this many bytes, plus `MAX_EXPANSION` times its packed size."""
 
 _WORKBOOK: Final = frozenset(["[Content_Types].xml", "mimetype"])
 
 
-class Allowance:
-    """Refuses an input whose packed files, taken together, unpack to more than any real ones do."""
+class UnpackLimit:
+    """This refuses a decompression bomb: packed files that together unpack to far too much."""
 
     def __init__(self) -> None:
         self._left = FREE_EXPANSION
 
     def take(self, unpacked: int, packed: int) -> None:
-        """So many more bytes came out of so many more."""
+        """Note that `unpacked` more bytes came out of `packed` more, and refuse past the limit."""
         self._left += MAX_EXPANSION * packed - unpacked
         if self._left < 0:
             raise InvalidInput(
@@ -44,21 +44,25 @@ class Allowance:
 
 
 class _Metered:
-    """A stream of unpacked bytes, which are charged to an allowance as they come."""
+    """This wraps a stream of unpacked bytes, and charges them to a limit as they are read.
 
-    def __init__(self, stream: IO[bytes], allowance: Allowance, used: Callable[[], int]) -> None:
-        self._stream, self._allowance, self._used, self._before = stream, allowance, used, 0
+    The function `used` returns how many packed bytes have been consumed so far.
+    """
+
+    def __init__(self, stream: IO[bytes], limit: UnpackLimit, used: Callable[[], int]) -> None:
+        self._stream, self._limit, self._used, self._before = stream, limit, used, 0
 
     def read(self, size: int, /) -> bytes:
+        """Return up to `size` more bytes, unless that passes the limit."""
         block, used = self._stream.read(size), self._used()
-        self._allowance.take(len(block), used - self._before)
+        self._limit.take(len(block), used - self._before)
         self._before = used
         return block
 
 
 @attrs.define
-class Previewed(Source):
-    """A source that can be read from its start again, since a pipe cannot give its bytes twice.
+class RewindableSource(Source):
+    """This source can be read from its start again, even if it is a pipe.
 
     It keeps the blocks that are read until `previewing` is turned off.
     """
@@ -67,25 +71,28 @@ class Previewed(Source):
     _kept: list[bytes] = attrs.Factory(list)
 
     def blocks(self) -> Iterator[bytes]:
+        """Yield all the file's bytes, starting with those that were kept from an earlier call."""
         self._kept = self._kept or [next(super().blocks())]
         yield from self._kept
         while not self.is_small and (block := self.rest.read(files.BLOCK_SIZE)):
             self._kept += [block] * self.previewing
             yield block
 
-    def file(self) -> Any:
+    def file(self) -> IO[bytes]:
+        """Return the bytes in a seekable file, which makes it needless to keep more blocks."""
         self.previewing = False
         return super().file()
 
 
 @attrs.frozen
 class GuessingOpener(Opener):
-    """Tells packed files by their first bytes, and a folder's files by one another's names."""
+    """This opener tells packed files by their first bytes, and data files by all names nearby."""
 
-    _allowance: Allowance = attrs.Factory(Allowance)
+    _limit: UnpackLimit = attrs.Factory(UnpackLimit)
 
     @contextmanager
     def guard(self, name: str) -> Iterator[None]:
+        """Name the file in any error, and turn a decoding error into advice on its encoding."""
         with super().guard(name):
             try:
                 yield
@@ -95,6 +102,7 @@ class GuessingOpener(Opener):
                 raise InvalidInput(f"{problem}: name its encoding with --encoding") from None
 
     def choose(self, paths: list[PurePath]) -> list[PurePath]:
+        """Return the likely data files of a folder or an archive, and refuse if there is none."""
         chosen, kinds = _likely_data(paths)
         self.context.tell("passed_over", paths, chosen)
         if not chosen:
@@ -103,6 +111,7 @@ class GuessingOpener(Opener):
         return chosen
 
     def archive(self, file: io.BufferedReader, place: PurePath | None) -> zipfile.ZipFile | None:
+        """Return the file as a zip archive if it is one, unless it is a workbook."""
         zipped = file.peek(4)[:4] in (b"PK\x03\x04", b"PK\x05\x06")
         if not zipped or (archive := super().archive(file, None)) is None:
             return None
@@ -114,15 +123,16 @@ class GuessingOpener(Opener):
         for info in (info for info in archive.infolist() if not info.filename.endswith("/")):
             sizes[PurePath(info.filename.replace("\\", "/"))] += info.file_size
         size = sum(sizes[path] for path in _likely_data(list(sizes))[0])
-        self._allowance.take(size, os.fstat(file.fileno()).st_size)
+        self._limit.take(size, os.fstat(file.fileno()).st_size)
         return archive
 
     def source(self, file: Any, name: str, place: PurePath, path: Path | None) -> Source:
+        """Return the file as a rewindable source, unpacked if its first bytes say so."""
         if (unpack := unpacker(file)) is None:
-            return Previewed(name, unpacked(place), path if file.seekable() else None, file)
+            return RewindableSource(name, unpacked(place), path if file.seekable() else None, file)
         used = file.tell if path else lambda: 0  # An archive's own size has been allowed for.
-        metered = _Metered(unpack(file), self._allowance, used) if file.seekable() else unpack(file)
-        return Previewed(name, unpacked(place), None, metered)
+        metered = _Metered(unpack(file), self._limit, used) if file.seekable() else unpack(file)
+        return RewindableSource(name, unpacked(place), None, metered)
 
 
 def _likely_data(paths: list[PurePath]) -> tuple[list[PurePath], set[str]]:
@@ -134,10 +144,19 @@ def _likely_data(paths: list[PurePath]) -> tuple[list[PurePath], set[str]]:
 
 
 class _Lister(Opener):
+    """This finds the same files as `GuessingOpener`, but reports and refuses nothing."""
+
     def choose(self, paths: list[PurePath]) -> list[PurePath]:
+        """Return the likely data files of a folder."""
         return _likely_data(paths)[0]
 
 
 def input_files(inputs: Inputs) -> list[Path]:
-    """The files that these paths, globs and folders name, each once however it is linked."""
-    return _Lister(Context(Schema(format="table"))).find(inputs)
+    """List the files that an input consists of, without reading them.
+
+    :param inputs: Give one path, glob or folder, or several.
+    :return: Each file is returned once, however many links lead to it.
+    :raises InvalidArgument: No input is given, or one is not a path.
+    :raises InvalidInput: A path matches nothing, or a folder cannot be listed.
+    """
+    return _Lister(ReadContext(Schema(format="table"))).find(inputs)

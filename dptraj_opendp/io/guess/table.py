@@ -4,29 +4,32 @@ from __future__ import annotations
 
 import bisect
 import re
+from contextlib import suppress
 from typing import Final
 
 import attrs
 import numpy as np
 import polars as pl
 
+from dptraj_opendp._reading_options import TimeUnit
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest import times
 from dptraj_opendp.ingest.layout import Columns
 from dptraj_opendp.ingest.values import as_text, says
-from dptraj_opendp.io.context import Context, Preview
+from dptraj_opendp.io.context import Preview, ReadContext
 from dptraj_opendp.io.decode.geometries import BARE_PAIR, parse_shapes
+from dptraj_opendp.io.decode.json_shapes import Record, as_object
 from dptraj_opendp.io.decode.shapes import Kind
-from dptraj_opendp.io.decode.traces import as_object
-from dptraj_opendp.io.guess import names
-from dptraj_opendp.io.guess.columns import as_points, recognise_columns, warn_of_unused
+from dptraj_opendp.io.guess import vocabulary
+from dptraj_opendp.io.guess.columns import recognise_columns, warn_of_unused
 from dptraj_opendp.io.options import ReadOptions
-from dptraj_opendp.io.parse.nested.features import Feature, as_feature
+from dptraj_opendp.io.parse.nested.features import GeoFeature, as_feature
 from dptraj_opendp.io.parse.nested.json_lines import as_sample
 from dptraj_opendp.io.report import Notes, quoted
-from dptraj_opendp.io.schema.value import GEOMETRY, Schema, TimeUnit, is_time_format
+from dptraj_opendp.io.schema.value import GEOMETRY, Schema, is_time_format
 
-_ANYWHERE: Final = Context(Schema(format="table", planar=True), guessed=False)
+_ANYWHERE: Final = ReadContext(Schema(format="table", planar=True), guessed=False)
+"""Samples of geometries are parsed in this context, which converts and refuses nothing."""
 _UNITS: Final[dict[TimeUnit, str]] = {
     "s": "seconds",
     "ms": "milliseconds",
@@ -37,7 +40,7 @@ _UNITS: Final[dict[TimeUnit, str]] = {
 
 
 def guess_table(preview: Preview, schema: Schema, options: ReadOptions, notes: Notes) -> Schema:
-    """`schema` with the roles of the columns, the kind of record and the unit of times."""
+    """Return `schema` with the roles of a table's columns, its kind of record and its units."""
     sample, lines = preview.sample, preview.lines
     columns = _recognised(preview, options)
     if columns.geometry is None:
@@ -48,7 +51,8 @@ def guess_table(preview: Preview, schema: Schema, options: ReadOptions, notes: N
         points = first.filter(kinds == Kind.POINT)
         lines = _holds_lines(int(np.count_nonzero(kinds == Kind.LINE)), points, columns)
     if not lines:
-        columns = as_points(columns, options)
+        if columns.trajectory is None and options.trajectory_column is None:
+            columns = attrs.evolve(columns, trajectory=columns.user)  # A lone id serves as both.
         _tell_of_missing(columns, sample.width, options, notes)
         warn_of_unused(sample, columns, options, notes)
     elif not options.join_rows:
@@ -61,9 +65,9 @@ def guess_table(preview: Preview, schema: Schema, options: ReadOptions, notes: N
     if options.time_format is not None and not is_time_format(options.time_format):
         raise InvalidInput(f"cannot read times as {options.time_format!r}: mend --time-format")
     unit = options.time_unit
-    if unit is None and options.time_format is None and columns.time is not None:
-        listed = lines and columns.geometry is not None and not options.join_rows
-        unit = None if listed else _time_unit(sample[columns.time], notes)
+    times_in_lists = lines and columns.geometry is not None and not options.join_rows
+    if unit is None and options.time_format is None and columns.time and not times_in_lists:
+        unit = _time_unit(sample[columns.time], notes)
     _warn_of_marks(sample, columns, notes)
     return attrs.evolve(
         schema,
@@ -77,34 +81,32 @@ def guess_table(preview: Preview, schema: Schema, options: ReadOptions, notes: N
 
 
 def _scale(lon: pl.Series, options: ReadOptions, notes: Notes) -> int:
-    """What degrees were multiplied by, as the longitude's name shows."""
-    if (scale := names.scale(lon.name)) != 1:
+    """Return the factor by which degrees were multiplied, judging by the longitude's column."""
+    if (scale := vocabulary.scale(lon.name)) != 1:
         notes.guess(f"coordinates are degrees times {scale:,}", "--schema")
-    elif names.may_be_semicircles(lon.name) and not (options.planar or options.crs):
+    elif vocabulary.may_be_semicircles(lon.name) and not (options.planar or options.crs):
         sizes = np.abs(times.as_numbers(as_text(lon, "lon").str.strip_chars()))
         if (sizes > 360).sum() > (sizes <= 360).sum():
             notes.guess("coordinates are semicircles, which a schema's scale converts", "--schema")
-            return names.SEMICIRCLES
+            return vocabulary.SEMICIRCLES
     return scale
 
 
 def _list_of_times(sample: pl.DataFrame) -> str | None:
-    """The column that lists a number for each position of a line, as our own layers have."""
-    for name in sample.columns:
-        if names.plain(name) in ("times", "timestamps"):
-            kind, first = sample[name].dtype, sample[name].drop_nulls().head(1)
-            if isinstance(kind, pl.List) and kind.inner.is_numeric():
-                return name
-            if kind == pl.String and first.str.contains(r"^\s*\[\s*\d").any():
-                return name
+    """Return the column that lists a time for each position of a line, as written layers have."""
+    for column in (c for c in sample if vocabulary.plain(c.name) in ("times", "timestamps")):
+        kind, first = column.dtype, column.drop_nulls().head(1)
+        as_json = kind == pl.String and first.str.contains(r"^\s*\[\s*\d").any()
+        if as_json or (isinstance(kind, pl.List) and kind.inner.is_numeric()):
+            return column.name
     return None
 
 
 def _swapped(sample: pl.DataFrame, name: str | None, options: ReadOptions, notes: Notes) -> bool:
-    """Whether a column of plain pairs has the latitude first. WKT and GeoJSON never do."""
+    """Return whether the geometry column `name` has latitude first. WKT and GeoJSON never do."""
     if name is None or (cells := sample[name].drop_nulls().head(100)).is_empty():
         return bool(options.swap_axes)
-    plain, first = names.plain(name), str(cells[0]).strip()
+    plain, first = vocabulary.plain(name), str(cells[0]).strip()
     is_list = cells.dtype.is_nested() and "Struct" not in str(cells.dtype)
     if not is_list and (cells.dtype != pl.String or not re.match(r"[\[(\s]*-?\d+[.,]", first)):
         return bool(options.swap_axes)
@@ -112,7 +114,7 @@ def _swapped(sample: pl.DataFrame, name: str | None, options: ReadOptions, notes
         notes.guess(f"the name {quoted(name)} puts latitude first", "--schema")
         return True
     # People write a lone pair latitude first, as ISO 6709 has it, and programs in brackets do not.
-    known = plain in names.GEOMETRIES or options.geometry_column is not None
+    known = plain in vocabulary.GEOMETRIES or options.geometry_column is not None
     lone = re.match(BARE_PAIR, first) or (re.match(r"\(\s*-?\d", first) and not known)
     if not lone or options.planar or options.crs or re.search("(?:lon|lng|long|tude)lat|xy", plain):
         return bool(options.swap_axes)
@@ -123,22 +125,20 @@ def _swapped(sample: pl.DataFrame, name: str | None, options: ReadOptions, notes
 
 
 def _warn_of_marks(sample: pl.DataFrame, columns: Columns, notes: Notes) -> None:
-    for name in set(sample.columns) - set(columns.used):
-        mark = re.fullmatch(r"(\w*outlier|(?:is)?invalid)|(?:is)?valid", names.plain(name))
+    """Warn if an unused column such as `outlier` or `valid` marks some rows as bad."""
+    said = "the column {example} marks some rows as bad, and they are read all the same"
+    for name in (name for name in sample.columns if name not in columns.used):
+        mark = re.fullmatch(r"(\w*outlier|(?:is)?invalid)|(?:is)?valid", vocabulary.plain(name))
         if mark and not sample[name].dtype.is_nested():
-            notes.warn(
-                "the column {example} marks some rows as bad, and they are read all the same: "
-                "remove them if they are",
-                bool(says(sample[name], "true|t|yes|1" if mark[1] else "false|f|no|0").any()),
-                name,
-            )
+            bad = says(sample[name], "true|t|yes|1" if mark[1] else "false|f|no|0")
+            notes.warn(f"{said}: remove them if they are", bool(bad.any()), name)
 
 
 def holds_places(items: list[object], options: ReadOptions) -> bool:
-    """Whether these items of a JSON array look like records of trajectories."""
+    """Return whether the items of a JSON array look like records of trajectories."""
     try:
         found = [as_feature(as_object(item)) for item in items]
-        if not any(feature.trace and feature.trace.positions for feature in found):
+        if not any(feature.shape and feature.shape.positions for feature in found):
             rows = as_sample([feature.properties for feature in found])
             recognise_columns(rows.columns, options, rows)
     except InvalidInput:
@@ -147,11 +147,11 @@ def holds_places(items: list[object], options: ReadOptions) -> bool:
 
 
 def guess_features(
-    batch: list[Feature], schema: Schema, options: ReadOptions, notes: Notes
+    batch: list[GeoFeature], schema: Schema, options: ReadOptions, notes: Notes
 ) -> Schema:
-    """Like `guess_table`, for the first records of a JSON document."""
+    """Return `schema` with the roles and the kind of record of a document's first features."""
     rows, points, lines = (
-        [feature.properties for feature in batch if (feature.trace and feature.trace.kind) == kind]
+        [feature.properties for feature in batch if (feature.shape and feature.shape.kind) == kind]
         for kind in (None, Kind.POINT, Kind.LINE)
     )
     if len(rows) > len(points) + len(lines):
@@ -159,25 +159,22 @@ def guess_features(
     if not points and not lines:
         return attrs.evolve(schema, record="line", columns=Columns(geometry=GEOMETRY))
 
-    def preview(*, of_lines: bool) -> Preview:
-        scalars = [
-            {key: value for key, value in record.items() if type(value) is not list}
-            for record in (lines if of_lines else points)
-        ]
-        return Preview(as_sample([{**r, GEOMETRY: None} for r in scalars]), GEOMETRY, of_lines)
+    def preview(records: list[Record]) -> Preview:
+        scalars = ({k: v for k, v in record.items() if type(v) is not list} for record in records)
+        table = as_sample([{**record, GEOMETRY: None} for record in scalars])
+        return Preview(table, GEOMETRY, lines=records is lines)
 
     if points:
-        found = preview(of_lines=False)
-        try:
+        found, columns = preview(points), Columns()
+        with suppress(InvalidInput):  # The options may name what only the lines have.
             columns = _recognised(found, options)
-        except InvalidInput:
-            columns = Columns()  # The options may name what only the lines have.
         if not _holds_lines(len(lines), found.sample, columns):
             return guess_table(found, schema, options, notes)
-    return guess_table(preview(of_lines=True), schema, options, notes)
+    return guess_table(preview(lines), schema, options, notes)
 
 
 def _recognised(preview: Preview, options: ReadOptions) -> Columns:
+    """Return the columns' roles, with the format's own geometry unless options name another."""
     given = (options.geometry_column, options.lon_column, options.lat_column)
     if preview.geometry is not None and given == (None, None, None):
         options = attrs.evolve(options, geometry_column=preview.geometry)
@@ -185,7 +182,10 @@ def _recognised(preview: Preview, options: ReadOptions) -> Columns:
 
 
 def _holds_lines(lines: int, points: pl.DataFrame, columns: Columns) -> bool:
-    """Whether lines make more trajectories than points do. Waypoints share no id."""
+    """Return whether a table's `lines` make at least as many trajectories as its `points` do.
+
+    Points make a trajectory only if they share an id, which waypoints do not.
+    """
     name = columns.trajectory or columns.user
     if not lines or not points.height or name is None:
         return bool(lines) or not points.height
@@ -194,6 +194,7 @@ def _holds_lines(lines: int, points: pl.DataFrame, columns: Columns) -> bool:
 
 
 def _tell_of_missing(columns: Columns, width: int, options: ReadOptions, notes: Notes) -> None:
+    """Tell the owner if a table of points with `width` columns has no trajectory id or time."""
     if columns.trajectory is None and options.trajectory_column is None:
         text = "no column is a trajectory id, so all the points of a file are one trajectory"
         if width > len(columns.used):
@@ -205,7 +206,7 @@ def _tell_of_missing(columns: Columns, width: int, options: ReadOptions, notes: 
 
 
 def _time_unit(column: pl.Series, notes: Notes) -> TimeUnit | None:
-    """The unit of the times that are numbers, if any is."""
+    """Return the unit of a column's numeric times, by their median size, or None if it has none."""
     if column.dtype.is_temporal():
         return None
     text = as_text(column.drop_nulls().head(1000), "time").str.strip_chars()

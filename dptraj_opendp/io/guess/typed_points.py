@@ -11,8 +11,8 @@ import polars as pl
 
 from dptraj_opendp.ingest.layout import Columns
 from dptraj_opendp.io.guess.columns import recognise_columns
-from dptraj_opendp.io.guess.names import GEOMETRIES, may_be_semicircles, plain, scale
-from dptraj_opendp.io.options import ReadOptions
+from dptraj_opendp.io.guess.vocabulary import GEOMETRIES, may_be_semicircles, plain, scale
+from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions
 from dptraj_opendp.io.schema.value import Schema
 from dptraj_opendp.spark.parquet import ROLES, NeedsReaders
 
@@ -23,57 +23,18 @@ def check_typed_points(inputs: Sequence[str], options: ReadOptions) -> None:
     """Raise `NeedsReaders` unless the input is one Parquet table that needs no further setting."""
     if len(inputs) > 1:
         raise NeedsReaders("there are several inputs")
-    if options.schema is None:
-        _check_options(options, inputs[0])
-    else:
-        _check_schema(options.schema)
+    if options.schema is not None:
+        return _check_schema(options.schema)
+    if options.format != "parquet" and not re.search(r"\.parquet/*$", inputs[0], re.I):
+        raise NeedsReaders("this is neither named *.parquet nor given with --format parquet")
+    for name in attrs.fields_dict(ReadOptions).keys() - _OPTIONS:
+        if getattr(options, name) != getattr(DEFAULT_OPTIONS, name):
+            raise NeedsReaders(f"it cannot apply --{name.replace('_', '-')}")
 
 
 def column_roles(types: dict[str, pl.DataType], options: ReadOptions) -> dict[str, str]:
     """Return the column of each role, or raise `NeedsReaders` if one of them needs parsing."""
     found = _guessed_columns(types, options) if options.schema is None else options.schema.columns
-    return _checked_roles(found, types)
-
-
-def _check_schema(schema: Schema) -> None:
-    """Its other fields say how to parse text, of which a table of typed points has none."""
-    if (schema.format, schema.record) != ("parquet", "point"):
-        raise NeedsReaders(f"the schema is for {schema.record}s in {schema.format}")
-    if schema.user_from is not None:
-        raise NeedsReaders("it cannot apply the schema's user_from")
-    if schema.crs is not None or schema.scale != 1:
-        raise NeedsReaders("it cannot apply the schema's crs or scale")
-    if schema.file_is_record:
-        raise NeedsReaders("it cannot drop a broken file, as the schema's file_is_record asks")
-
-
-def _check_options(options: ReadOptions, path: str) -> None:
-    usual = ReadOptions()
-    if options.format != "parquet" and not re.search(r"\.parquet/*$", path, re.I):
-        raise NeedsReaders("this is neither named *.parquet nor given with --format parquet")
-    for name in attrs.fields_dict(ReadOptions).keys() - _OPTIONS:
-        if getattr(options, name) != getattr(usual, name):
-            raise NeedsReaders(f"it cannot apply --{name.replace('_', '-')}")
-
-
-def _guessed_columns(types: dict[str, pl.DataType], options: ReadOptions) -> Columns:
-    """The roles by their names, unless that leaves open what the readers settle from values."""
-    found = recognise_columns(list(types), options)
-    if str(found.trajectory).lower() == "id" and options.trajectory_column is None:
-        raise NeedsReaders(f"{found.trajectory!r} may only number the rows (--trajectory-column)")
-    lon = found.lon or ""
-    if scale(lon) != 1 or (may_be_semicircles(lon) and types[lon].is_integer()):
-        raise NeedsReaders(f"{lon!r} is not in degrees")
-    if options.lon_column is None and any(plain(name) in GEOMETRIES for name in types):
-        raise NeedsReaders("a geometry may hold the points (--lon-column and --lat-column)")
-    others = (kind for name, kind in types.items() if name not in found.used)
-    if not (found.time or options.time_column or all(kind.is_numeric() for kind in others)):
-        raise NeedsReaders("a column under another name may hold the times (--time-column)")
-    return found
-
-
-def _checked_roles(found: Columns, types: dict[str, pl.DataType]) -> dict[str, str]:
-    """The column of each role, if none needs parsing."""
     names = {role: name for role, name in attrs.asdict(found).items() if name is not None}
     if found.date is not None:
         raise NeedsReaders("the date has a column of its own")
@@ -89,3 +50,34 @@ def _checked_roles(found: Columns, types: dict[str, pl.DataType]) -> dict[str, s
         if not usable.get(role, kind.is_temporal() if role == "time" else kind.is_numeric()):
             raise NeedsReaders(f"the {role} column {name!r} has a type that needs parsing")
     return names
+
+
+def _check_schema(schema: Schema) -> None:
+    """Raise `NeedsReaders` if a schema asks for more than Parquet points as they are stored.
+
+    The schema's other fields say how to parse text, of which a table of typed points has none.
+    """
+    if (schema.format, schema.record) != ("parquet", "point"):
+        raise NeedsReaders(f"the schema is for {schema.record}s in {schema.format}")
+    if schema.user_from is not None:
+        raise NeedsReaders("it cannot apply the schema's user_from")
+    if schema.crs is not None or schema.scale != 1:
+        raise NeedsReaders("it cannot apply the schema's crs or scale")
+    if schema.file_is_record:
+        raise NeedsReaders("it cannot drop a broken file, as the schema's file_is_record asks")
+
+
+def _guessed_columns(types: dict[str, pl.DataType], options: ReadOptions) -> Columns:
+    """Return the roles by the columns' names, or raise `NeedsReaders` if values must decide."""
+    found = recognise_columns(list(types), options)
+    if str(found.trajectory).lower() == "id" and options.trajectory_column is None:
+        raise NeedsReaders(f"{found.trajectory!r} may only number the rows (--trajectory-column)")
+    lon = found.lon or ""
+    if scale(lon) != 1 or (may_be_semicircles(lon) and types[lon].is_integer()):
+        raise NeedsReaders(f"{lon!r} is not in degrees")
+    if options.lon_column is None and any(plain(name) in GEOMETRIES for name in types):
+        raise NeedsReaders("a geometry may hold the points (--lon-column and --lat-column)")
+    others = (kind for name, kind in types.items() if name not in found.used)
+    if not (found.time or options.time_column or all(kind.is_numeric() for kind in others)):
+        raise NeedsReaders("a column under another name may hold the times (--time-column)")
+    return found

@@ -1,1 +1,1 @@
-"""One format a module. Each has `read`, which yields the jobs that parse a file or a table."""
+"""Parse each format in a module of its own, whose `read` yields the jobs that parse a file."""

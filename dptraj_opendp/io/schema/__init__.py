@@ -1,1 +1,1 @@
-"""The public description of an input, under which nothing is guessed."""
+"""A schema is the public description of an input, under which nothing is guessed."""

@@ -1,16 +1,16 @@
-"""A schema's fields as TOML, with a comment on each for the person who reviews it."""
+"""Write and read a schema as TOML, with a comment on each key for the person who reviews it."""
 
 from __future__ import annotations
 
 import json
 import textwrap
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Final
 
-from dptraj_opendp._atomic import StrPath, replacing
-from dptraj_opendp._reading_options import RARE_ROLES, ROLES, SETTINGS
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp._reading_options import CHOICES, RARE_ROLES, ROLES, SETTINGS
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.ingest.layout import Layout, obstacles, starts_at
 
@@ -25,12 +25,14 @@ _REMEDIES: Final = {
     "join_rows": "export a row for each point or for each trip",
     "time": "export a row for each point",
 }
+"""This maps each setting that the trusted readers do not support to a way around it."""
 _CHECKS: Final = {
     "same_ids": "does each file number its own trips? Then write separate",
     "records": "these keys come from the data. Is one a person's name, id or address?",
     "layer": "this name comes from the data. Is it a person's?",
     "columns": "this key comes from the data. Is a part of it a person's name or id?",
 }
+"""A reviewer is asked these questions beside the keys whose guessed values may be unsafe."""
 
 
 def guarantee(schema: Layout) -> str:
@@ -50,18 +52,14 @@ def guarantee(schema: Layout) -> str:
     return f"{start} To raise it to the files, {remedy}."
 
 
-def write(fields: dict[str, Any], defaults: dict[str, Any], note: str, path: StrPath) -> None:
-    """Write the keys that matter to the format, and any other that is not at its default."""
-    with replacing(path) as temporary:
-        temporary.write_text("\n".join([*_lines(fields, defaults, note), ""]), encoding="utf-8")
+def lines(fields: dict[str, Any], defaults: Mapping[str, object], note: str) -> Iterator[str]:
+    """Yield the lines of a schema's file, under a heading that ends with `note`.
 
-
-def _lines(fields: dict[str, Any], defaults: dict[str, Any], note: str) -> Iterator[str]:
+    They show the keys that matter to the format, and any other key that is not at its default.
+    """
     yield "# How dptraj reads this kind of input. It is public, like the box: compare each line"
     yield "# with what you know of the program that writes the data, and then keep it."
-    yield from textwrap.wrap(
-        note, 90, initial_indent="# ", subsequent_indent="# ", break_on_hyphens=False
-    )
+    yield from (f"# {line}" for line in textwrap.wrap(note, 88, break_on_hyphens=False))
     yield f"version = {VERSION}"
     columns = fields["columns"]
     to_check = {name for name in ("records", "layer") if fields[name] != defaults[name]}
@@ -69,25 +67,20 @@ def _lines(fields: dict[str, Any], defaults: dict[str, Any], note: str) -> Itera
     to_check |= {"same_ids"} if by_id and fields["same_ids"] == "merge" else set()
     for name, setting in SETTINGS.items():
         if fields["format"] in setting.formats.split() or fields[name] != defaults[name]:
-            about = setting.about + f"; unset: {setting.unset}" * bool(setting.unset)
-            example = setting.example or setting.choices.partition(" ")[0]
-            yield _line(
-                name,
-                fields[name],
-                example,
-                f"check: {_CHECKS[name]}" if name in to_check else about,
-            )
+            about = f"{setting.about}; unset: {setting.unset}" if setting.unset else setting.about
+            about = f"check: {_CHECKS[name]}" if name in to_check else about
+            yield _line(name, fields[name], CHOICES.get(name, [setting.values])[0], about)
     if any(name is not None for name in columns.values()):
         yield "\n[columns]"
         for role, about in (ROLES | RARE_ROLES).items():
-            nested = fields["format"] in ("jsonl", "geojson") and "." in (columns[role] or "")
+            if fields["format"] in ("jsonl", "geojson") and "." in (columns[role] or ""):
+                about = f"check: {_CHECKS['columns']}"
             if role in ROLES or columns[role] is not None:
-                yield _line(
-                    role, columns[role], "", f"check: {_CHECKS['columns']}" if nested else about
-                )
+                yield _line(role, columns[role], "", about)
 
 
-def _line(name: str, value: object, example: str, about: str) -> str:
+def _line(name: str, value: object, example: object, about: str) -> str:
+    """Return one key's line. An unset key is commented out, and shown with the `example`."""
     # JSON spells these values as TOML does. What cannot be seen is escaped, for the reviewer.
     text = json.dumps(example if value is None else value, ensure_ascii=False)
     text = "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text)
@@ -95,7 +88,10 @@ def _line(name: str, value: object, example: str, about: str) -> str:
 
 
 def read(path: StrPath) -> dict[str, Any]:
-    """The fields in a file. An unknown key is refused, since a misspelt one would be lost."""
+    """Return the fields in a schema's file, unchecked but for their keys.
+
+    An unknown key is refused, since a misspelt setting would otherwise be lost without a word.
+    """
     mend = "write one with `dptraj inspect INPUT --write-schema FILE`"
     try:
         with Path(path).open("rb") as file:

@@ -1,37 +1,37 @@
-"""All that a parser needs to know of an input beforehand. It holds nothing of the records."""
+"""Define the schema, which tells a parser how to read an input and holds none of its records."""
 
 from __future__ import annotations
 
 import codecs
-from collections.abc import Mapping
-from typing import Any, Final, Literal
+from collections.abc import Iterator, Mapping
+from typing import Final, Literal
 
 import attrs
 import polars as pl
 
-from dptraj_opendp._atomic import StrPath
-from dptraj_opendp._reading_options import CHOICES
+from dptraj_opendp._atomic import StrPath, replacing
+from dptraj_opendp._reading_options import (
+    CHOICES,
+    DateOrder,
+    Decimal,
+    GeometryFormat,
+    RecordKind,
+    SameIds,
+    TimeUnit,
+    UserFrom,
+)
+from dptraj_opendp._reading_options import Format as Format
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput, whole_number
 from dptraj_opendp.ingest.delimited import MAX_COLUMNS
 from dptraj_opendp.ingest.layout import Columns, Layout
-from dptraj_opendp.io.crs import spelled, to_degrees
+from dptraj_opendp.io.crs import crs_text, to_degrees
 from dptraj_opendp.io.schema import file
-
-Format = Literal[
-    "csv", "parquet", "jsonl", "geojson", "gpx", "plt", "dat", "gpkg", "shp", "fgb", "kml", "xlsx"
-]
-Decimal = Literal["point", "comma"]
-DateOrder = Literal["day-first", "month-first"]
-TimeUnit = Literal["s", "ms", "us", "ns", "days"]
-SameIds = Literal["merge", "separate"]
-UserFrom = Literal["file", "folder"]
-GeometryFormat = Literal["pairs", "wkb"]
 
 WITHOUT_COLUMNS: Final = ("gpx", "plt", "dat")
 OWN_ENCODING: Final = ("gpx", "kml", "plt")
-"""Formats in which each file says what its encoding is."""
+"""In these formats each file says what its encoding is."""
 GEOMETRY: Final = "(geometry)"
-"""What a schema calls a feature's own geometry."""
+"""A schema uses this as the column name of a feature's own geometry."""
 
 _DELIMITER_NAMES: Final = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 # In these, bytes of one record can change what the bytes of the next mean.
@@ -39,7 +39,7 @@ _STATEFUL: Final = ("iso2022", "hz", "utf-7", "unicode-escape", "raw-unicode", "
 
 
 def as_delimiter(value: str) -> str:
-    """The character that `value` is or names."""
+    """Return the delimiter that `value` is, or that it names as `"tab"` does."""
     value = _DELIMITER_NAMES.get(str(value), value)
     if not isinstance(value, str) or len(value) != 1 or not value.isascii() or value in '"\r\n':
         raise InvalidArgument(f"the delimiter must be one character, tab or space, not {value!r}")
@@ -47,7 +47,7 @@ def as_delimiter(value: str) -> str:
 
 
 def is_text_encoding(name: str) -> bool:
-    """Whether Python can decode a stream of bytes to text with the codec of this name."""
+    """Return whether Python can decode a stream of bytes to text with the codec of this name."""
     try:
         "a".encode(name)
         codecs.getincrementaldecoder(name)
@@ -56,56 +56,70 @@ def is_text_encoding(name: str) -> bool:
     return True
 
 
-def check_settings(settings: Any, choices: Mapping[str, tuple[str, ...]]) -> None:
-    """Refuse bad values in the fields that a schema and the reading options share."""
-    fields = attrs.fields_dict(type(settings))
-    for name, allowed in choices.items():
-        value = getattr(settings, name, None)
-        if name in fields and value not in allowed and not (value is fields[name].default is None):
+def check_settings(settings: attrs.AttrsInstance, choices: Mapping[str, tuple[str, ...]]) -> None:
+    """Refuse a `Schema` or `ReadOptions` with a value outside its `choices`, or a bad encoding."""
+    for field in attrs.fields(type(settings)):
+        name, value, allowed = field.name, getattr(settings, field.name), choices.get(field.name)
+        if allowed and value not in allowed and not (value is field.default is None):
             raise InvalidArgument(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
-    if settings.encoding is not None and not is_text_encoding(settings.encoding):
-        raise InvalidArgument(
-            f"{settings.encoding!r} is not a text encoding: try utf-8, utf-16 or cp1252"
-        )
+        if name == "encoding" and value is not None and not is_text_encoding(value):
+            raise InvalidArgument(f"{value!r} is not a text encoding: try utf-8, utf-16 or cp1252")
 
 
 def check_crs(crs: object, planar: bool) -> None:
-    """Refuse a CRS that was given and cannot be used."""
+    """Refuse a given CRS if it cannot be converted to degrees, or if coordinates are `planar`."""
     if crs is not None and planar:
         raise InvalidArgument("give either a CRS to convert from or planar coordinates, not both")
     try:
         if crs is not None:
-            to_degrees(spelled(crs))
+            to_degrees(crs_text(crs))
     except InvalidInput as error:
         raise InvalidArgument(str(error)) from None
 
 
 @attrs.frozen(kw_only=True)
 class Schema(Layout):
-    """How to read an input. Nothing is guessed under it.
+    """A schema says how to read an input, so that nothing is guessed.
 
     It is public, like the box. `guess_schema` drafts one for a person to review, and
-    `ReadOptions(schema=...)` reads under it. Fields that are not listed are those of `ReadOptions`.
+    `ReadOptions(schema=...)` reads under it.
 
-    Attributes:
-        format: The format of every file, or `"table"` for a table in memory.
-        record: Whether a row or a feature is one `"point"` or a whole `"line"`.
-        columns: The column that serves each role.
-        file_is_record: A file may be one person's doing, so a broken one is dropped.
-        line_breaks: Whether a record may take more than one line of text.
-        records: The keys that lead to the array of records in a JSON document.
-        names: The columns of a text table that has no header.
-        spare_fields: How many more fields than the header a row may have, or fewer if negative.
-        row_names: Whether each row starts with a field that the header does not name.
-        scale: What degrees were multiplied by, such as ten million in `latitudeE7`.
-        point_times: Whether to use the times that a track or a line gives its points.
-        geometry_format: The one form of every geometry: `"pairs"` for `[[x, y], ...]` as text, or
-            `"wkb"` for plain 2-D WKB in Parquet. Unset, each may have any form.
-        lenient: Whether to keep rows that are too short, and single points among lines.
+    :param format: Every file is in this format. It is `"table"` for a table in memory.
+    :param record: A row or a feature is one `"point"`, or a whole `"line"`.
+    :param columns: These name the column that serves each role.
+    :param same_ids: Equal trajectory ids in different files are one trajectory with `"merge"`, and
+        several with `"separate"`.
+    :param join_rows: If true, the lines that share a trajectory id are joined.
+    :param user_from: The user is the name of each `"file"`, or of its `"folder"`.
+    :param file_is_record: If true, a file may be one person's doing, so a broken one is dropped.
+    :param layer: This layer of a GeoPackage, or this sheet of a workbook, is read.
+    :param records: These keys lead to the array of records in a JSON document.
+    :param encoding: Text has this encoding. Unset, it is UTF-8, or what XML or a `.plt` declares.
+    :param line_breaks: If true, a record may take more than one line of text.
+    :param delimiter: This character separates the fields of a text table.
+    :param skip_rows: This many lines stand above a text table.
+    :param header: This says whether a text table has a row of column names.
+    :param names: These name all columns, in order, of a text table that has no header.
+    :param spare_fields: A row may have this many more fields than the header, or fewer if negative.
+    :param row_names: If true, each row starts with a field that the header does not name.
+    :param planar: If true, coordinates are not degrees.
+    :param crs: An input that declares no coordinate system is in this one, such as `"EPSG:3857"`.
+    :param scale: Coordinates are degrees times this, such as ten million in `latitudeE7`.
+    :param swap_axes: If true, the two coordinates of every point are exchanged.
+    :param decimal: Numbers have this decimal mark, `"point"` or `"comma"`. Unset, they have either.
+    :param point_times: If true, the times that a track or a line gives its points are used.
+    :param time_unit: Numeric times are in this unit. Unset, each one's size decides.
+    :param date_order: A date such as 01/02/2024 is read `"day-first"` or `"month-first"`. Unset, it
+        counts as missing.
+    :param time_format: Times follow this `strftime` pattern. Unset, they have any usual spelling.
+    :param geometry_format: Every geometry has this form: `"pairs"` for `[[x, y], ...]` as text, or
+        `"wkb"` for plain 2-D WKB in Parquet. Unset, each may have any form.
+    :param lenient: If true, rows that are too short are kept, and so are single points among lines.
+    :raises InvalidArgument: A field has a type or a value that is not allowed.
     """
 
     format: Format | Literal["table"]
-    record: Literal["point", "line"] = "point"
+    record: RecordKind = "point"
     columns: Columns = Columns()  # noqa: RUF009 - it is frozen
     same_ids: SameIds = "merge"
     join_rows: bool = False
@@ -144,66 +158,71 @@ class Schema(Layout):
         lists = isinstance(self.names, tuple) and isinstance(self.records, tuple)
         if not isinstance(self.columns, Columns) or not lists or not self.records:
             raise InvalidArgument("columns must name each role's, and names and records be lists")
-        unset = (
-            *attrs.astuple(self.columns, recurse=False),
-            self.time_format,
-            self.layer,
-            self.crs,
-        )
-        texts = (*self.names, *self.records, *(text for text in unset if text is not None))
+        given = (text for text in (self.time_format, self.layer, self.crs) if text is not None)
+        roles = (name for name in attrs.astuple(self.columns, recurse=False) if name is not None)
+        texts = (*self.names, *self.records, *roles, *given)
         if not all(isinstance(text, str) for text in texts):
             raise InvalidArgument("names, keys, the CRS and time_format must be text, in quotes")
 
     @property
     def user_source(self) -> str | None:
-        """The column, or else the name, that says whose trajectory it is."""
+        """Return the user column, or else `"file name"` or `"folder name"`, or None if no user."""
         return self.columns.user if self.user_from is None else f"{self.user_from} name"
 
     def checked(self) -> Schema:
-        """Itself, unless it leaves something open. No record could then cause that refusal."""
-        columns = self.columns
-        placed = [name is not None for name in (columns.lon, columns.lat, columns.geometry)]
-        ends = [name is not None for name in (columns.end_lon, columns.end_lat)]
+        """Check that the fields are complete and agree, so that no record can cause that refusal.
+
+        :return: The schema itself is returned.
+        :raises InvalidArgument: An input could not be read under it. The message says why.
+        """
         check_crs(self.crs, self.planar)
-        problems = {
-            f"a {self.format} file has no columns: remove them": (
-                self.format in WITHOUT_COLUMNS and columns.used
-            ),
-            "name the columns lon and lat, or else geometry": (
-                self.format not in WITHOUT_COLUMNS
-                and placed not in ([True, True, False], [False, False, True])
-            ),
-            'record = "line" needs a geometry column, or else end_lon and end_lat': (
-                placed[0] and ends != [self.record == "line"] * 2
-            ),
-            "a workbook needs a header": self.format == "xlsx" and not self.header,
-            "join_rows needs a trajectory column": (
-                self.join_rows and self.record == "line" and columns.trajectory is None
-            ),
-            "give either a user column or user_from, not both": self.user_from and columns.user,
-            "without a header, names must list every column once": not self.header
-            and (len(set(self.names)) < len(self.names) or set(columns.used) - set(self.names)),
-            f"in {self.encoding} one record can change how the next is read: save it as UTF-8": (
-                codecs.lookup(self.encoding or "utf-8").name.startswith(_STATEFUL)
-            ),
-            f"{self.time_format!r} is no strftime pattern of a time: mend time_format": (
-                self.time_format is not None and not is_time_format(self.time_format)
-            ),
-        }
-        for problem, found in problems.items():
-            if found:
-                raise InvalidArgument(f"the schema cannot be used: {problem}")
+        for problem in self._problems():
+            raise InvalidArgument(f"the schema cannot be used: {problem}")
         return self
 
+    def _problems(self) -> Iterator[str]:
+        """Yield each reason why no input could be read under this schema."""
+        columns, names, lines = self.columns, set(self.names), self.record == "line"
+        placed = [name is not None for name in (columns.lon, columns.lat, columns.geometry)]
+        if self.format in WITHOUT_COLUMNS:
+            if columns.used:
+                yield f"a {self.format} file has no columns: remove them"
+        elif placed not in ([True, True, False], [False, False, True]):
+            yield "name the columns lon and lat, or else geometry"
+        if placed[0] and {columns.end_lon is not None, columns.end_lat is not None} != {lines}:
+            yield 'record = "line" needs a geometry column, or else end_lon and end_lat'
+        if self.format == "xlsx" and not self.header:
+            yield "a workbook needs a header"
+        if self.join_rows and lines and columns.trajectory is None:
+            yield "join_rows needs a trajectory column"
+        if self.user_from and columns.user:
+            yield "give either a user column or user_from, not both"
+        if not self.header and (len(names) < len(self.names) or set(columns.used) - names):
+            yield "without a header, names must list every column once"
+        if codecs.lookup(self.encoding or "utf-8").name.startswith(_STATEFUL):
+            yield f"in {self.encoding} one record can change how the next is read: save it as UTF-8"
+        if self.time_format is not None and not is_time_format(self.time_format):
+            yield f"{self.time_format!r} is no strftime pattern of a time: mend time_format"
+
     def save(self, path: StrPath) -> None:
-        """Write it as commented TOML, whole or not at all."""
-        file.write(
-            attrs.asdict(self), attrs.asdict(Schema(format=self.format)), file.guarantee(self), path
-        )
+        """Write the schema as TOML, with a comment on each key for a person to review.
+
+        :param path: This file is replaced, whole or not at all.
+        :raises DPTrajError: The file cannot be written.
+        """
+        defaults = attrs.asdict(Schema(format=self.format))
+        lines = file.lines(attrs.asdict(self), defaults, file.guarantee(self))
+        with replacing(path) as temporary:
+            temporary.write_text("\n".join([*lines, ""]), encoding="utf-8")
 
     @classmethod
     def load(cls, path: StrPath) -> Schema:
-        """Read what `save` wrote, or a person edited."""
+        """Read a schema that `save` wrote, and that a person may have edited.
+
+        :param path: This names the TOML file.
+        :return: The schema is returned, checked.
+        :raises InvalidArgument: The file cannot be read, or holds no usable schema.
+        """
         try:
             fields = file.read(path)
             return cls(columns=Columns(**fields.pop("columns", {})), **fields).checked()
@@ -212,7 +231,7 @@ class Schema(Layout):
 
 
 def is_time_format(pattern: str) -> bool:
-    """Whether polars takes this for a `strftime` pattern of a time."""
+    """Return whether polars accepts this as a `strftime` pattern of a time."""
     try:
         pl.Series(["?"]).str.to_datetime(pattern, strict=False)
     except pl.exceptions.PolarsError:

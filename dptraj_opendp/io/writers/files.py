@@ -13,7 +13,7 @@ import polars as pl
 from dptraj_opendp._atomic import StrPath, check_writable, replacing
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.ingest.files import Inputs, first_line
-from dptraj_opendp.io.crs import GEO_EXTRA
+from dptraj_opendp.io.extras import GEO_EXTRA, if_missing
 from dptraj_opendp.io.guess.opening import input_files
 from dptraj_opendp.io.writers import formats, layers
 from dptraj_opendp.io.writers.lines import as_layer
@@ -29,33 +29,36 @@ _LAYERS: Final = {
     ".geoparquet": (layers.write_geoparquet, ("pyarrow.parquet",)),
     ".gpkg": (layers.write_geopackage, ("pyarrow", "pyogrio")),
 }
-"""The writers of lines for a GIS, and the libraries that each needs."""
+"""This maps the suffix of each GIS format to its writer and the libraries that it needs."""
 
 
 def _suffix(path: StrPath, planar: bool) -> str:
-    suffix = Path(path).suffix.lower()
-    if suffix not in (known := [*_WRITERS, *_LAYERS]):
-        raise InvalidArgument(
-            f"cannot tell the format of {path}: end its name with one of {', '.join(known)}"
-        )
+    """Return an output's suffix, or refuse it if its format is unknown, unfit or not installed."""
+    suffix, known = Path(path).suffix.lower(), ", ".join([*_WRITERS, *_LAYERS])
+    if suffix not in _WRITERS | _LAYERS:
+        raise InvalidArgument(f"cannot tell the format of {path}: end its name with one of {known}")
     if planar and suffix in (".geojson", ".gpx"):
         raise InvalidArgument(
             f"cannot write planar coordinates to {path}, whose format holds degrees: "
             "write .csv, .parquet, .dat, .geoparquet or .gpkg"
         )
     for library in _LAYERS[suffix][1] if suffix in _LAYERS else ():
-        try:
+        problem = f"cannot write {path} without {library.partition('.')[0]}"
+        with if_missing(InvalidArgument(f"{problem}: {GEO_EXTRA}, or write .geojson or .parquet")):
             importlib.import_module(library)
-        except ImportError:
-            raise InvalidArgument(
-                f"cannot write {path} without {library.partition('.')[0]}: "
-                f"{GEO_EXTRA}, or write .geojson or .parquet"
-            ) from None
     return suffix
 
 
 def check_output(path: StrPath, inputs: Inputs = (), *, planar: bool = False) -> None:
-    """Refuse a format that is unknown or not installed, an unwritable place, or an input."""
+    """Check that `write` can use a path, so that no privacy budget is spent in vain.
+
+    :param path: The output is to go here, in the format that its suffix names.
+    :param inputs: The output must not replace a file of these paths, globs and folders.
+    :param planar: If true, the coordinates are not degrees, which rules out GeoJSON and GPX.
+    :raises InvalidArgument: The format is unknown or not installed, the place cannot be written to,
+        or the path is one of the inputs.
+    :raises InvalidInput: The output exists, and an input that it might be cannot be found.
+    """
     if (isinstance(inputs, str | os.PathLike) or len(inputs)) and Path(path).exists():
         for file in input_files(inputs):
             if file.samefile(path):
@@ -71,18 +74,23 @@ def write(
     planar: bool = False,
     metadata: Mapping[str, str] | None = None,
 ) -> None:
-    """Write batches of whole trajectories, with `trajectory_id`, `step`, `lon` and `lat`.
+    """Write synthetic trajectories to a file, whole or not at all.
 
-    A `timestamp` column goes into every format but `.dat`. There must be at least one batch, which
-    may be empty. Parquet, GeoParquet and GeoPackage files also get any `metadata`.
+    :param batches: Each table holds whole trajectories, with the columns `trajectory_id`, `step`,
+        `lon` and `lat`. A `timestamp` column goes into every format but `.dat`. There must be at
+        least one table, which may be empty.
+    :param path: Its suffix names the format: `.csv`, `.parquet`, `.geojson`, `.gpx`, `.dat`,
+        `.geoparquet` or `.gpkg`.
+    :param planar: If true, the coordinates are not degrees, which rules out GeoJSON and GPX.
+    :param metadata: Parquet, GeoParquet and GeoPackage files carry these named texts.
+    :raises InvalidArgument: The format is unknown, not installed, or cannot hold these trips.
+    :raises DPTrajError: The file cannot be written, for example because the disk is full.
     """
     suffix = _suffix(path, planar)
     with replacing(path) as temporary, temporary.open("wb") as file:
         try:
             if suffix in _LAYERS:
-                _LAYERS[suffix][0](
-                    as_layer(batches, planar=planar)._replace(metadata=metadata), file
-                )
+                _LAYERS[suffix][0](as_layer(batches, planar, metadata), file)
             elif suffix == ".parquet":
                 formats.write_parquet(batches, file, metadata)
             else:

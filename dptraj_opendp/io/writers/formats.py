@@ -1,24 +1,32 @@
-"""A writer for each format. Those of GeoJSON, GPX and .dat make a row of text for each point."""
+"""Write tables of points as CSV, Parquet, GeoJSON, GPX or `.dat`.
+
+For speed, the last three have polars build a row of text for each point.
+"""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import BinaryIO, Final
 
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.io.writers.lines import FIRST, ID, LAST, LON, RESUMES, TIME, cut, has_times
+from dptraj_opendp.io.writers.lines import (
+    FIRST,
+    ID,
+    LAST,
+    LON,
+    RESUMES,
+    TIME,
+    cut,
+    epoch_seconds,
+    has_times,
+)
 
 _WRITE_BUFFER: Final = 128 * 2**20
 _CLOCK: Final = "%Y-%m-%dT%H:%M:%S%.3f"
-
-
-def filled(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """The batches that have any rows."""
-    return (batch for batch in batches if batch.height)
 
 
 def write_text(rows: pl.DataFrame, file: BinaryIO, separator: str = ",") -> None:
@@ -36,7 +44,7 @@ def write_text(rows: pl.DataFrame, file: BinaryIO, separator: str = ",") -> None
 
 
 def write_csv(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
-    """One row for each point, under a header. Times are local, with their offset (RFC 3339)."""
+    """Write a row for each point, under a header. Times are local, with an offset (RFC 3339)."""
     for number, batch in enumerate(batches):
         kinds = {kind for kind in batch.dtypes if isinstance(kind, pl.Datetime)}
         zoned = all(kind.time_zone and kind.time_unit == "ms" for kind in kinds)
@@ -47,7 +55,10 @@ def write_csv(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
 def write_parquet(
     batches: Iterable[pl.DataFrame], file: BinaryIO, metadata: Mapping[str, str] | None = None
 ) -> None:
-    """polars cannot append to a Parquet file, so a large result is gathered on disk first."""
+    """Write a row for each point as Parquet, with any `metadata`.
+
+    polars cannot append to a Parquet file, so a large result is gathered in temporary files first.
+    """
     with tempfile.TemporaryDirectory(prefix="dptraj-") as folder:
         parts: list[Path] = []
         held: list[pl.DataFrame] = []
@@ -60,27 +71,28 @@ def write_parquet(
             held.append(batch)
             size += int(batch.estimated_size())
         tables = [pl.scan_parquet(parts, glob=False)] if parts else []
-        pl.concat([*tables, pl.concat(held).lazy()]).sink_parquet(
-            file, compression="snappy", metadata=dict(metadata or {})
-        )
+        whole = pl.concat([*tables, pl.concat(held).lazy()])
+        whole.sink_parquet(file, compression="snappy", metadata=dict(metadata or {}))
 
 
 def write_geojson(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
-    """A feature for each trajectory. A line needs two positions, so a lone one is repeated."""
+    """Write a line feature for each trajectory. A lone point is repeated, as a line needs two."""
     file.write(b'{"type":"FeatureCollection","features":[')
-    for number, batch in enumerate(filled(batches)):
+    for number, batch in enumerate(filter(len, batches)):
         file.write(b"," if number else b"")
         write_text(_features(cut(batch)), file)
     file.write(b"\n]}\n")
 
 
 def _features(points: pl.DataFrame) -> pl.DataFrame:
-    """The text of each position, in two cells, with what opens or closes a feature around it."""
+    """Return the GeoJSON text of each point, as two cells that a comma will join.
+
+    The first and the last point of a trajectory also carry the text that opens or closes its
+    feature.
+    """
     rest = pl.col("lat").cast(pl.String)
     if has_times(points):
-        # polars would multiply by 0.001, whose stray digits kepler.gl does not take for a time.
-        seconds = points["timestamp"].dt.epoch("ms").to_numpy() / 1000
-        points = points.with_columns(seconds=pl.Series(seconds, nan_to_null=True))
+        points = points.with_columns(seconds=epoch_seconds(points))
         rest = pl.concat_str(rest, pl.format(",0,{}", "seconds"), ignore_nulls=True)
     cuts = RESUMES.sum().over(ID) if points["resumes"].any() else pl.lit(0)
     opening = pl.concat_str(
@@ -108,18 +120,19 @@ def _features(points: pl.DataFrame) -> pl.DataFrame:
 
 
 def _json_id(points: pl.DataFrame) -> pl.Expr:
-    """An object that holds the id, still open. Only whole numbers can go in as they are."""
+    """Return the text that opens a JSON object with the trajectory's id, escaped if need be."""
     if _numbered(points):
         return pl.concat_str(pl.lit('{"trajectory_id":'), ID)
     return pl.struct(ID).struct.json_encode().str.strip_suffix("}")
 
 
 def _numbered(points: pl.DataFrame) -> bool:
+    """Return whether every trajectory id is a whole number, which needs no escaping."""
     return points["trajectory_id"].dtype.is_integer() and not points["trajectory_id"].has_nulls()
 
 
 def _xml_id(points: pl.DataFrame) -> pl.Expr:
-    """The id as the text of an element. XML has no way to spell most control characters."""
+    """Return the trajectory's id as XML text. Control characters that XML lacks become U+FFFD."""
     if _numbered(points):
         return ID
     text = ID.cast(pl.String).fill_null("")
@@ -128,14 +141,14 @@ def _xml_id(points: pl.DataFrame) -> pl.Expr:
 
 
 def write_gpx(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
-    """A track for each trajectory. GPX asks for times in UTC, and for longitudes below 180."""
+    """Write a GPX track for each trajectory, with times in UTC and longitudes below 180."""
     file.write(
         b'<?xml version="1.0" encoding="UTF-8"?>\n'
         b'<gpx version="1.1" creator="dptraj-opendp" xmlns="http://www.topografix.com/GPX/1/1">\n'
     )
     utc = TIME.dt.epoch("ms").cast(pl.Datetime("ms"))
     timed = utc.dt.to_string(f"><time>{_CLOCK}Z</time></trkpt>\n").fill_null("/>\n")
-    for batch in filled(batches):
+    for batch in filter(len, batches):
         track = pl.format("<trk><name>{}</name><trkseg>\n<trkpt lat=", _xml_id(batch))
         closing = timed if has_times(batch) else pl.lit("/>\n")
         cells = batch.select(
@@ -151,10 +164,10 @@ def write_gpx(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
 
 
 def write_dat(batches: Iterable[pl.DataFrame], file: BinaryIO) -> None:
-    """Two lines for each trajectory. The format has no place for times."""
+    """Write the two lines `#0:` and `>0:x,y;x,y;` for each trajectory. The format has no times."""
     opening = pl.when(FIRST).then(pl.format("#{}:\n>0:", ID)).otherwise(pl.lit(""))
     closing = pl.when(LAST).then(pl.lit(";\n")).otherwise(pl.lit(";"))
-    for batch in filled(batches):
+    for batch in filter(len, batches):
         if not _numbered(batch):
             raise InvalidArgument(".dat numbers its trajectories: make each id a whole number")
         text = batch.select(x=pl.concat_str(opening, "lon"), y=pl.concat_str("lat", closing))

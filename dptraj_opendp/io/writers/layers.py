@@ -6,26 +6,27 @@ import json
 import shutil
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import polars as pl
+import polars.selectors as cs
 
 from dptraj_opendp.ingest.files import first_line
 
 
 class Layer(NamedTuple):
-    """Features that all have one type of geometry.
+    """A layer holds features for a GIS that all have one type of geometry.
 
     Attributes:
-        name: What a GIS calls it.
-        tables: One or more, with the same columns. The one named `geometry` holds WKB.
-        multi: Whether they are MultiLineStrings, and not LineStrings.
-        planar: Whether the coordinates are in a system that is not known, and not in WGS 84.
-        bounds: West, south, east and north, if they are known.
-        metadata: Named texts for the file to carry.
+        name: A GIS shows the layer under this name.
+        tables: These are one or more tables with the same columns, of which `geometry` holds WKB.
+        multi: If true, the geometries are MultiLineStrings, and otherwise LineStrings.
+        planar: If true, the coordinates are in an unknown system, and otherwise in WGS 84.
+        bounds: These are the west, south, east and north edges of all features, if known.
+        metadata: The file carries these named texts.
     """
 
     name: str
@@ -37,12 +38,12 @@ class Layer(NamedTuple):
 
     @property
     def kind(self) -> str:
-        """The name of the geometries' type."""
+        """Return the name of the type that all the layer's geometries have."""
         return "MultiLineString" if self.multi else "LineString"
 
 
 def write_geoparquet(layer: Layer, file: BinaryIO) -> None:
-    """Version 1.1, with a row group for each table."""
+    """Write a layer as GeoParquet 1.1, with a row group for each of its tables."""
     import pyarrow.parquet
 
     column: dict[str, object] = {"encoding": "WKB", "geometry_types": [layer.kind]}
@@ -60,7 +61,7 @@ def write_geoparquet(layer: Layer, file: BinaryIO) -> None:
 
 
 def write_geopackage(layer: Layer, file: BinaryIO) -> None:
-    """Version 1.2, which older programs open without a warning. It has a spatial index."""
+    """Write a layer as GeoPackage 1.2, which older programs accept, with a spatial index."""
     import pyogrio
     from pyogrio.errors import DataLayerError, DataSourceError
 
@@ -69,7 +70,7 @@ def write_geopackage(layer: Layer, file: BinaryIO) -> None:
         warnings.filterwarnings("ignore", "'crs' was not provided")
         path, features = Path(folder, "layer.gpkg"), 0
         try:
-            for number, table in enumerate(_for_sqlite(layer.tables)):
+            for number, table in enumerate(map(_for_sqlite, layer.tables)):
                 pyogrio.write_arrow(
                     _to_arrow(table),
                     path,
@@ -92,28 +93,21 @@ def write_geopackage(layer: Layer, file: BinaryIO) -> None:
             shutil.copyfileobj(whole, file)
 
 
-def _for_sqlite(tables: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """A GeoPackage has its times in UTC, and no lists: those become JSON."""
-    for table in tables:
-        for name, kind in table.schema.items():
-            if isinstance(kind, pl.Datetime):
-                table = table.with_columns(pl.col(name).dt.convert_time_zone("UTC"))
-            elif isinstance(kind, pl.List):
-                items = pl.col(name).list.eval(pl.element().cast(pl.String).fill_null("null"))
-                table = table.with_columns(pl.format("[{}]", items.list.join(",")).alias(name))
-        yield table
+def _for_sqlite(table: pl.DataFrame) -> pl.DataFrame:
+    """Return a table as a GeoPackage can hold it: with times in UTC, and lists as JSON text."""
+    items = cs.list().list.eval(pl.element().cast(pl.String).fill_null("null")).list.join(",")
+    in_utc = cs.datetime().dt.convert_time_zone("UTC")
+    return table.with_columns(in_utc, ("[" + items + "]").name.keep())
 
 
 def _to_arrow(table: pl.DataFrame) -> Any:
-    """With 32-bit offsets, which every reader knows."""
+    """Return a table in pyarrow, with the 32-bit offsets that every reader knows."""
     import pyarrow
 
     def narrow(kind: Any) -> Any:
-        if pyarrow.types.is_large_list(kind):
-            return pyarrow.list_(kind.value_type)
-        return {"large_binary": pyarrow.binary(), "large_string": pyarrow.string()}.get(
-            str(kind), kind
-        )
+        narrower = {"large_binary": pyarrow.binary(), "large_string": pyarrow.string()}
+        is_list = pyarrow.types.is_large_list(kind)
+        return pyarrow.list_(kind.value_type) if is_list else narrower.get(str(kind), kind)
 
     wide = table.to_arrow()
     return wide.cast(pyarrow.schema((field.name, narrow(field.type)) for field in wide.schema))

@@ -1,12 +1,13 @@
-"""Trajectories as lines: a geometry and a row of attributes for each.
+"""Turn a table of points into lines, with a geometry and a row of attributes for each trajectory.
 
-The table's rows hold each trajectory's points together, in order. A step goes the short way round:
-it crosses if its longitudes are over 180 degrees apart, and no map should draw it around the world.
+The table's rows hold each trajectory's points together, in order. A step goes the short way round,
+so it crosses the antimeridian if its longitudes are over 180 degrees apart. Lines are cut there, so
+that no map draws them around the world.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any, Final
 
@@ -28,19 +29,28 @@ TIME: Final = pl.col("timestamp")
 FIRST: Final = ID.ne_missing(ID.shift())
 LAST: Final = ID.ne_missing(ID.shift(-1))
 RESUMES: Final = pl.col("resumes")
-"""Marks the first point of each part of a line after the first."""
+"""This column marks each point at which a line resumes after a cut at the antimeridian."""
 
 _ON_EARTH: Final = LON.abs() <= 180
 _CROSSED: Final = ~FIRST & (LON.diff().abs() > 180) & _ON_EARTH & _ON_EARTH.shift()
 
 
 def has_times(points: pl.DataFrame) -> bool:
-    """Whether the table has a time for each point."""
+    """Return whether a table of points has a `timestamp` column of times."""
     return isinstance(points.schema.get("timestamp"), pl.Datetime)
 
 
+def epoch_seconds(points: pl.DataFrame) -> pl.Series:
+    """Return each point's time in seconds since 1970, with at most three decimals."""
+    # polars would multiply by 0.001, whose stray digits kepler.gl does not take for a time.
+    return pl.Series(points["timestamp"].dt.epoch("ms").to_numpy() / 1000, nan_to_null=True)
+
+
 def cut(points: pl.DataFrame) -> pl.DataFrame:
-    """The points, with two more at each crossing: one ends a part and the other `RESUMES`."""
+    """Return the points with two more at each crossing of the antimeridian, one on either side.
+
+    The first of the two ends a part of the line, and the second has `RESUMES` set.
+    """
     points = points.select(ID, LON, LAT, *[TIME] * has_times(points), resumes=False)
     if not points.select(_CROSSED.any()).item():
         return points
@@ -48,26 +58,25 @@ def cut(points: pl.DataFrame) -> pl.DataFrame:
     points = points.with_columns(_on_its_lines_side()).with_row_index("place")
     edge = 180.0 * LON.shift().sign()
     share = ((edge - LON.shift()) / (LON.diff() + 2 * edge)).fill_nan(0)
-    between = [edge, LAT.shift() + share * LAT.diff()]
+    named = {"lon": edge, "lat": LAT.shift() + share * LAT.diff()}
     if has_times(points):
         ticks = TIME.to_physical()
         instant = ticks.shift() + (share * ticks.diff()).round().cast(pl.Int64)
-        between.append(instant.cast(points.schema["timestamp"]))
-    named = dict(zip(("lon", "lat", "timestamp"), between, strict=False))
+        named["timestamp"] = instant.cast(points.schema["timestamp"])
     ends = points.with_columns(crossed=_CROSSED, **named).filter("crossed").drop("crossed")
     starts = ends.with_columns(-LON, resumes=True)
     return pl.concat([ends, starts, points]).sort("place", maintain_order=True).drop("place")
 
 
 def _on_its_lines_side() -> pl.Expr:
-    """Longitude 180 is also -180, so a line that only touches it need not be cut."""
+    """Return longitudes with ±180 signed like the rest of the line, to spare it a cut."""
     beside = pl.when(LON.abs() != 180).then(LON)
     near = pl.coalesce(beside.forward_fill(), beside.backward_fill(), LON.first()).over(ID)
     return pl.when((LON.abs() == 180) & ((LON - near).abs() > 180)).then(-LON).otherwise(LON)
 
 
 def shapes(points: pl.DataFrame, *, multi: bool = False) -> Any:
-    """A LineString for each trajectory, or a MultiLineString if it has been `cut` or if `multi`."""
+    """Return a shapely LineString for each trajectory, or a MultiLineString if cut or if `multi`."""
     import shapely
 
     first = run_starts(points["trajectory_id"].to_numpy())
@@ -80,8 +89,13 @@ def shapes(points: pl.DataFrame, *, multi: bool = False) -> Any:
     return lines
 
 
-def as_layer(batches: Iterable[pl.DataFrame], *, planar: bool) -> Layer:
-    """A GIS wants a layer's type and extent first, so the points wait, on disk if they are many."""
+def as_layer(
+    batches: Iterable[pl.DataFrame], planar: bool, metadata: Mapping[str, str] | None
+) -> Layer:
+    """Return tables of points as a layer with a line for each trajectory.
+
+    A GIS needs the layer's type and extent first, so all points are held, on disk if they are many.
+    """
     spill, held, multi, corners = Spill(_MEMORY), [], False, []
     for piece in _pieces(batches):
         points = piece.with_columns(resumes=False) if planar else cut(piece)
@@ -92,11 +106,11 @@ def as_layer(batches: Iterable[pl.DataFrame], *, planar: bool) -> Layer:
             corners += [places.min().row(0), places.max().row(0)]
     bounds = (*np.min(corners, 0).tolist(), *np.max(corners, 0).tolist()) if corners else None
     tables = (_features(load(), multi) for load in held)
-    return Layer("trajectories", tables, multi, planar, bounds)
+    return Layer("trajectories", tables, multi, planar, bounds, metadata)
 
 
 def _pieces(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Whole trajectories, about `_PIECE_POINTS` points at a time."""
+    """Yield the same points in tables of whole trajectories, of about `_PIECE_POINTS` rows."""
     for batch in batches:
         starts = np.flatnonzero(run_starts(batch["trajectory_id"].to_numpy()))
         cuts = starts[run_starts(starts // _PIECE_POINTS)][1:]
@@ -104,9 +118,7 @@ def _pieces(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 
 def _features(points: pl.DataFrame, multi: bool) -> pl.DataFrame:
-    """A line needs two positions, so a lone one is repeated."""
-    import shapely
-
+    """Return a row for each trajectory, with its line as WKB. A lone point is repeated."""
     about = [(pl.len().cast(pl.Int64) - 2 * RESUMES.sum().cast(pl.Int64)).alias("points")]
     if timed := has_times(points):
         about += [TIME.first().alias("start_time"), TIME.last().alias("end_time")]
@@ -114,9 +126,15 @@ def _features(points: pl.DataFrame, multi: bool) -> pl.DataFrame:
     lone = points.select(FIRST & LAST).to_series().to_numpy()
     points = points[np.repeat(np.arange(points.height), 1 + lone)]
     if timed:
-        # polars would multiply by 0.001, which leaves stray digits.
-        seconds = pl.Series(points["timestamp"].dt.epoch("ms").to_numpy() / 1000, nan_to_null=True)
-        lists = points.select(ID, times=seconds).group_by(ID, maintain_order=True).agg("times")
+        times = points.select(ID, times=epoch_seconds(points))
+        lists = times.group_by(ID, maintain_order=True).agg("times")
         table = table.with_columns(lists["times"])
+    return with_geometry(table, points, multi)
+
+
+def with_geometry(table: pl.DataFrame, points: pl.DataFrame, multi: bool) -> pl.DataFrame:
+    """Add the column `geometry` to a table, with the WKB of each line in a table of points."""
+    import shapely
+
     wkb = shapely.to_wkb(shapes(points, multi=multi), byte_order=1) if points.height else []
     return table.with_columns(pl.Series("geometry", list(wkb), pl.Binary))

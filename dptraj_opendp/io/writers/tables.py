@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import importlib
 from contextlib import suppress
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import polars as pl
 
 from dptraj_opendp.core.errors import InvalidArgument
+from dptraj_opendp.io.extras import if_missing
 from dptraj_opendp.io.parse.typed.frames import is_a
 from dptraj_opendp.io.writers.lines import FIRST, ID, LAST, TIME, cut, has_times, shapes
 
@@ -18,10 +20,14 @@ _COLUMNS = ("trajectory_id", "step", "lon", "lat")
 
 
 def like(result: pl.DataFrame, template: Table, *, planar: bool = False) -> Table:
-    """`result` as the same kind of table as `template`.
+    """Convert a synthetic result to the same kind of table as another.
 
-    A GeoDataFrame comes back as points in the template's CRS; `planar` says that `result` is in
-    that CRS already. The template's geometries are private, so their type has no say.
+    :param result: This is the table of synthetic points.
+    :param template: Give a polars, pandas or Arrow table, or a GeoDataFrame. For a GeoDataFrame the
+        result is points in its CRS. Its geometries are private, so their type has no say.
+    :param planar: If true, `result` is in the template's CRS already, and otherwise in degrees.
+    :return: The result is returned as the template's kind of table.
+    :raises InvalidArgument: The template is not one of those tables.
     """
     converted: object
     if isinstance(template, pl.DataFrame):
@@ -47,6 +53,7 @@ def like(result: pl.DataFrame, template: Table, *, planar: bool = False) -> Tabl
 
 
 def _like_geopandas(result: pl.DataFrame, template: Any, planar: bool) -> Any:
+    """Return a result as a GeoDataFrame of points, in the CRS of the GeoDataFrame `template`."""
     if template.active_geometry_name is None:
         return to_geopandas(result, crs=None if planar else "EPSG:4326")
     if planar or template.crs is None:
@@ -55,11 +62,16 @@ def _like_geopandas(result: pl.DataFrame, template: Any, planar: bool) -> Any:
 
 
 def to_geopandas(table: object, *, lines: bool = False, crs: object = "EPSG:4326") -> Any:
-    """A result as a GeoDataFrame of its points, or of one line for each trajectory.
+    """Convert a synthetic result to a GeoDataFrame of points, or of lines.
 
-    A trajectory of one point is a line from that point to itself, and one that crosses the
-    antimeridian is cut there. Points keep their `timestamp`, and lines get a `start_time` and an
-    `end_time`. For planar results, give their `crs`, or None.
+    :param table: Give a polars, pandas or Arrow table with `trajectory_id`, `step`, `lon` and
+        `lat`.
+    :param lines: If true, each trajectory becomes a line. A lone point is a line to itself, and a
+        line that crosses the antimeridian is cut there.
+    :param crs: The coordinates are in this system. For a planar result give its own, or None.
+    :return: A GeoDataFrame is returned. Points keep any `timestamp`, and lines then get a
+        `start_time` and an `end_time`.
+    :raises InvalidArgument: GeoPandas is not installed, or the table lacks one of those columns.
     """
     geopandas, result = _library("geopandas"), _to_polars(table)
     if not lines:
@@ -76,11 +88,17 @@ def to_geopandas(table: object, *, lines: bool = False, crs: object = "EPSG:4326
 
 
 def to_movingpandas(table: object, *, crs: object = "EPSG:4326") -> Any:
-    """A result as a MovingPandas `TrajectoryCollection`.
+    """Convert a synthetic result to a MovingPandas `TrajectoryCollection`.
 
-    Its time axis is the `timestamp` in UTC. Without that column it is nominal: one second a step
-    from the start of 1970, so speeds mean nothing. MovingPandas needs two points, so a trajectory
-    of one point stays there for a second step.
+    Its time axis is the `timestamp` in UTC. Without that column the axis is nominal: one second a
+    step from the start of 1970, so speeds mean nothing. MovingPandas needs two points, so a
+    trajectory of one point stays there for a second step.
+
+    :param table: Give a polars, pandas or Arrow table with `trajectory_id`, `step`, `lon` and
+        `lat`.
+    :param crs: The coordinates are in this system. For a planar result give its own, or None.
+    :return: A collection with each of the table's trajectories is returned.
+    :raises InvalidArgument: MovingPandas is not installed, or the table lacks one of those columns.
     """
     movingpandas = _library("movingpandas")
     result = _at_least_two_points(_to_polars(table))
@@ -97,14 +115,14 @@ def to_movingpandas(table: object, *, crs: object = "EPSG:4326") -> Any:
     return movingpandas.TrajectoryCollection(points, traj_id_col="trajectory_id", t="t")
 
 
-def _library(name: str) -> Any:
-    try:
+def _library(name: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
+    with if_missing(InvalidArgument(f"this needs {name}: run pip install {name}")):
         return importlib.import_module(name)
-    except ImportError:
-        raise InvalidArgument(f"this needs {name}: run pip install {name}") from None
 
 
 def _to_pandas(result: pl.DataFrame) -> Any:
+    """Return a result as a pandas table with its time zones. This does not need pyarrow."""
     frame = _library("pandas").DataFrame({c.name: c.to_numpy(writable=True) for c in result})
     for name, kind in result.schema.items():
         if zone := getattr(kind, "time_zone", None):
@@ -113,6 +131,7 @@ def _to_pandas(result: pl.DataFrame) -> Any:
 
 
 def _from_pandas(table: Any) -> pl.DataFrame:
+    """Return a synthetic result in pandas as a polars table, with the zone of its times."""
     result = pl.DataFrame({n: table[n].to_numpy() for n in _COLUMNS if n in table.columns})
     if "timestamp" not in table.columns or table["timestamp"].dtype.kind != "M":
         return result
@@ -125,7 +144,8 @@ def _from_pandas(table: Any) -> pl.DataFrame:
     return result.with_columns(timestamp=column)
 
 
-def _to_polars(table: Any) -> pl.DataFrame:
+def _to_polars(table: object) -> pl.DataFrame:
+    """Return a synthetic result in any kind of table as a polars one, or refuse what is not one."""
     result = pl.DataFrame()
     if isinstance(table, pl.DataFrame | pl.LazyFrame):
         result = table.lazy().collect()
@@ -139,5 +159,6 @@ def _to_polars(table: Any) -> pl.DataFrame:
 
 
 def _at_least_two_points(result: pl.DataFrame) -> pl.DataFrame:
+    """Return the points in order, with the point of each one-point trajectory repeated."""
     lone = result.filter(pl.col("trajectory_id").is_unique()).with_columns(pl.col("step") + 1)
     return pl.concat([result, lone]).sort("trajectory_id", "step")

@@ -12,11 +12,12 @@ import polars as pl
 from dptraj_opendp._atomic import StrPath, check_writable, replacing
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.writers.layers import Layer, write_geopackage, write_geoparquet
-from dptraj_opendp.io.writers.lines import cut, shapes
+from dptraj_opendp.io.writers.lines import cut, with_geometry
 from dptraj_opendp.road_network import StreetVolumes
 
 
 def _write_geojson(layer: Layer, file: BinaryIO) -> None:
+    """Write a layer of a single table as a GeoJSON feature collection."""
     import shapely
 
     [table] = layer.tables
@@ -38,7 +39,7 @@ _WRITERS: Final = {
 
 
 def check_volumes(path: StrPath, planar: bool) -> None:
-    """Refuse a format or a place that will not do, before any budget is spent."""
+    """Refuse a path to which street volumes cannot be written, before any budget is spent."""
     suffixes = [suffix for suffix in _WRITERS if not (planar and suffix == ".geojson")]
     if Path(path).suffix.lower() not in suffixes:
         raise InvalidArgument(
@@ -48,16 +49,16 @@ def check_volumes(path: StrPath, planar: bool) -> None:
 
 
 def write_volumes(volumes: StreetVolumes, path: StrPath, planar: bool) -> None:
-    """In WGS 84 and cut at the antimeridian, or with no coordinate system if `planar`."""
-    import shapely
+    """Write each street with its counts of trips, in the format that the path's suffix names.
 
+    The lines are in WGS 84 and cut at the antimeridian, or have no coordinate system if `planar`.
+    """
     lines, table = volumes
     line = np.repeat(np.arange(len(lines)), lines.lengths)
     lon = np.where((lines.x > 180) & (not planar), lines.x - 360, lines.x)
     points = pl.DataFrame({"trajectory_id": line, "lon": lon, "lat": lines.y, "resumes": False})
     points = points if planar else cut(points)
     multi = points["resumes"].any()
-    wkb = shapely.to_wkb(shapes(points, multi=multi))
-    table = table.with_columns(geometry=pl.Series(wkb.tolist(), dtype=pl.Binary))
+    layer = Layer("street_volumes", [with_geometry(table, points, multi)], multi, planar)
     with replacing(path) as temporary, temporary.open("wb") as file:
-        _WRITERS[Path(path).suffix.lower()](Layer("street_volumes", [table], multi, planar), file)
+        _WRITERS[Path(path).suffix.lower()](layer, file)

@@ -1,1 +1,1 @@
-"""JSON and XML."""
+"""Parse the formats that are built on JSON and XML."""

@@ -1,4 +1,4 @@
-"""The records of a JSON document or of a sequence of features, each with its shape."""
+"""Find the records of a JSON document or of a sequence of features, each with its geometry."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from typing import Final, NamedTuple
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.text import whole_lines
-from dptraj_opendp.io.context import Context
-from dptraj_opendp.io.crs import spelled, to_degrees
-from dptraj_opendp.io.decode.traces import Record, Trace, as_object, trace
+from dptraj_opendp.io.context import ReadContext
+from dptraj_opendp.io.crs import crs_text, to_degrees
+from dptraj_opendp.io.decode.json_shapes import RawShape, Record, as_object, shape_of
 from dptraj_opendp.io.parse.nested.json_lines import objects
 from dptraj_opendp.io.parse.nested.json_stream import DROPPED, JsonStream
 from dptraj_opendp.io.report import MALFORMED
@@ -20,18 +20,27 @@ from dptraj_opendp.io.text import split_lines, text_blocks
 
 _OF_A_FEATURE: Final = ("properties", "geometry", "temporalGeometry")
 _MAX_KEYS: Final = 5
+"""An array of records is looked for at most this many keys deep in a document."""
+
+_Records = Iterator[tuple[object, object]]
+"""Each record comes with the CRS that is declared around it, or with None."""
 
 
-class Feature(NamedTuple):
-    """A record's properties, and its shape, or None if it is a plain row."""
+class GeoFeature(NamedTuple):
+    """This holds one record of GeoJSON, KML or plain JSON.
+
+    Attributes:
+        properties: These are its attributes by name, which play the part of a table's columns.
+        shape: This is its own geometry, or None if the record is a plain row.
+    """
 
     properties: Record
-    trace: Trace | None
+    shape: RawShape | None
 
 
-def features(source: Source, context: Context) -> Iterator[Feature]:
-    """Each record that is a feature, a bare geometry or a row."""
-    records: Iterator[tuple[object, object]]
+def features(source: Source, context: ReadContext) -> Iterator[GeoFeature]:
+    """Yield each record of a JSON file that is a feature, a bare geometry or a plain row."""
+    records: _Records
     if context.schema.line_breaks:
         records = _records(JsonStream(text_blocks(source, context), context), context)
     else:
@@ -45,37 +54,36 @@ def features(source: Source, context: Context) -> Iterator[Feature]:
                 context.reject(MALFORMED, error)
 
 
-def _records(stream: JsonStream, context: Context) -> Iterator[tuple[object, object]]:
-    """The items of an array, or else each value in the text, with any CRS declared around them."""
+def _records(stream: JsonStream, context: ReadContext) -> _Records:
+    """Yield the records of each JSON value in a stream, each with the CRS declared around it."""
     while mark := stream.peek():
         if mark == "[":
-            yield from ((stream.value(), None) for _ in stream.items("[]"))
+            yield from ((item, None) for item in stream.array())
         else:
-            yield from _under(context.schema.records, stream, context, top=True)
+            yield from _under(context.schema.records, stream, context)
 
 
-def _under(
-    keys: tuple[str, ...], stream: JsonStream, context: Context, *, top: bool = False
-) -> Iterator[tuple[object, object]]:
-    """The items under these keys of the object that is next. Without any, it is itself a record."""
+def _under(keys: tuple[str, ...], stream: JsonStream, context: ReadContext) -> _Records:
+    """Yield the items of the array that these keys lead to, in the object next in the stream.
+
+    Where the schema expects GeoJSON's `features` and the object has none, it is itself a record.
+    """
     members: Record = {}
-    found, crs = False, None
-    for _ in stream.items("{}"):
-        key = str(stream.value())
-        stream.expect(":")
+    found, crs, top = False, None, keys == context.schema.records
+    for key in stream.object_keys():
         if key != keys[0] or stream.peek() != "[{"[len(keys) > 1]:
             members[key] = stream.value()
             continue
         found, crs = True, members.get("crs") or None
         if crs is not None and not context.schema.planar:
-            to_degrees(spelled(crs))
+            to_degrees(crs_text(crs))
         if keys[1:]:
             yield from _under(keys[1:], stream, context)
         else:
-            yield from ((stream.value(), crs) for _ in stream.items("[]"))
+            yield from ((item, crs) for item in stream.array())
     if found and not crs and members.get("crs") and not context.schema.planar:
-        late, given = spelled(members["crs"]), context.schema.crs
-        if late != (given and spelled(given)) and to_degrees(late) is not None:
+        late, given = crs_text(members["crs"]), context.schema.crs
+        if late != (given and crs_text(given)) and to_degrees(late) is not None:
             raise InvalidInput(f"it declares its CRS after its features: give --crs {late!r}")
     elif not found and top and keys == ("features",) and members.get("features", 0) is not None:
         yield (DROPPED if DROPPED in members.values() else members), None
@@ -91,25 +99,24 @@ def _under(
         )
 
 
-def arrays(
-    stream: JsonStream, keys: tuple[str, ...] = ()
-) -> Iterator[tuple[tuple[str, ...], list[object]]]:
-    """Each array in the object that is next, as the keys that lead to it and its first items."""
-    for _ in stream.items("{}"):
-        key = str(stream.value())
-        stream.expect(":")
+def arrays(stream: JsonStream, *keys: str) -> Iterator[tuple[tuple[str, ...], list[object]]]:
+    """Yield the keys that lead to each array in the stream's next object, with its first items.
+
+    That object itself lies under `keys`.
+    """
+    for key in stream.object_keys():
         if stream.peek() == "{" and key not in _OF_A_FEATURE and len(keys) < _MAX_KEYS:
-            yield from arrays(stream, (*keys, key))
+            yield from arrays(stream, *keys, key)
         elif stream.peek() == "[":
-            items = (stream.value() for _ in stream.items("[]"))
+            items = stream.array()
             yield (*keys, key), list(islice(items, 20 if key == "features" else 500))
-            deque(items, 0)
+            deque(items, maxlen=0)
         else:
             stream.value()
 
 
-def as_feature(record: Record, crs: object = None) -> Feature:
-    """The record's properties and shape. `crs` is the one that is declared around it."""
+def as_feature(record: Record, crs: object = None) -> GeoFeature:
+    """Split a record into its properties and geometry. `crs` is the one declared around it."""
     kind = str(record.get("type")).lower()
     if kind == "featurecollection":
         raise InvalidInput('its FeatureCollection has no array "features": export it again')
@@ -120,16 +127,16 @@ def as_feature(record: Record, crs: object = None) -> Feature:
     elif "geometries" in record or ("coordinates" in record and "type" in record):
         geometry = record
     else:
-        return Feature(record, None)
+        return GeoFeature(record, None)
     properties = _properties(record)
-    found = trace(geometry, properties)
+    found = shape_of(geometry, properties)
     if crs := (geometry and geometry.get("crs")) or record.get("crs") or crs:
-        found = found._replace(crs=spelled(crs))
-    return Feature(properties, found)
+        found = found._replace(crs=crs_text(crs))
+    return GeoFeature(properties, found)
 
 
 def _properties(record: Record) -> Record:
-    """A feature's properties and its id, or the other members of a row that has a geometry."""
+    """Return a feature's properties and id, or the other members of a row with a geometry."""
     given = record.get("properties")
     if not isinstance(given, dict):
         return {k: v for k, v in record.items() if k not in ("type", "geometry", "coordinates")}

@@ -1,4 +1,4 @@
-"""Features, of GeoJSON or KML, and JSON rows, as trajectories.
+"""Read the features of GeoJSON and KML, and the rows of JSON documents, as trajectories.
 
 A line is a trajectory, and so is a multi-line or multi-point with its parts joined. Points are
 grouped by their properties, as a table's rows are. The schema says which of the two to read.
@@ -8,57 +8,58 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from typing import Final
 
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.jobs import Job, Piece, with_origins
 from dptraj_opendp.ingest.json_lines import as_table
-from dptraj_opendp.io.context import SAMPLE_ROWS, Context
+from dptraj_opendp.io.context import SAMPLE_ROWS, ReadContext
+from dptraj_opendp.io.decode.json_shapes import as_shapes
 from dptraj_opendp.io.decode.shapes import Kind
-from dptraj_opendp.io.decode.table import NOT_LINES, TableDecoder, drop_strays
-from dptraj_opendp.io.decode.traces import as_shapes
-from dptraj_opendp.io.parse.nested.features import Feature, features
-from dptraj_opendp.io.parse.nested.kml import placemarks
+from dptraj_opendp.io.decode.table import NOT_LINES, TableDecoder, report_mixed_shapes
+from dptraj_opendp.io.parse.nested.features import GeoFeature, features
+from dptraj_opendp.io.parse.nested.kml import KmlCollector
+from dptraj_opendp.io.parse.nested.xml_records import collect
 from dptraj_opendp.io.schema.value import GEOMETRY
 
 _BATCH_POINTS: Final = 200_000
 
 
-def read(source: Source, context: Context) -> Iterator[Job]:
-    """A job for each batch of records."""
+def read(source: Source, context: ReadContext) -> Iterator[Job]:
+    """Yield a job for each batch of a file's records."""
     yield from (Job(_parse, batch) for batch in batches(source, context, _BATCH_POINTS))
 
 
-def batches(source: Source, context: Context, size: int) -> Iterator[list[Feature]]:
-    """The records, in one batch or more of about so many points."""
-    batch: list[Feature] = []
+def batches(source: Source, context: ReadContext, size: int) -> Iterator[list[GeoFeature]]:
+    """Yield a file's records in one batch or more, of about `size` points each."""
+    batch: list[GeoFeature] = []
     points = 0
-    for feature in (placemarks if context.schema.format == "kml" else features)(source, context):
+    placemarks = chain.from_iterable(collect(source, context, KmlCollector))
+    for feature in placemarks if context.schema.format == "kml" else features(source, context):
         batch.append(feature)
-        points += (
-            len(feature.trace.positions)
-            if feature.trace
-            else sum(len(value) for value in feature.properties.values() if type(value) is list)
-        )
+        lists = [feature.shape.positions] if feature.shape else feature.properties.values()
+        points += sum(len(value) for value in lists if type(value) is list)
         if points >= size or len(batch) >= SAMPLE_ROWS:
             yield batch
             batch, points = [], 0
     yield batch
 
 
-def _parse(chunks: list[list[Feature]], context: Context) -> Piece:
+def _parse(chunks: list[list[GeoFeature]], context: ReadContext) -> Piece:
+    """Return the points of batches of records, which may come from several small files."""
     reader, notes = TableDecoder(context), context.notes
     own = reader.columns.geometry == GEOMETRY
     if own:
         kind, stray = (Kind.LINE, Kind.POINT) if reader.of_lines else (Kind.POINT, Kind.LINE)
-        counts = Counter(f.trace and f.trace.kind for chunk in chunks for f in chunk)
+        counts = Counter(f.shape and f.shape.kind for chunk in chunks for f in chunk)
         notes.drop("features without a geometry", counts[None] + counts[Kind.EMPTY])
         notes.drop(NOT_LINES, counts[Kind.OTHER])
-        drop_strays(counts[stray], context)
-        chunks = [[f for f in chunk if f.trace and f.trace.kind == kind] for chunk in chunks]
+        report_mixed_shapes(counts[stray], context)
+        chunks = [[f for f in chunk if f.shape and f.shape.kind == kind] for chunk in chunks]
     rows = as_table([f.properties for chunk in chunks for f in chunk], reader.columns.used)
     rows = with_origins(rows, list(map(len, chunks)))
     if not own:
         return reader.parse(rows)
-    traces = [f.trace for chunk in chunks for f in chunk if f.trace]
-    return reader.with_shapes(rows, as_shapes(traces, context))
+    shapes = [f.shape for chunk in chunks for f in chunk if f.shape]
+    return reader.with_shapes(rows, as_shapes(shapes, context))

@@ -1,4 +1,4 @@
-"""GPX. Each track, with all its segments, and each route is a trajectory."""
+"""Read GPX, in which each track, with all its segments, and each route is a trajectory."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.jobs import Job, Piece, no_ids, with_origins
 from dptraj_opendp.ingest.times import read_times
 from dptraj_opendp.ingest.values import coordinates
-from dptraj_opendp.io.context import Context, whole_trips
+from dptraj_opendp.io.context import ReadContext, whole_trips
 from dptraj_opendp.io.decode.table import NOT_LINES
 from dptraj_opendp.io.parse.nested.xml_records import Collector, collect
 
@@ -22,14 +22,15 @@ _SCHEMA: Final = dict.fromkeys(("lon", "lat", "time"), pl.String)
 Trip = list[list[str | None]]
 
 
-class _Trips(Collector[Trip]):
-    """Keeps the longitude, latitude and time of each point, as text."""
+class _GpxCollector(Collector[Trip]):
+    """This collects the longitude, latitude and time of each point of each trip, as text."""
 
     root, tags = "gpx", ("trk", "rte")
     _points: Trip
     _point_depth = 0
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
+        """Begin a trip, a point or a point's time, and count any other point as dropped."""
         depth = len(self.open)
         if depth == 1 and name in self.tags:
             self._points = []
@@ -42,10 +43,12 @@ class _Trips(Collector[Trip]):
             self.context.notes.drop(NOT_LINES, 1)
 
     def _time(self, text: str) -> None:
+        """Add text to the last point's time. expat may hand it over in several parts."""
         point = self._points[-1]
         point[2] = ((point[2] or "") + text).lstrip()[:100]
 
     def end(self, name: str) -> Trip | None:
+        """Return the trip's points if a track or a route ends here."""
         if name == "time":
             self.parser.CharacterDataHandler = None
         elif len(self.open) == self._point_depth:
@@ -53,12 +56,13 @@ class _Trips(Collector[Trip]):
         return self._points if len(self.open) == 1 and name in self.tags else None
 
 
-def read(source: Source, context: Context) -> Iterator[Job]:
-    """A job for the trajectories that end in each block."""
-    yield from (Job(_parse, trips) for trips in collect(source, context, _Trips))
+def read(source: Source, context: ReadContext) -> Iterator[Job]:
+    """Yield a job for the trajectories that end in each block of a GPX file."""
+    yield from (Job(_parse, trips) for trips in collect(source, context, _GpxCollector))
 
 
-def _parse(chunks: list[list[Trip]], context: Context) -> Piece:
+def _parse(chunks: list[list[Trip]], context: ReadContext) -> Piece:
+    """Return the points of lists of trips, which may come from several small files."""
     trips = [trip for chunk in chunks for trip in chunk]
     columns = {name: [p[at] for trip in trips for p in trip] for at, name in enumerate(_SCHEMA)}
     lon, lat, times = pl.DataFrame(columns, _SCHEMA)

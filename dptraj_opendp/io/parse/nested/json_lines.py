@@ -1,4 +1,4 @@
-"""JSON Lines with any decoder, and JSON records as a table to guess from."""
+"""Read JSON Lines whose geometries may have any form, and make tables of JSON records."""
 
 from __future__ import annotations
 
@@ -12,24 +12,24 @@ from dptraj_opendp.ingest.delimited import MAX_COLUMNS
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.jobs import Job
 from dptraj_opendp.ingest.text import whole_lines
-from dptraj_opendp.io.context import SAMPLE_ROWS, Context, Preview
+from dptraj_opendp.io.context import SAMPLE_ROWS, Preview, ReadContext
+from dptraj_opendp.io.decode.json_shapes import Record
 from dptraj_opendp.io.decode.table import TableDecoder
-from dptraj_opendp.io.decode.traces import Record
 from dptraj_opendp.io.text import split_lines
 
 
-def read(source: Source, context: Context) -> Iterator[Job]:
+def read(source: Source, context: ReadContext) -> Iterator[Job]:
     """Yield a job for each block of lines."""
     return json_lines.read(source, context, TableDecoder(context))
 
 
-def preview(source: Source, context: Context) -> Preview:
-    """Return the first rows. Their keys are the columns."""
+def preview(source: Source, context: ReadContext) -> Preview:
+    """Return the first records of a JSON Lines file as a table, with their keys as columns."""
     block = next((block for block in whole_lines(source, context) if block.strip()), b"")
     return Preview(as_sample(list(objects(split_lines(block).head(SAMPLE_ROWS), context))))
 
 
-def objects(lines: pl.Series, context: Context) -> Iterator[Record]:
+def objects(lines: pl.Series, context: ReadContext) -> Iterator[Record]:
     """Yield each line that is a JSON object."""
     records = (json_lines.as_record(line, context) for line in lines)
     return (record for record in records if record is not None)

@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from typing import Any, Final
+from typing import Final
 
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest import text
-from dptraj_opendp.io.context import Context
-from dptraj_opendp.io.decode.traces import decode
+from dptraj_opendp.io.context import ReadContext
+from dptraj_opendp.io.decode.json_shapes import decode
 from dptraj_opendp.io.findings import check_size
 from dptraj_opendp.io.report import MALFORMED, quoted
 
 DROPPED: Final = object()
-"""Stands for a value that did not fit, and has been counted."""
+"""This stands in for a JSON value that was malformed, and has been counted as dropped."""
 
 _SPACE: Final = re.compile(r"(?:[\s\x1e]++|//[^\n]*+\n)*+")
 _MARK: Final = re.compile(r'\\.|["\[\]{},]', re.DOTALL)
 
 
 class JsonStream:
-    """A cursor in JSON text that comes in blocks."""
+    """This is a cursor in JSON text that arrives in blocks."""
 
-    def __init__(self, blocks: Iterator[bytes], context: Context) -> None:
+    def __init__(self, blocks: Iterator[bytes], context: ReadContext) -> None:
         self._blocks, self._context = blocks, context
-        self._text = ""
-        self._at = 0
-        self._lines_before = 0
+        self._text, self._at, self._lines_before = "", 0, 0
 
     def _more(self) -> bool:
+        """Add more blocks to the text at hand, and return whether there were any."""
         # A long record is parsed anew after each call, so the text at hand is doubled.
         waiting, blocks = len(self._text) - self._at, []
         wanted = min(waiting, text.MAX_RECORD - waiting)
@@ -44,26 +43,26 @@ class JsonStream:
         return True
 
     def peek(self) -> str:
-        """The next character that is not a space or a comment, or nothing at the end."""
+        """Move past spaces and comments, and return the next character, or `""` at the end."""
         while True:
             space = _SPACE.match(self._text, self._at)
             self._at = space.end() if space else self._at
             if self._at < len(self._text) or not self._more():
                 return self._text[self._at : self._at + 1]
 
-    def skip(self, mark: str) -> bool:
-        """Pass over `mark` if it is next."""
+    def _skip(self, mark: str) -> bool:
+        """Move past the character `mark` if it is next, and return whether it was."""
         found = self.peek() == mark
         self._at += found
         return found
 
-    def expect(self, mark: str) -> None:
-        """Pass over `mark`, which must be next."""
-        if not self.skip(mark):
+    def _expect(self, mark: str) -> None:
+        """Move past the character `mark`, or refuse the text if something else is next."""
+        if not self._skip(mark):
             raise self._malformed(f"expecting {mark!r}", self._at)
 
-    def value(self) -> Any:
-        """The next value inside an array or an object, or `DROPPED`."""
+    def value(self) -> object:
+        """Return the next value inside an array or an object, or `DROPPED` if it is malformed."""
         self.peek()
         try:
             return self._decoded()
@@ -72,17 +71,16 @@ class JsonStream:
         self._pass_over()
         return DROPPED
 
-    def _decoded(self) -> Any:
+    def _decoded(self) -> object:
+        """Decode the next value, and fetch more text for as long as the value is cut short."""
         while True:
             try:
                 value, end = decode(self._text, self._at)
             except InvalidInput:
                 raise
             except ValueError as error:
-                problem, at = (
-                    getattr(error, "msg", "a number is too long"),
-                    getattr(error, "pos", -1),
-                )
+                problem = getattr(error, "msg", "a number is too long")
+                at = getattr(error, "pos", -1)
                 cut = at < 0 or at > len(self._text) - 20 or "Unterminated" in problem
                 check_size(len(self._text) - self._at if cut else 0, "a JSON record")
                 if not (cut and self._more()):
@@ -95,7 +93,7 @@ class JsonStream:
                     return value
 
     def _pass_over(self) -> None:
-        """Go to the end of the value by its quotes and brackets alone."""
+        """Move to the end of a malformed value, going by its quotes and brackets alone."""
         depth, in_string = 0, False
         while True:
             for mark in _MARK.finditer(self._text, self._at):
@@ -109,15 +107,27 @@ class JsonStream:
             if not self._more():
                 raise self._malformed("a quote or a bracket is never closed", len(self._text))
 
-    def items(self, brackets: str) -> Iterator[None]:
-        """Stop before each item of the array or object that is next, for the caller to read it."""
-        self.expect(brackets[0])
-        while not self.skip(brackets[1]):
+    def array(self) -> Iterator[object]:
+        """Yield each item of the array that is next."""
+        return (self.value() for _ in self._items("[", "]"))
+
+    def object_keys(self) -> Iterator[str]:
+        """Yield each key of the object that is next. The caller must then read the key's value."""
+        for _ in self._items("{", "}"):
+            key = str(self.value())
+            self._expect(":")
+            yield key
+
+    def _items(self, opening: str, closing: str) -> Iterator[None]:
+        """Pause before each item between these brackets, so that the caller can read it."""
+        self._expect(opening)
+        while not self._skip(closing):
             yield
-            if self.peek() != brackets[1]:
-                self.expect(",")
+            if self.peek() != closing:
+                self._expect(",")
 
     def _malformed(self, problem: str, at: int) -> InvalidInput:
+        """Return the error for invalid JSON at position `at`, with its line and its text."""
         line = self._lines_before + self._text.count("\n", 0, at) + 1
         rest = self._text[at : at + 20]
         if not self._text[max(at - 20, 0) : at + 20].isascii():

@@ -12,7 +12,7 @@ from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.json_lines import MAX_NESTING
 from dptraj_opendp.ingest.text import whole_records
-from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.findings import TOO_DEEP, check_size
 from dptraj_opendp.io.report import MALFORMED, quoted
 from dptraj_opendp.io.text import text_blocks
@@ -22,15 +22,17 @@ R = TypeVar("R")
 
 
 class Collector(ABC, Generic[R]):
-    """Takes XML, and adds each record that ends to `records`.
+    """A collector is fed XML, and adds each record that ends to the list `records`.
 
-    Names are in lower case and without their prefixes. `open` holds those of the open elements.
+    A subclass names its format's `root` element and the `tags` of its records. Element names are in
+    lower case and without their prefixes, and `open` lists those of the elements that are open.
+    With `alone`, the text is one record that was cut from its document, so it has no root element.
     """
 
     root: ClassVar[str]
     tags: ClassVar[tuple[str, ...]]
 
-    def __init__(self, records: list[R], context: Context, *, alone: bool = False) -> None:
+    def __init__(self, records: list[R], context: ReadContext, *, alone: bool = False) -> None:
         self.parser = expat.ParserCreate("utf-8")
         self.parser.buffer_text = True
         self.parser.StartElementHandler = self._start
@@ -38,61 +40,62 @@ class Collector(ABC, Generic[R]):
         self.parser.EntityDeclHandler = self.parser.AttlistDeclHandler = self._refuse_entity
         self.open: list[str] = []
         self.context, self._records = context, records
-        self._fed, self._broken, self._alone, self._owed = 0, False, alone, True
+        self._fed, self._broken, self._alone, self._unfinished = 0, False, alone, True
 
     @abstractmethod
     def start(self, name: str, attributes: dict[str, str]) -> None:
-        """An element starts. It is not yet in `open`."""
+        """Handle the start of an element, which is not yet in `open`."""
 
     @abstractmethod
     def end(self, name: str) -> R | None:
-        """An element ends, and may complete a record. It is no longer in `open`."""
+        """Handle the end of an element, which has left `open`. Return any record it completes."""
 
     def feed(self, text: bytes, *, last: bool = False) -> None:
-        """Parse more. After a fault, the rest is passed over."""
-        if self._broken or (last and self._alone and not self._owed):
+        """Parse more text, of which `last` marks the end. After a fault, the rest is ignored."""
+        if self._broken or (last and self._alone and not self._unfinished):
             return
         text = text if self._fed else f"<{self.root}>".encode() * self._alone + text.lstrip()
         self._fed += len(text)
         try:
-            try:
-                self.parser.Parse(text, last)
-            except expat.ExpatError as error:
-                problem = f"it is not well-formed XML ({error}): mend or export it again"
-                raise InvalidInput(problem) from None
+            self.parser.Parse(text, last)
             if self.context.guessed:
                 check_size(self._fed - self.parser.CurrentByteIndex, "an XML tag")
-        except InvalidInput as error:
+        except (InvalidInput, expat.ExpatError) as error:
             self._broken = True
-            # A fault after a stretch's record has ended loses nothing.
-            self.context.reject(MALFORMED, error, self._owed)
+            malformed = f"it is not well-formed XML ({error}): mend or export it again"
+            problem = error if isinstance(error, InvalidInput) else malformed
+            # A fault that comes after a lone record has ended loses nothing.
+            self.context.reject(MALFORMED, problem, self._unfinished)
 
     def _refuse_entity(self, *declaration: object) -> NoReturn:
+        """Refuse a declared entity or default, which could expand without bound."""
         raise InvalidInput("it declares XML entities or defaults, which are not read: remove them")
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
+        """Check the root and the depth of an element that starts, and pass it on to `start`."""
         name = tag.rpartition(":")[2].lower()
         if not self.open:
             if name != self.root:
                 kind = self.root.upper()
                 raise InvalidInput(f"it is {quoted(tag)} XML and not {kind}: export it as {kind}")
-            self._owed = self._alone
+            self._unfinished = self._alone
         elif len(self.open) >= MAX_NESTING:
             raise InvalidInput(TOO_DEEP)
         self.start(name, attributes)
         self.open.append(name)
 
     def _end(self, tag: str) -> None:
+        """Pass the end of an element on to `end`, and keep any record that it completes."""
         if (record := self.end(self.open.pop())) is not None:
             self._records.append(record)
-            self._owed = False
+            self._unfinished = False
 
 
-def collect(source: Source, context: Context, kind: type[Collector[R]]) -> Iterator[list[R]]:
-    """The records that end in each block.
+def collect(source: Source, context: ReadContext, kind: type[Collector[R]]) -> Iterator[list[R]]:
+    """Yield a list of the records that end in each block of an XML file.
 
-    Under a given schema each has a parser of its own, so that a fault in it stays there. A guess is
-    refused for a fault anywhere in the document.
+    Under a given schema each record has a parser of its own, so that a fault in it stays there. A
+    guessed schema is refused for a fault anywhere in the document.
     """
     records: list[R] = []
     collector = kind(records, context)
@@ -111,7 +114,7 @@ def collect(source: Source, context: Context, kind: type[Collector[R]]) -> Itera
 
 
 def _cut(blocks: Iterable[bytes], tags: tuple[str, ...]) -> Iterator[list[bytes]]:
-    """Each block of whole tags, cut before each of these elements that is not in a comment."""
+    """Yield each block in parts, cut before each element in `tags` that is not in a comment."""
     marks = re.compile(
         rb"<(?:!--|!\[CDATA\[|\?|(?i:(?:[\w.-]+:)?(?:%b))[\s/>])" % "|".join(tags).encode()
     )

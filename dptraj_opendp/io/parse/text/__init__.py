@@ -1,1 +1,1 @@
-"""Formats whose records are lines or rows of text."""
+"""Parse the formats whose records are lines or rows of text."""

@@ -1,4 +1,4 @@
-"""Text tables whose quoted cells may hold line breaks. The trusted reader does the rest."""
+"""Read text tables whose quoted cells may hold line breaks, on top of the trusted reader."""
 
 from __future__ import annotations
 
@@ -14,19 +14,19 @@ from dptraj_opendp.ingest.delimited import half_rows, quoted_breaks, quotes_in_p
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.jobs import Job
 from dptraj_opendp.ingest.text import positions, whole_lines, whole_records
-from dptraj_opendp.io.context import SAMPLE_ROWS, Context, Preview
+from dptraj_opendp.io.context import SAMPLE_ROWS, Preview, ReadContext
 from dptraj_opendp.io.decode.table import TableDecoder
 
 _ESCAPING: Final = re.compile(rb'(?m)^.*\\".*\n')
 
 
-def read(source: Source, context: Context) -> Iterator[Job]:
+def read(source: Source, context: ReadContext) -> Iterator[Job]:
     """Yield a job for each block of whole rows."""
     return delimited.jobs(*_open(source, context), TableDecoder(context))
 
 
-def preview(source: Source, context: Context) -> Preview:
-    """Return the first rows."""
+def preview(source: Source, context: ReadContext) -> Preview:
+    """Return the first rows of a text table, with every column as text."""
     names, blocks = _open(source, context)
     if names is None and context.schema.header:
         raise InvalidInput("there is no table where it should start: check --skip-rows")
@@ -35,7 +35,7 @@ def preview(source: Source, context: Context) -> Preview:
     return Preview(delimited.text_table([block[: ends.max(initial=-1) + 1]], names, names, context))
 
 
-def _open(source: Source, context: Context) -> tuple[list[str] | None, Iterator[bytes]]:
+def _open(source: Source, context: ReadContext) -> tuple[list[str] | None, Iterator[bytes]]:
     """Return the columns' names, and blocks in which each line is a row."""
     names, blocks = delimited.open_table(whole_lines(source, context), context.schema)
     if context.schema.line_breaks:
@@ -43,7 +43,7 @@ def _open(source: Source, context: Context) -> tuple[list[str] | None, Iterator[
     return names, blocks
 
 
-def _unbroken(blocks: Iterable[bytes], context: Context) -> Iterator[bytes]:
+def _unbroken(blocks: Iterable[bytes], context: ReadContext) -> Iterator[bytes]:
     """Yield the text with a space for each line break inside quotes. Blocks end anywhere."""
     delimiter, opened = context.schema.delimiter, b""
     for block in blocks:
@@ -56,11 +56,8 @@ def _unbroken(blocks: Iterable[bytes], context: Context) -> Iterator[bytes]:
         block = opened + block
         if not quotes_in_place(block, quotes := positions(block, '"'), delimiter):
             quotes = positions(block := requoted(block, delimiter, rb'[^"]', rb"\Z"), '"')
-        if (
-            block is not given
-            and block != opened + given
-            and (b'\\"' in given or half_rows(delimiter).search(given))
-        ):
+        changed = block is not given and block != opened + given
+        if changed and (b'\\"' in given or half_rows(delimiter).search(given)):
             context.notes.line_breaks = True  # A schema without them would drop such a row.
         if len(breaks := quoted_breaks(positions(block, "\n"), quotes)):
             context.notes.line_breaks = True

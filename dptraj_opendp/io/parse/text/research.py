@@ -1,4 +1,4 @@
-"""The formats of research data: Geolife's `.plt`, and the `.dat` of AdaTrace and PrivTrace.
+"""Read the formats of research data: Geolife's `.plt`, and the `.dat` of AdaTrace and PrivTrace.
 
 A `.plt` file has six lines of preamble, and then one trajectory. In a `.dat` file each trajectory
 is a line `#0:`, and then a line `>0:x,y;x,y;`.
@@ -19,7 +19,7 @@ from dptraj_opendp.ingest.files import Source, first_line
 from dptraj_opendp.ingest.jobs import FILE, Job, Piece, no_ids, with_origins
 from dptraj_opendp.ingest.text import whole_records
 from dptraj_opendp.ingest.times import from_serial
-from dptraj_opendp.io.context import Context, whole_trips
+from dptraj_opendp.io.context import ReadContext, whole_trips
 from dptraj_opendp.io.report import EMPTY, quoted
 from dptraj_opendp.io.text import split_lines, text_blocks
 
@@ -30,8 +30,8 @@ _PREAMBLE_LINES: Final = 6
 _LINE: Final = r"^(?:#\d+:?|>\d+:(?:[^,;]*,[^,;]*;)*(?:[^,;]*,[^,;]*)?)$"
 
 
-def read_plt(source: Source, context: Context) -> Iterator[Job]:
-    """A job for each block of points. Most files are a single block."""
+def read_plt(source: Source, context: ReadContext) -> Iterator[Job]:
+    """Yield a job for each block of a `.plt` file's points. Most files are a single block."""
     for number, block in enumerate(whole_records(text_blocks(source, context), b"\n", context)):
         if number == 0:
             block = _without_preamble(block, context)
@@ -39,8 +39,8 @@ def read_plt(source: Source, context: Context) -> Iterator[Job]:
         yield Job(_parse, block)
 
 
-def _without_preamble(block: bytes, context: Context) -> bytes:
-    """The rows from the first point, or from the seventh line if that comes sooner."""
+def _without_preamble(block: bytes, context: ReadContext) -> bytes:
+    """Return a `.plt` block from its first point, or from its seventh line if that is sooner."""
     first = _POINT.search(block)
     start = len(block) if first is None else first.start()
     lines = re.split(rb"\n\s*", block[:start].lstrip(), maxsplit=_PREAMBLE_LINES)
@@ -53,7 +53,8 @@ def _without_preamble(block: bytes, context: Context) -> bytes:
     return block[start - len(unreadable) :]
 
 
-def _parse(blocks: list[bytes], context: Context) -> Piece:
+def _parse(blocks: list[bytes], context: ReadContext) -> Piece:
+    """Return the points in blocks of `.plt` rows, which may come from several small files."""
     blocks = [re.sub(rb"\n\n+", b"\n", block.replace(b" ", b"")).lstrip(b"\n") for block in blocks]
     try:
         rows = pl.read_csv(
@@ -71,32 +72,28 @@ def _parse(blocks: list[bytes], context: Context) -> Piece:
     if rows["days"].has_nulls():
         rows = rows.filter(~pl.all_horizontal(pl.exclude(FILE).is_null()))
     x, y, days = (rows[name].to_numpy() for name in ("x", "y", "days"))
-    values = context.placed(x, y) | (
-        {"time": from_serial(days)} if context.schema.point_times else {}
-    )
-    return Piece(Runs(*find_runs(no_ids(rows.height, rows)), values), "file")
+    times = {"time": from_serial(days)} if context.schema.point_times else {}
+    return Piece(Runs(*find_runs(no_ids(rows.height, rows)), context.placed(x, y) | times), "file")
 
 
-def read_dat(source: Source, context: Context) -> Iterator[Job]:
-    """A job for each block of whole trajectories. Each # starts one."""
+def read_dat(source: Source, context: ReadContext) -> Iterator[Job]:
+    """Yield a job for each block of a `.dat` file, cut before a `#` that starts a trajectory."""
     start = b""
     for block in whole_records(text_blocks(source, context), b"#", context):
         yield Job(_parse_dat, start + block.removesuffix(b"#"), None)
         start = b"#" if block.endswith(b"#") else b""
 
 
-def _parse_dat(blocks: list[bytes], context: Context) -> Piece:
+def _parse_dat(blocks: list[bytes], context: ReadContext) -> Piece:
+    """Return the trajectories in a single block of a `.dat` file."""
     (block,) = blocks
     lines = split_lines(block.replace(b" ", b"").replace(b"\t", b"").replace(b"#", b"\n#"))
     starts = lines.str.starts_with("#").to_numpy()
     bad = ~lines.str.contains(_LINE).to_numpy() | (np.cumsum(starts) == 0)
     if bad.any():
-        context.reject(
-            "malformed lines",
-            f"the line {quoted(lines.filter(bad)[0])} is out of place or malformed: each "
-            "trajectory is a line like #0: and then a line like >0:x,y;x,y;",
-            bad.sum(),
-        )
+        problem = f"the line {quoted(lines.filter(bad)[0])} is out of place or malformed"
+        form = "each trajectory is a line like #0: and then a line like >0:x,y;x,y;"
+        context.reject("malformed lines", f"{problem}: {form}", bad.sum())
         lines, starts = lines.set(pl.Series(bad), "#0").filter(starts | ~bad), starts[starts | ~bad]
     # Several > lines under one # are the parts of one trajectory.
     points = lines.str.replace(r"^[#>]\d+:?", "").str.strip_suffix(";")

@@ -1,4 +1,7 @@
-"""A sheet of an Excel or OpenDocument workbook. It is made CSV, and then read as that is."""
+"""Read a sheet of an Excel or OpenDocument workbook, by turning it into CSV first.
+
+This needs only fastexcel, from the extra `excel`. polars takes the cells without pyarrow.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator
-from functools import reduce
+from functools import partial, reduce
 from typing import Final
 
 import attrs
@@ -15,13 +18,14 @@ import polars as pl
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source, first_line
 from dptraj_opendp.ingest.jobs import Job
-from dptraj_opendp.io.context import Context
-from dptraj_opendp.io.crs import GEO_EXTRA
-from dptraj_opendp.io.guess.opening import Allowance, Previewed
+from dptraj_opendp.io.context import ReadContext
+from dptraj_opendp.io.extras import EXCEL_EXTRA, if_missing
+from dptraj_opendp.io.guess.opening import RewindableSource, UnpackLimit
 from dptraj_opendp.io.parse.text import delimited
 from dptraj_opendp.io.parse.typed.base import chosen_layer
 
 _FREE_CELLS: Final = 2**23
+"""A sheet's extent may have this many cells, plus twenty for each cell that is filled."""
 _FILLED: Final = r"""\sr=["'][A-Z]+\d+[^>]*[^/>]>"""
 _CELL: Final = rb"<c (?=[^>]*%b)[^>]*?(?:/>|>.*?</c>)"
 _ERROR: Final = re.compile(_CELL % rb'\bt="e"', re.DOTALL)
@@ -31,22 +35,20 @@ _NO_DATE: Final = re.compile(
 )
 
 
-def read(source: Source, context: Context) -> Iterator[Job]:
-    """A job for each block of rows."""
+def read(source: Source, context: ReadContext) -> Iterator[Job]:
+    """Yield a job for each block of a sheet's rows."""
     context = attrs.evolve(context, schema=attrs.evolve(context.schema, encoding=None))
     yield from delimited.read(as_csv(source, context)[0], context)
 
 
-def _tamed(data: bytes) -> bytes:
+def _sanitized(data: bytes) -> bytes:
     """Return a workbook without the cells on which its parser fails or runs out of memory.
 
     Those are errors that it does not know, and stray cells far to the right of the table. A number
     that is too large for a date loses its style, and so is no date.
     """
-    with (
-        zipfile.ZipFile(io.BytesIO(data)) as book,
-        zipfile.ZipFile(tame := io.BytesIO(), "w") as to,
-    ):
+    copy = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as book, zipfile.ZipFile(copy, "w") as to:
         for name in dict.fromkeys(book.namelist()):
             part = book.read(name)
             if "worksheets/" in name and name.endswith(".xml"):
@@ -55,7 +57,7 @@ def _tamed(data: bytes) -> bytes:
                 part = re.sub(rb"<dimension [^>]*/>", b"", part)
                 _check_extent(part)
             to.writestr(name, part)
-    return tame.getvalue()
+    return copy.getvalue()
 
 
 def _check_extent(sheet: bytes) -> None:
@@ -70,37 +72,28 @@ def _check_extent(sheet: bytes) -> None:
         )
 
 
-def as_csv(source: Source, context: Context) -> tuple[Source, str]:
+def as_csv(source: Source, context: ReadContext) -> tuple[Source, str]:
     """Return the sheet's cells as a text table, and the sheet's name."""
-    try:
+    with if_missing(InvalidInput(f"it is a workbook: {EXCEL_EXTRA}, or save it as CSV")):
         import fastexcel
-    except ImportError:
-        raise InvalidInput(f"it is a workbook: {GEO_EXTRA}, or save it as CSV") from None
     data = source.file().read()
     if zipfile.is_zipfile(source.file()):
         size = sum(member.file_size for member in zipfile.ZipFile(source.file()).infolist())
-        Allowance().take(size * context.guessed, len(data))
-        data = _tamed(data)
+        UnpackLimit().take(size * context.guessed, len(data))
+        data = _sanitized(data)
     try:
         book = fastexcel.read_excel(data)
-        sheets = (
-            {
-                name: book.load_sheet(name, header_row=None, n_rows=0, dtypes="string")
-                for name in book.sheet_names
-            }
-            if context.schema.layer is None and book.sheet_names[1:]
-            else {}
-        )
-        filled = [name for name, sheet in sheets.items() if sheet.total_height]
-        name = chosen_layer(filled or book.sheet_names, context.schema.layer, "sheet")
-        cells = pl.DataFrame(book.load_sheet(name, header_row=None, dtypes="string"))
+        load = partial(book.load_sheet, header_row=None, dtypes="string")
+        names, wanted = book.sheet_names, context.schema.layer
+        if wanted is None and len(names) > 1:
+            names = [name for name in names if load(name, n_rows=0).total_height] or names
+        cells = pl.DataFrame(load(name := chosen_layer(names, wanted, "sheet")))
     except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
-        raise InvalidInput(
-            f"it is not a whole workbook ({first_line(error)}): save it as CSV"
-        ) from None
+        problem = f"it is not a whole workbook ({first_line(error)})"
+        raise InvalidInput(f"{problem}: save it as CSV") from None
     # A time of day is a time on the day before a spreadsheet's first.
     text = pl.all().cast(pl.String).str.replace(r"^1899-12-3[01] ", "")
     cells = cells.select(text.str.replace_all(r"[\r\n]", " "))
     separator = context.schema.delimiter
     table = io.BytesIO(cells.write_csv(include_header=False, separator=separator).encode())
-    return Previewed(source.name, source.place, None, table), name
+    return RewindableSource(source.name, source.place, None, table), name

@@ -1,1 +1,1 @@
-"""Tables whose columns have types of their own."""
+"""Parse the tables whose columns have types of their own."""

@@ -1,10 +1,9 @@
-"""What is common to the tables whose columns have types."""
+"""Define what Parquet files, GDAL's layers and tables in memory have in common."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from types import MappingProxyType
 from typing import Any, Final
 
@@ -12,52 +11,49 @@ import polars as pl
 
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest import parquet
-from dptraj_opendp.ingest.jobs import Job, Piece
+from dptraj_opendp.ingest.jobs import Job
 from dptraj_opendp.ingest.rows import check_columns
-from dptraj_opendp.io.context import SAMPLE_ROWS, Context, Preview
+from dptraj_opendp.io.context import SAMPLE_ROWS, Preview, ReadContext
 from dptraj_opendp.io.decode.table import TableDecoder
 from dptraj_opendp.io.report import listed, quoted
 
 _FEW_ROWS: Final = 2000
 
 
-class Typed(ABC):
-    """A table that is read in batches.
+class TypedTable(ABC):
+    """This is a table whose columns have types, and which is read in batches of rows.
 
     Attributes:
-        names: Its columns.
-        geometry: The column that it marks as its geometry.
-        systems: The CRS of each column of geometries, None where that is said to be unknown.
+        names: These are the names of its columns.
+        geometry: The table marks this column as its geometry, if any.
+        systems: This maps each column of geometries to its CRS, or to None if that is unknown.
+        layer: The table is this layer of its file, if the format has layers.
     """
 
     names: list[str]
     geometry: str | None = None
+    layer: str | None = None
     systems: Mapping[str, object] = MappingProxyType({})
 
     @abstractmethod
     def batches(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
-        """These columns, in one batch or more of about so many rows."""
+        """Yield the named columns in one batch or more, of about `rows` rows each."""
 
     def head(self, names: list[str], rows: int) -> pl.DataFrame:
-        """The first rows of these columns."""
+        """Return about `rows` of the first rows of the named columns."""
         return next(self.batches(names, rows))
 
-    def disorder(self, context: Context) -> str | None:
-        """Why other rows may have changed the order of a trajectory's rows, if they may."""
+    def disorder(self, context: ReadContext) -> str | None:
+        """Return why a trajectory's rows may have lost their order, or None if they have not."""
         return None
 
-    def sorted_batches(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
-        """Like `batches`, once the rows are sorted by all these columns."""
-        table = pl.concat(self.batches(names, rows)).sort(pl.all())
-        return table.iter_slices(rows) if table.height else iter([table])
-
     def preview(self) -> Preview:
-        """The first rows."""
+        """Return the first rows, to guess the roles of the columns from."""
         rows = SAMPLE_ROWS if self.geometry is None else _FEW_ROWS
-        return Preview(self.head(self.names, rows), self.geometry)
+        return Preview(self.head(self.names, rows), self.geometry, layer=self.layer)
 
-    def read(self, context: Context) -> Iterator[Job]:
-        """A job for each batch. The result does not depend on their size."""
+    def read(self, context: ReadContext) -> Iterator[Job]:
+        """Yield a job for each batch of rows. The result does not depend on the batches' size."""
         schema, rows = context.schema, parquet.BATCH_ROWS
         if (geometry := schema.columns.geometry) is not None and geometry in self.systems:
             if (crs := self.systems[geometry]) is None and not (schema.planar or schema.crs):
@@ -69,32 +65,31 @@ class Typed(ABC):
             sample = self.head(used, _FEW_ROWS)
             row_size = sample.estimated_size() / max(sample.height, 1)
             rows = max(1, int(16 * parquet.BATCH_ROWS / max(row_size, 64)))
-        batches = self.batches
+        batches = self.batches(used, rows)
         if (schema.record == "point" or schema.join_rows) and (why := self.disorder(context)):
             if schema.columns.time is None and schema.columns.step is None:
                 raise InvalidInput(f"{why}, and no column orders the points: add a time or a step")
-            batches = self.sorted_batches
-        yield from (Job(partial(_parse, reader), batch, None) for batch in batches(used, rows))
-
-
-def _parse(reader: TableDecoder, batches: list[pl.DataFrame], context: Context) -> Piece:
-    return reader.parse(batches[0])
+            # Sorting by every column makes the order of equal times depend on those rows alone.
+            table = pl.concat(batches).sort(pl.all())
+            batches = table.iter_slices(rows) if table.height else iter([table])
+        yield from (Job(lambda chunks, _: reader.parse(chunks[0]), each, None) for each in batches)
 
 
 def chosen_layer(names: Sequence[str], wanted: str | None, what: str) -> str:
-    """The layer or sheet that is wanted, or else the only one."""
+    """Return the `wanted` layer, or else the only one. The refusal calls a layer `what`."""
     if wanted is None and len(names) == 1:
         return names[0]
-    if wanted is None or wanted not in names:
-        problem = (
-            f"{len(names)} {what}s to read" if wanted is None else f"no {what} {quoted(wanted)}"
-        )
-        raise InvalidInput(f"it has {problem}: give --layer one of {listed(names) or 'none'}")
-    return wanted
+    if wanted is not None and wanted in names:
+        return wanted
+    problem = f"{len(names)} {what}s to read" if wanted is None else f"no {what} {quoted(wanted)}"
+    raise InvalidInput(f"it has {problem}: give --layer one of {listed(names) or 'none'}")
 
 
 def from_arrow(batch: Any) -> pl.DataFrame:
-    """A pyarrow batch, without extension types. A byte that is not UTF-8 spoils its own cell."""
+    """Return a pyarrow batch as a polars table, without extension types.
+
+    A byte that is not UTF-8 becomes an escape, and so affects only its own cell.
+    """
     import pyarrow
 
     columns = []

@@ -1,4 +1,4 @@
-"""GeoPackage, Shapefile and FlatGeobuf, read by GDAL through pyogrio."""
+"""Read GeoPackage, Shapefile and FlatGeobuf with GDAL, through pyogrio."""
 
 from __future__ import annotations
 
@@ -12,33 +12,32 @@ from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.jobs import Job
 from dptraj_opendp.io import gdal
-from dptraj_opendp.io.context import Context, Preview
-from dptraj_opendp.io.parse.typed.base import Typed, chosen_layer, from_arrow
+from dptraj_opendp.io.context import Preview, ReadContext
+from dptraj_opendp.io.parse.typed.base import TypedTable, chosen_layer, from_arrow
 from dptraj_opendp.io.schema.value import GEOMETRY
 
 
-def read(source: Source, context: Context) -> Iterator[Job]:
-    """Jobs for batches of a layer's features."""
+def read(source: Source, context: ReadContext) -> Iterator[Job]:
+    """Yield a job for each batch of a layer's features."""
     with gdal.opened(source, context.schema.format) as file:
         yield from _Layer(file, context).read(context)
 
 
-def preview(source: Source, context: Context) -> Preview:
-    """The first features."""
+def preview(source: Source, context: ReadContext) -> Preview:
+    """Return the first features of the layer that will be read."""
     with gdal.opened(source, context.schema.format) as file:
-        return (layer := _Layer(file, context)).preview()._replace(layer=layer.name)
+        return _Layer(file, context).preview()
 
 
-class _Layer(Typed):
-    def __init__(self, file: str | bytes, context: Context) -> None:
-        import pyogrio
+class _Layer(TypedTable):
+    """This reads the layer that the schema names, or else the only one of points or lines."""
 
-        with warnings.catch_warnings(action="ignore"):  # Of heights and measures, which go unused.
-            layers = dict(pyogrio.list_layers(file).tolist())
+    def __init__(self, file: str | bytes, context: ReadContext) -> None:
+        layers = gdal.layers(file)
         shaped = [name for name, kind in layers.items() if kind and "Polygon" not in kind]
         wanted = context.schema.layer if context.schema.format == "gpkg" else None
-        self.name = chosen_layer(list(layers) if wanted or not shaped else shaped, wanted, "layer")
-        self._file, about = file, gdal.describe(file, self.name)
+        self.layer = chosen_layer(list(layers) if wanted or not shaped else shaped, wanted, "layer")
+        self._file, about = file, gdal.describe(file, self.layer)
         self.names = about["fields"].tolist()
         if about["geometry_type"] is not None:
             self.geometry, self.systems = GEOMETRY, {GEOMETRY: about["crs"]}
@@ -47,15 +46,17 @@ class _Layer(Typed):
         self._indexed = flat and about["capabilities"]["fast_spatial_filter"]
         self._declared = about["features"] if flat else 0
 
-    def disorder(self, context: Context) -> str | None:
+    def disorder(self, context: ReadContext) -> str | None:
+        """Return why the features are out of order, if they are in an indexed FlatGeobuf file."""
         return "FlatGeobuf's index has changed the order of its rows" if self._indexed else None
 
     def batches(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
+        """Yield the named columns in batches, and refuse a file with too few features."""
         import pyogrio
 
         opened = pyogrio.open_arrow(
             self._file,
-            layer=self.name,
+            layer=self.layer,
             columns=[name for name in names if name != GEOMETRY],
             read_geometry=GEOMETRY in names,
             batch_size=rows,

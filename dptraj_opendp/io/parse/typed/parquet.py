@@ -1,4 +1,4 @@
-"""Parquet and GeoParquet."""
+"""Read Parquet and GeoParquet whose geometries may have any form and any CRS."""
 
 from __future__ import annotations
 
@@ -13,33 +13,33 @@ from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.ingest.jobs import Job
 from dptraj_opendp.ingest.parquet import in_degrees, partitions, slices, whole_file
-from dptraj_opendp.io.context import Context, Preview
-from dptraj_opendp.io.crs import GEO_EXTRA
-from dptraj_opendp.io.parse.typed.base import Typed, from_arrow
+from dptraj_opendp.io.context import Preview, ReadContext
+from dptraj_opendp.io.extras import GEO_EXTRA, if_missing
+from dptraj_opendp.io.parse.typed.base import TypedTable, from_arrow
 
 
-def read(source: Source, context: Context) -> Iterator[Job]:
-    """Jobs for slices of the columns that are needed."""
+def read(source: Source, context: ReadContext) -> Iterator[Job]:
+    """Yield a job for each slice of the columns that the schema uses."""
     with whole_file():
-        table, geometry = Parquet(source), context.schema.columns.geometry
-        if geometry and (
-            table.arrow or not (context.schema.planar or in_degrees(source, geometry))
-        ):
+        table, geometry = ParquetTable(source), context.schema.columns.geometry
+        needs_pyarrow, planar = table.arrow is not None, context.schema.planar
+        if geometry and (needs_pyarrow or not (planar or in_degrees(source, geometry))):
             context.notes.geometry_formats.add("other")
         yield from table.read(context)
 
 
-def preview(source: Source, context: Context) -> Preview:
-    """The first rows."""
+def preview(source: Source, context: ReadContext) -> Preview:
+    """Return the first rows of a Parquet file."""
     with whole_file():
-        return Parquet(source).preview()
+        return ParquetTable(source).preview()
 
 
-class Parquet(Typed):
-    """polars reads it, unless it has the geometry types of GeoParquet 2, which need pyarrow.
+class ParquetTable(TypedTable):
+    """This reads a Parquet file with polars, or with pyarrow if it has GeoParquet 2's types.
 
     Attributes:
-        about: What GeoParquet's metadata says of the primary geometry column.
+        arrow: This is pyarrow's handle on the file, or None if polars reads it.
+        about: This is what GeoParquet's metadata says of the primary geometry column.
     """
 
     def __init__(self, source: Source) -> None:
@@ -59,10 +59,9 @@ class Parquet(Typed):
         self.names = [*names, *self._partitions]
 
     def _open_with_pyarrow(self, source: Source) -> tuple[dict[str, str], list[str]]:
-        try:
+        """Open the file, note the CRS of each geometry, and return its metadata and columns."""
+        with if_missing(InvalidInput(f"it is GeoParquet 2, or else damaged: {GEO_EXTRA}")):
             import pyarrow.parquet
-        except ImportError:
-            raise InvalidInput(f"it is GeoParquet 2, or else damaged: {GEO_EXTRA}") from None
         self.arrow = pyarrow.parquet.ParquetFile(source.file())
         pairs = (self.arrow.metadata.metadata or {}).items()
         metadata = {key.decode(): value.decode(errors="replace") for key, value in pairs}
@@ -77,6 +76,7 @@ class Parquet(Typed):
         return metadata, self.arrow.schema_arrow.names
 
     def _read_geo(self, text: str) -> None:
+        """Note the primary geometry column and each column's CRS, from the `geo` metadata."""
         try:
             geo = json.loads(text)
             self.geometry = str(geo["primary_column"])
@@ -89,11 +89,13 @@ class Parquet(Typed):
             raise InvalidInput("it holds polygons: give a file of points or lines")
 
     def batches(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
+        """Yield the named columns in batches, with any that a partition's folder names give."""
         stored = [name for name in names if name not in self._partitions]
         folders = [value for name, value in self._partitions.items() if name in names]
         return (batch.with_columns(folders) for batch in self._stored(stored, rows))
 
     def _stored(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
+        """Yield columns that are stored in the file itself, in one batch or more."""
         if self.arrow is None:
             yield from slices(self._source, names, rows)
         elif self.arrow.metadata.num_rows:

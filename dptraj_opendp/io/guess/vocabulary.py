@@ -1,4 +1,4 @@
-"""The usual names of columns."""
+"""List the names that columns usually have, and reduce a column's name to their form."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from typing import Final
 
 
 def _ids(things: str) -> list[str]:
+    """Return the names that an id of each of these things may have, as `tripid` and `tripno`."""
     endings = ("id", "no", "nr", "num", "number", "uuid", "key", "ref")
     return [name for t in things.split() for name in (*(t + e for e in endings), "id" + t, t)]
 
 
 def _words(text: str) -> list[str]:
+    """Return the names in a text that separates them by spaces."""
     return text.split()
 
 
@@ -25,22 +27,26 @@ TRIPS: Final = [
     *_ids("trace journey ride tour voyage flight"),
     *_words("trackfid activityid sessionid runid orderid"),
 ]
-MOVERS: Final = [
+"""A column of trajectory ids has one of these names."""
+USERS: Final = [
     *_ids("user"),
     "uid",
     *_ids("person participant individual subject driver rider customer"),
     *_ids("taxi cab vehicle veh car bus truck bike device vessel ship animal agent"),
     *_words("mmsi imei icao24 vin plate medallion individuallocalidentifier moverid"),
 ]
+"""A column that names the person, vehicle or animal that moves has one of these names."""
 TIMES: Final = _words(
     "timestamp datetime basedatetime timestamputc datetimeutc time timeutc utctime gpstime "
     "recordedat recordedattime trackedat eventtime fixtime positiontime unixtime unixtimestamp "
     "epoch epochtime timestampms timems timestamps ts tst t utc localtime zeit zeitstempel uhrzeit"
 )
+"""A column of times has one of these names."""
 DATES: Final = _words("date dateutc utcdate gpsdate localdate datum")
 STEPS: Final = _words(
     "step seq sequence seqno pointindex pointidx pointorder pointseq shapeptsequence"
 )
+"""A column that numbers the points of a trajectory has one of these names."""
 AXES: Final = (
     (
         _words("lon longitude lng long longitud lange langengrad"),
@@ -48,6 +54,9 @@ AXES: Final = (
     ),
     (_words("x easting xcoord coordx posx pointx"), _words("y northing ycoord coordy posy pointy")),
 )
+"""These are the names of longitude and latitude, and then the less certain ones of x and y."""
+
+LONS, LATS = ([name for axes in AXES for name in axes[axis]] for axis in (0, 1))
 GEOMETRIES: Final = _words(
     "polyline geometry geom thegeom wkt wkb wkbgeometry linestring coordinates coords"
 )
@@ -55,17 +64,20 @@ _AFFIXES: Final = re.compile(
     r"^(?:gps|location|position|pos|decimal|point|shapept|coords?)|(?:deg|degrees|dd|wgs84|semicircles|e[5-7])$"
 )
 POSITIONS: Final = _words("position location latlng latlon latlong lnglat lonlat longlat gps")
+"""A column with both coordinates of a point in each cell has one of these names."""
 WEAK_IDS: Final = _words("objectid callsign")
-"""The trajectory's id only where nothing else is, and they repeat."""
+"""A column of one of these names is the trajectory id if no other is, and its values repeat."""
 SIDES: Final = {
     "east_west": r"(?:gps)?(?:ew|eastwest|lon(?:g|gitude)?(?:ew|dir|ref|hem))\w*",
     "north_south": r"(?:gps)?(?:ns$|nsind|northsouth|lat(?:itude)?(?:ns|dir|ref|hem))\w*",
 }
+"""These patterns match the names of the columns that hold E or W, and N or S."""
 ENDS: Final = (
     "start(?:ed)?|origin|orig|pickup|from|begin|source|src|departure|depart|o$|^o(?=l[aon])",
     "end(?:ed)?|destination|dest|dropoff|stop|finish|arrival|arrive|dst|to$|^to|d$|^d(?=l[aon])",
 )
-"""The words that mark a column as one of a trip's start, and of its end."""
+"""These two patterns match the words that name a trip's start, and those that name its end."""
+# The next four patterns find columns that deserve a warning if they are not used.
 TRIP_IDS: Final = (
     r"(?:traj|trajectory|trip|journey|ride|tour|voyage|flight|track|run|leg|session)"
     r"(?:id|no|nr|num|number|uuid|key|ref|code|name)$|trip$"
@@ -73,35 +85,34 @@ TRIP_IDS: Final = (
 TRIP_DAYS: Final = r"(?:start|service|operat|trip|journey|run|sched|depart).*(?:date|day)$"
 PLACES: Final = r"lon|lng|location|point|position|geom|wkt|coord"
 TIMED: Final = r"time(?:stamp)?(?:utc|ms|s)?$|date$|epoch|clock"
-"""Patterns in the plain names of columns that are worth a warning if they are not used."""
 SEMICIRCLES: Final = round(2**31 / 180)
-"""The number of semicircles, the unit of FIT files, in a degree."""
+"""One degree has this many semicircles, which are the unit of coordinates in FIT files."""
 
 
 @lru_cache(maxsize=1024)
 def plain(name: str) -> str:
-    """A name without case, accents, punctuation or a unit in brackets."""
+    """Return a column's name without case, accents, punctuation or a unit in brackets."""
     bare = re.sub(r"(?<=\w)\s*[(\[][^()\[\]]*[)\]]\s*$", "", name[:200])
     return "".join(c for c in unicodedata.normalize("NFKD", bare).casefold() if c.isalnum())
 
 
 def last_parts(name: str) -> list[str]:
-    """The plain names that a path such as `vehicle.position.lat` has without its first keys."""
+    """Return the plain tails of a nested key: `positionlat` and `lat` for `a.position.lat`."""
     keys = name[-200:].split(".")
     return [plain("".join(keys[start:])) for start in range(1, len(keys))]
 
 
 def may_be_semicircles(name: str) -> bool:
-    """Whether a longitude has the name that FIT files give it, or says that it is in their unit."""
+    """Return whether a longitude's column is named as in FIT files, or after their unit."""
     return plain(name).endswith("positionlong") or "semicircle" in name.lower()
 
 
 def without_affixes(name: str) -> str:
-    """A plain name without what may stand around that of a coordinate, as in `gpslatdeg`."""
+    """Return a plain name without the words around a coordinate's name: `lat` for `gpslatdeg`."""
     return _AFFIXES.sub("", name)
 
 
 def scale(name: str) -> int:
-    """What degrees are multiplied by in the column of this name, as in `latitudeE7`."""
+    """Return what degrees are multiplied by in a column of this name, such as `latitudeE7`."""
     power = re.search(r"(?:lon|lng|long|tude|lat)e([5-7])$", plain(name))
     return int(10 ** int(power[1])) if power else 1

@@ -1,4 +1,4 @@
-"""Walk an input whose guarantee starts at its records, and give out the jobs that parse it."""
+"""Read an input whose guarantee starts at its records, with the right parser for each file."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from dptraj_opendp.ingest.labelling import Labeller, Task, tasks_of
 from dptraj_opendp.ingest.reading import Finisher
 from dptraj_opendp.ingest.sharding import Loader, Sharder
 from dptraj_opendp.io import gdal
-from dptraj_opendp.io.context import Context
+from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.guess.columns import NoCoordinates
-from dptraj_opendp.io.guess.file import Guesser, from_options
+from dptraj_opendp.io.guess.file import SchemaGuesser, from_options
 from dptraj_opendp.io.guess.opening import GuessingOpener
 from dptraj_opendp.io.guess.table import guess_table
 from dptraj_opendp.io.options import ReadOptions
@@ -34,7 +34,7 @@ from dptraj_opendp.io.report import Report
 from dptraj_opendp.io.schema.value import Schema
 from dptraj_opendp.io.statistics import Statistics, is_planar
 
-READERS: Final[dict[str, Callable[[Source, Context], Iterator[Job]]]] = {
+READERS: Final[dict[str, Callable[[Source, ReadContext], Iterator[Job]]]] = {
     "csv": delimited.read,
     "xlsx": workbook.read,
     "parquet": parquet.read,
@@ -46,15 +46,15 @@ READERS: Final[dict[str, Callable[[Source, Context], Iterator[Job]]]] = {
     "dat": research.read_dat,
     **dict.fromkeys(gdal.FORMATS, ogr.read),
 }
+"""This maps each format to the function that yields the jobs which parse a file in it."""
 _TABLE: Final = "the table"
 
 
-class Walk:
-    """One pass over an input.
+class InputReader:
+    """This makes one pass over an input: it finds its files, parses them and shards the points.
 
-    Args:
-        options: With a schema, that serves every file. Without, one is guessed for each.
-        box: The public box, if any. A planar one makes the coordinates so.
+    :param options: A schema among them serves every file. Without one, each file's is guessed.
+    :param box: This is the public box, if any. A planar box makes the coordinates planar.
     """
 
     def __init__(self, options: ReadOptions, box: Box | None = None) -> None:
@@ -64,18 +64,18 @@ class Walk:
         elif box is not None and box.planar:
             options = attrs.evolve(options, planar=True)
         common, guessed = self.schema or from_options(options), self.schema is None
-        self.options, self.first_schema = options, dict[Schema, str]()
-        self.context = self._last = Context(common, statistics=Statistics(box), guessed=guessed)
-        self.opener = GuessingOpener(self.context) if guessed else Opener(self.context)
+        self.options, self.first_schema = options, dict[Schema, str]()  # With its file's name.
+        self.context = self._last = ReadContext(common, statistics=Statistics(box), guessed=guessed)
+        self.opener = (GuessingOpener if guessed else Opener)(self.context, common.file_is_record)
         self._describe(self.schema)
 
     def table(self, table: object) -> Iterator[Task]:
-        """Yield the tasks of a table in memory."""
+        """Yield the parsing tasks of a table in memory, and guess its schema if none is given."""
         common, notes = self.context.schema, self.context.notes
         if common.user_from is not None:
-            raise InvalidArgument(
-                "a table has no file or folder to name its user: give user_column"
-            )
+            mend = "give user_column"
+            raise InvalidArgument(f"a table has no file or folder to name its user: {mend}")
+        self.opener = Opener(self.context)  # A table is never dropped as a broken file would be.
         with errors_of(_TABLE):
             frame = frames.opened(table)
             schema = self.schema or guess_table(frame.preview(), common, self.options, notes)
@@ -84,20 +84,13 @@ class Walk:
             yield from (Task(job, context, _TABLE) for job in frame.read(context))
 
     def files(self, inputs: Inputs) -> Iterator[Task]:
-        """Return the tasks of files, globs and folders."""
-        if self.schema is not None:
-            if self.schema.format == "table":
-                raise InvalidArgument(
-                    "the schema is for a table in memory: write one for these files"
-                )
-            self.opener = Opener(self.context, self.schema.file_is_record)
-        return self._files(inputs)
-
-    def _files(self, inputs: Inputs) -> Iterator[Task]:
-        guesser, name = Guesser(self.options, self.context.notes), ""
+        """Yield the parsing tasks of files, globs and folders, and guess any missing schemas."""
+        if self.schema is not None and self.schema.format == "table":
+            raise InvalidArgument("the schema is for a table in memory: write one for these files")
+        guesser, name = SchemaGuesser(self.options, self.context.notes), ""
         given = [inputs] if isinstance(inputs, str | os.PathLike) else list(inputs)
         sources = (each for path in self.opener.find(given) for each in self.opener.sources(path))
-        placeless: dict[str, NoCoordinates] = {}
+        unlocated: dict[str, NoCoordinates] = {}
         suffixes: set[str] = set()
         for number, source in enumerate(sources, 1):
             with self.opener.guard(name := source.name):
@@ -106,7 +99,7 @@ class Walk:
                 except NoCoordinates as error:
                     if Path(name) in map(Path, given):
                         raise
-                    placeless[name] = error
+                    unlocated[name] = error
                     continue
                 if schema is None:
                     self.context.tell("file", name, source.place, b"", Path())
@@ -115,18 +108,18 @@ class Walk:
                 suffixes.add(source.place.suffix.lower())
                 jobs = READERS[schema.format](source, context) if source.head else ()
                 yield from tasks_of(source, number, jobs, context)
-        self._pass_over(placeless, suffixes)
+        self._pass_over(unlocated, suffixes)
         if self.schema is None and not self.first_schema:
             with errors_of(name):
                 raise InvalidInput("the file is empty: export it again")
 
-    def _pass_over(self, placeless: dict[str, NoCoordinates], suffixes: set[str]) -> None:
-        """Count tables without places, such as an export's index, if the trips are of another kind.
+    def _pass_over(self, unlocated: dict[str, NoCoordinates], suffixes: set[str]) -> None:
+        """Count the tables without coordinates, such as an export's index, as passed over.
 
-        Among files of its own suffix, such a table is more likely a faulty one, and is refused.
+        One that has the same suffix as the files of trips is more likely faulty, and is refused.
         """
         notes = self.context.notes
-        for name, error in placeless.items():
+        for name, error in unlocated.items():
             if not suffixes or unpacked(Path(name)).suffix.lower() in suffixes:
                 with errors_of(name):
                     raise error
@@ -135,7 +128,7 @@ class Walk:
             notes.warn(said, example=Path(name).name)
 
     def pieces(self, source: Source) -> Iterator[Piece]:
-        """Parse one file under the given schema, for the trusted code that gives it to its unit."""
+        """Parse one file under the given schema, for trusted code that gives it to one unit."""
         for job in READERS[self.context.schema.format](source, self.context):
             yield job.parse([job.chunk], self.context)
 
@@ -147,20 +140,21 @@ class Walk:
         keep_times: bool = False,
         memory: int = DEFAULT_MEMORY,
     ) -> Iterator[tuple[Trajectories, pl.DataFrame]]:
-        """Run all tasks now, and return each shard with the keys of its trajectories, once."""
-        context, calendar = self.context, self.context.calendar
+        """Run all tasks, and return an iterator of each shard with its trajectories' keys."""
+        context, dates = self.context, self.context.dates
         labeller = Labeller(self.opener, (self.schema or self.options).same_ids)
         sharder = Sharder(labeller.label(tasks), by_user=by_user, memory=memory)
-        calendar.settle(context.notes, gaps_matter=keep_times)
+        dates.settle(context.notes, gaps_matter=keep_times)
         users, times = "user" in context.notes.columns, keep_times and context.statistics.timed
-        loaders: list[Loader] = [partial(calendar.resolve, load) for load in sharder.shards()]
+        loaders: list[Loader] = [partial(dates.resolve, load) for load in sharder.shards()]
         return Finisher(context, users, times, is_planar(context)).all(loaders)
 
     def report(self, *, times_wanted: bool = False) -> Report:
         """Return the report, once every shard has been taken."""
         return self.context.statistics.report(self.context, times_wanted=times_wanted)
 
-    def _context(self, schema: Schema, name: str) -> Context:
+    def _context(self, schema: Schema, name: str) -> ReadContext:
+        """Return the context for the file `name`. Files in a row with one schema share one."""
         if self._last.schema is not schema:
             self.first_schema = self.first_schema or {schema: name}
             self._describe(schema)
@@ -168,6 +162,7 @@ class Walk:
         return self._last
 
     def _describe(self, schema: Schema | None) -> None:
+        """Note for the report which column serves each role under a schema."""
         roles = attrs.asdict(schema.columns) | {"user": schema.user_source} if schema else {}
         for role, name in roles.items():
             if name is not None:

@@ -1,0 +1,108 @@
+"""Draft one schema for a whole input, from the guesses for each of its files."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from dptraj_opendp._atomic import StrPath
+from dptraj_opendp._reading_options import GeometryFormat
+from dptraj_opendp.core.data.grid import Box
+from dptraj_opendp.core.errors import InvalidInput
+from dptraj_opendp.ingest.files import Inputs
+from dptraj_opendp.io.guess.file import NOT_TEXT
+from dptraj_opendp.io.input_reader import InputReader
+from dptraj_opendp.io.options import DEFAULT_OPTIONS, ReadOptions
+from dptraj_opendp.io.reading import read
+from dptraj_opendp.io.report import Report
+from dptraj_opendp.io.schema.value import OWN_ENCODING, Schema
+
+
+def guess_schema(data: object, options: ReadOptions = DEFAULT_OPTIONS) -> Schema:
+    """Draft a schema by reading all of an input. That is not private: review it before its use.
+
+    :param data: Give what `read` or `from_table` takes. A public sample of the same export is best.
+    :param options: These say whatever should not be guessed.
+    :return: A schema that fits every file of the input is returned.
+    :raises InvalidArgument: `data` is neither paths nor a table.
+    :raises InvalidInput: The input cannot be read, or its files need different schemas.
+    """
+    return _draft(data, options)[0]
+
+
+def save_draft(
+    inputs: Inputs, options: ReadOptions, box: Box | None, path: StrPath
+) -> tuple[ReadOptions, Report]:
+    """Draft a schema and save it. Return the options that read under it, and a report.
+
+    The report is of the input as read under the schema, with the guesses that led to the schema.
+    """
+    if box is not None and box.planar and options.schema is None:
+        options = attrs.evolve(options, planar=True)
+    schema, guessed = _draft(inputs, options)
+    report = read(inputs, options := ReadOptions(schema=schema), box=box).report
+    schema.save(path)
+    warnings = dict.fromkeys((*guessed.warnings, *report.warnings))
+    if report.points != guessed.points:
+        warnings[f"the schema reads {report.points:,} points, of {guessed.points:,} without"] = None
+    return options, attrs.evolve(report, guesses=guessed.guesses, warnings=tuple(warnings))
+
+
+def _draft(data: object, options: ReadOptions) -> tuple[Schema, Report]:
+    """Return the drafted schema, and the report of the reading that it was guessed from."""
+    reader = InputReader(options)
+    paths = data if isinstance(data, str | os.PathLike | list | tuple) else None
+    deque(reader.shards(reader.table(data) if paths is None else reader.files(paths)), maxlen=0)
+    report, notes = reader.report(), reader.context.notes
+    if options.schema is not None:
+        return options.schema, report
+    schema = _merged(reader.context.statistics.schemas or reader.first_schema)
+    one_unit_a_file = (
+        schema.format in ("gpx", "plt")
+        or schema.user_from is not None
+        or (schema.format != "dat" and schema.record == "point" and not schema.columns.trajectory)
+        or 1 < notes.formats.total() >= (report.users or report.trajectories)
+    )
+    marked = schema.format in (*OWN_ENCODING, *NOT_TEXT, "table")
+    schema = attrs.evolve(
+        schema,
+        file_is_record=paths is not None and one_unit_a_file,
+        encoding=schema.encoding or (None if marked else "utf-8"),
+        line_breaks=notes.line_breaks if schema.format in ("csv", "xlsx") else schema.line_breaks,
+        date_order=schema.date_order or reader.context.dates.order,
+        lenient=False,
+        geometry_format=_geometry_format(schema, notes.geometry_formats),
+    )
+    return schema.checked(), report
+
+
+def _geometry_format(schema: Schema, seen: set[str]) -> GeometryFormat | None:
+    """Return the one plain form that all geometries had, if the trusted readers know it here."""
+    trusted = schema.record == "line" and schema.format in ("csv", "jsonl", "parquet")
+    if seen == {"pairs"} and trusted:
+        return "pairs"
+    return "wkb" if seen == {"wkb"} and schema.format == "parquet" else None
+
+
+def _merged(schemas: Mapping[Schema, str]) -> Schema:
+    """Return the one schema that fits all files, given each file's schema with its name.
+
+    A file that leaves `time_unit`, `spare_fields` or `line_breaks` at its default has no say in it.
+    """
+    fields: dict[str, Any] = {}
+    for field in attrs.fields(Schema):
+        said = {getattr(schema, field.name): name for schema, name in schemas.items()}
+        if len(said) > 1 and field.name in ("time_unit", "spare_fields", "line_breaks"):
+            said.pop(field.default, None)
+        if len(said) > 1:
+            first, second, *_ = said.values()
+            raise InvalidInput(
+                f"{first} and {second} differ in their {field.name}, and a schema describes one "
+                "kind of file: join them with `dptraj inspect INPUT... --convert clean.parquet`"
+            )
+        fields[field.name] = next(iter(said))
+    return Schema(**fields)
