@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import logging
+import mmap
 import re
 import tempfile
 import threading
@@ -46,6 +48,8 @@ attributes={",".join(OSM_TAGS)}
 By default it takes a closed way for a polygon if the way has a tag such as `amenity`.
 """
 _OSM_START: Final = re.compile(rb"(?s).{6}OSMHeader|[^<]{0,9}(?:<[?!][^>]*>\s*)*<osm\s")
+_FEATURE_KEYS: Final = re.compile(rb'"(?:(geometry"\s*:\s*\{)|type"\s*:\s*"Feature")')
+"""This matches a feature's geometry, in its group 1, and the type that must come with each one."""
 _OSM_LOCK: Final = threading.Lock()
 """This lock is held while GDAL's `CPL_TMPDIR` is changed, since all threads share that setting."""
 
@@ -135,7 +139,12 @@ def from_layers(source: Source, box: Box) -> Iterator[RoadBatch]:
 
 
 def from_geojson(source: Source, box: Box) -> Iterator[RoadBatch]:
-    """Return the features of a GeoJSON file, in batches."""
+    """Return the features of a GeoJSON file in batches, and warn of any that GDAL would skip."""
+    with mmap.mmap(source.file().fileno(), 0, access=mmap.ACCESS_READ) as text:
+        untyped = sum(1 if found[1] else -1 for found in _FEATURE_KEYS.finditer(text))
+    if untyped > 0:
+        said = f'{untyped:,} features seem to lack "type": "Feature", and are then left out'
+        logging.getLogger("dptraj_opendp").warning(f"Roads: {said}. Export the file again.")
     # Left to choose a driver, GDAL would open whatever the file really holds.
     return _through_gdal(f"GeoJSON:{source.place}", None, box)
 

@@ -266,6 +266,16 @@ def test_a_closed_way_is_a_road_whatever_else_it_is(tmp_path):
     assert lines(read_roads(tmp_path / "a.osm", BOX)) == [ring]
 
 
+@pytest.mark.parametrize("kind", ["Feature", "FEATURE", " Feature ", None])
+def test_a_feature_that_gdal_skips_for_its_type_is_warned_of(tmp_path, caplog, kind):
+    collection = json.loads(frame(WAYS[:2]).to_json())
+    collection["features"][1]["type"] = kind
+    (tmp_path / "a.geojson").write_text(json.dumps(collection))
+    whole = kind == "Feature"
+    assert lines(read_roads(tmp_path / "a.geojson", BOX)) == BY_CAR[: 1 + whole]
+    assert ('1 features seem to lack "type"' in caplog.text) != whole
+
+
 def test_threads_leave_gdals_temporary_folder_as_it_was(tmp_path):
     write_pbf(WAYS, path := tmp_path / "a.osm.pbf")
     before = pyogrio.get_gdal_config_option("CPL_TMPDIR")
