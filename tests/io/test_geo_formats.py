@@ -6,6 +6,7 @@ import subprocess
 import sys
 from datetime import datetime
 
+import attrs
 import polars as pl
 import pytest
 from io_support import CSV, TRIPS, load, said, save, times, trips, units
@@ -135,10 +136,22 @@ def test_a_sheet_is_read_below_its_title(tmp_path):
     assert (
         times(reading)[0] == (datetime(2024, 1, 31, 23, 59) - datetime(1970, 1, 1)).total_seconds()
     )
-    path = workbook(tmp_path / "b.xlsx", about=[["Words"]], rides=rows)
-    with pytest.raises(InvalidInput, match="--layer one of 'about', 'rides'"):
+    path = workbook(tmp_path / "b.xlsx", others=rows[:4], rides=rows)
+    with pytest.raises(InvalidInput, match="--layer one of 'others', 'rides'"):
         io.read(path)
     assert trips(read_both_ways(path, layer="rides")) == TRIPS
+
+
+@pytest.mark.parametrize("order", [("about", "rides"), ("rides", "about")])
+def test_the_only_sheet_with_coordinates_is_guessed_but_a_schema_must_name_it(tmp_path, order):
+    table = pl.read_csv(CSV.encode(), try_parse_dates=True)
+    sheets = {"about": [["Each row has a lat and a lon."]], "rides": [table.columns, *table.rows()]}
+    path = workbook(tmp_path / "a.xlsx", **{name: sheets[name] for name in order})
+    reading = read_both_ways(path)
+    assert trips(reading) == TRIPS
+    assert "of 2 sheets, 'rides' is read (--layer)" in said(reading)
+    with pytest.raises(InvalidInput, match="2 sheets to read"):
+        io.read(path, io.ReadOptions(schema=attrs.evolve(io.guess_schema(path), layer=None)))
 
 
 def test_a_far_cell_is_passed_over_or_gets_the_sheet_refused(tmp_path):

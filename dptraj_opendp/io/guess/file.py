@@ -104,7 +104,7 @@ def _guess(
         first = next(geojson.batches(source, ReadContext(schema), SAMPLE_ROWS))
         return guess_features(first, schema, options, notes)
     if format == "xlsx":
-        source, sheet = workbook.as_csv(source, ReadContext(schema))
+        source, sheet = workbook.as_csv(source, ReadContext(schema, notes))
         schema = attrs.evolve(schema, layer=sheet)
         options = attrs.evolve(options, delimiter=",")
     if format in ("csv", "xlsx"):

@@ -10,7 +10,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from functools import partial, reduce
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 import attrs
 import polars as pl
@@ -20,9 +20,15 @@ from dptraj_opendp.ingest.files import Source, first_line
 from dptraj_opendp.ingest.jobs import Job
 from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.extras import EXCEL_EXTRA, if_missing
+from dptraj_opendp.io.guess.columns import names_coordinates
 from dptraj_opendp.io.guess.opening import RewindableSource, UnpackLimit
+from dptraj_opendp.io.options import DEFAULT_OPTIONS
 from dptraj_opendp.io.parse.text import delimited
 from dptraj_opendp.io.parse.typed.base import chosen_layer
+from dptraj_opendp.io.report import quoted
+
+if TYPE_CHECKING:
+    from fastexcel import ExcelReader
 
 _FREE_CELLS: Final = 2**23
 """A sheet's extent may have this many cells, plus twenty for each cell that is filled."""
@@ -42,10 +48,10 @@ def read(source: Source, context: ReadContext) -> Iterator[Job]:
 
 
 def _sanitized(data: bytes) -> bytes:
-    """Return a workbook without the cells on which its parser fails or runs out of memory.
+    """Return a workbook without the cells on which fastexcel fails or runs out of memory.
 
-    Those are errors that it does not know, and stray cells far to the right of the table. A number
-    that is too large for a date loses its style, and so is no date.
+    Those are error values that it does not know, and lone cells far to the right of the table. A
+    number that is too large for a date loses its style, so that it is not read as one.
     """
     copy = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(data)) as book, zipfile.ZipFile(copy, "w") as to:
@@ -61,7 +67,7 @@ def _sanitized(data: bytes) -> bytes:
 
 
 def _check_extent(sheet: bytes) -> None:
-    """Refuse a sheet that is nearly all gaps, since its parser makes room for each of them."""
+    """Refuse a sheet that is nearly all empty cells, since fastexcel allocates each of them."""
     places = pl.Series([sheet.decode("latin-1")]).str.extract_all(_FILLED).explode().drop_nulls()
     rows = places.str.extract(r"(\d+)").cast(pl.Float64).to_numpy()
     letters = places.str.extract("([A-Z]+)").unique()
@@ -70,6 +76,28 @@ def _check_extent(sheet: bytes) -> None:
         raise InvalidInput(
             "a sheet has a cell far below or beside its table: delete it, or save the table as CSV"
         )
+
+
+def _chosen_sheet(book: ExcelReader, context: ReadContext) -> str:
+    """Return the sheet that the schema names, or else the only one that is not empty.
+
+    A guess also passes over sheets such as a read-me, if only one has a header with coordinates.
+    """
+    names, wanted = book.sheet_names, context.schema.layer
+    if wanted is None and len(names) > 1:
+        load = partial(book.load_sheet, header_row=None, n_rows=100, dtypes="string")
+        tops = {name: pl.DataFrame(sheet) for name in names if (sheet := load(name)).total_height}
+        names = list(tops) or names
+        tables = [name for name, top in tops.items() if _has_header(top)]
+        if context.guessed and len(tables) == 1 < len(names):
+            context.notes.guess(f"of {len(names)} sheets, {quoted(tables[0])} is read", "--layer")
+            return tables[0]
+    return chosen_layer(names, wanted, "sheet")
+
+
+def _has_header(rows: pl.DataFrame) -> bool:
+    """Return whether any of these rows of text names the columns of coordinates."""
+    return any(names_coordinates(list(filter(None, row)), DEFAULT_OPTIONS) for row in rows.rows())
 
 
 def as_csv(source: Source, context: ReadContext) -> tuple[Source, str]:
@@ -83,11 +111,8 @@ def as_csv(source: Source, context: ReadContext) -> tuple[Source, str]:
         data = _sanitized(data)
     try:
         book = fastexcel.read_excel(data)
-        load = partial(book.load_sheet, header_row=None, dtypes="string")
-        names, wanted = book.sheet_names, context.schema.layer
-        if wanted is None and len(names) > 1:
-            names = [name for name in names if load(name, n_rows=0).total_height] or names
-        cells = pl.DataFrame(load(name := chosen_layer(names, wanted, "sheet")))
+        name = _chosen_sheet(book, context)
+        cells = pl.DataFrame(book.load_sheet(name, header_row=None, dtypes="string"))
     except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
         problem = f"it is not a whole workbook ({first_line(error)})"
         raise InvalidInput(f"{problem}: save it as CSV") from None
