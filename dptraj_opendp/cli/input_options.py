@@ -32,6 +32,7 @@ def _flags() -> Iterator[tuple[str, Mapping[str, object]]]:
 
 
 def _sentence(about: str) -> str:
+    """Return a phrase with a capital letter and a full stop, for the command's help."""
     return f"{about[0].upper()}{about[1:]}."
 
 

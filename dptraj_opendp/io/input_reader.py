@@ -53,8 +53,13 @@ _TABLE: Final = "the table"
 class InputReader:
     """This makes one pass over an input: it finds its files, parses them and shards the points.
 
-    :param options: A schema among them serves every file. Without one, each file's is guessed.
-    :param box: This is the public box, if any. A planar box makes the coordinates planar.
+    A schema among the `options` serves every file, and without one each file's is guessed. A planar
+    `box` makes the coordinates planar.
+
+    Attributes:
+        schema: This is the schema that was given, if any.
+        first_schema: This maps the first schema that was guessed to the name of its file.
+        context: All files share this context's notes, dates and statistics.
     """
 
     def __init__(self, options: ReadOptions, box: Box | None = None) -> None:
@@ -64,7 +69,7 @@ class InputReader:
         elif box is not None and box.planar:
             options = attrs.evolve(options, planar=True)
         common, guessed = self.schema or from_options(options), self.schema is None
-        self.options, self.first_schema = options, dict[Schema, str]()  # With its file's name.
+        self.options, self.first_schema = options, dict[Schema, str]()
         self.context = self._last = ReadContext(common, statistics=Statistics(box), guessed=guessed)
         self.opener = (GuessingOpener if guessed else Opener)(self.context, common.file_is_record)
         self._describe(self.schema)

@@ -111,6 +111,7 @@ def interpret(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
     packed = classed and _PACKED in tags.columns
 
     def text(*names: str) -> pl.Expr:
+        """Return the value of the first of these tags that a line has, or null."""
         found = []
         for name in names:
             found += [pl.col(column_name(name)).replace("", None)] * (column_name(name) in tags)
@@ -118,6 +119,7 @@ def interpret(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
         return pl.coalesce(*found, pl.lit(None, pl.String))
 
     def has(value: pl.Expr, *words: str) -> pl.Expr:
+        """Return whether a tag's value, which may be a list, includes one of these words."""
         return value.str.contains(rf"(?i)(?:^|[^\w-])(?:{'|'.join(words)})\b").fill_null(False)
 
     kinds, specific = text("highway", "fclass"), _ACCESS[mode][:-1]
@@ -179,7 +181,7 @@ def interpret(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
 
 
 def _from_overture(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
-    """Add the tags that say the same as the attributes of Overture's road segments."""
+    """Add OpenStreetMap tags that say the same as the attributes of Overture's segments."""
     given = {name: pl.col(name) for name in tags.columns}
     none = pl.lit(None, pl.String)
     subtype, kind, names, rules, limits = (given.get(name, none) for name in _OVERTURE)
@@ -204,10 +206,10 @@ def _from_overture(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
 
 
 def _restrictions(text: str, mode: TravelMode) -> tuple[str, str]:
-    """Return the mode's access tag and `oneway` for a list of rules, of which a later one wins.
+    """Return a mode's access tag and `oneway` value for Overture's rules, given as JSON text.
 
-    A rule for certain hours, people or sizes of vehicle is passed over. One that closes a part of a
-    segment closes it all.
+    A later rule wins over an earlier one. A rule for certain hours, people or sizes of vehicle is
+    passed over. One that closes a part of a segment closes it all.
     """
     access, headings = "", {}
     try:

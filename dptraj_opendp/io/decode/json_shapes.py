@@ -188,7 +188,7 @@ def as_shapes(raw: Sequence[RawShape], context: ReadContext) -> Shapes:
 
 
 def _axes(positions: list[object], context: ReadContext) -> list[Floats]:
-    """Return the first, second and fourth value of each position, or NaN where it is no number."""
+    """Return the first, second and fourth value of each position, or NaN for a non-number."""
     with suppress(TypeError, ValueError, OverflowError):
         points = np.array(positions, dtype=np.float64)
         if points.ndim == 2 and points.shape[1] >= 2:

@@ -31,6 +31,7 @@ def from_wkb(cells: pl.Series, context: ReadContext) -> Shapes:
     import shapely
 
     def parse(cells: _Objects) -> _Objects:
+        """Return the shapely geometry of each cell, and try again with one-point lines mended."""
         found: _Objects = shapely.from_wkb(cells, on_invalid="ignore")
         for row in np.flatnonzero(shapely.is_missing(found)):
             found[row] = shapely.from_wkb(_with_multipoints(cells[row]), on_invalid="ignore")

@@ -50,6 +50,7 @@ def names_coordinates(names: Sequence[str], options: ReadOptions) -> bool:
     plain |= {vocabulary.without_affixes(name) for name in plain}
 
     def has(given: str | int | None, usual: list[str]) -> bool:
+        """Return whether the row has the name `given` by an option, or one of the `usual` ones."""
         by_name = isinstance(given, str) and not given.isdecimal()
         return not plain.isdisjoint([vocabulary.plain(str(given)), *usual] if by_name else usual)
 
@@ -181,6 +182,7 @@ def _choose_time(chooser: _RoleChooser) -> None:
     roles, sample = chooser.roles, chooser.sample
 
     def fits(name: str) -> bool:
+        """Return whether this column holds times, as far as there is a sample to tell."""
         return sample is None or _has_times(sample[name], chooser.options.time_format)
 
     chooser.settle("time", chooser.find("time", vocabulary.TIMES, fits))
@@ -265,6 +267,7 @@ def _choose_ends(chooser: _RoleChooser) -> bool:
     lons, lats = "|".join(vocabulary.LONS), "|".join(vocabulary.LATS)
 
     def find(end: str, what: str) -> str | None:
+        """Return the first column whose name has a word for this `end`, and one for `what`."""
         pattern = rf"(?=.*(?:{end}))(?:.*(?:{what})|(?:{what})(?:{end}))"
         return next((n for n, plain in chooser.plain.items() if re.fullmatch(pattern, plain)), None)
 

@@ -152,6 +152,7 @@ def _first_full_row(tables: dict[str, Rows]) -> tuple[str, int]:
     """Return the delimiter that cuts the most rows alike, and the row where that table starts."""
 
     def score(delimiter: str) -> tuple[bool, float]:
+        """Rank a delimiter by whether it cuts rows, and then by how many it cuts into values."""
         width, count = _usual_width(tables[delimiter])
         last = next((row for row in reversed(tables[delimiter]) if len(row) == width), [])
         return width > 1, count * (0.5 + sum(map(_is_datum, last)) / max(width, 1))

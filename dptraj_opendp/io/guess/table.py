@@ -160,6 +160,7 @@ def guess_features(
         return attrs.evolve(schema, record="line", columns=Columns(geometry=GEOMETRY))
 
     def preview(records: list[Record]) -> Preview:
+        """Return the properties of these points or lines as a table, without any lists."""
         scalars = ({k: v for k, v in record.items() if type(v) is not list} for record in records)
         table = as_sample([{**record, GEOMETRY: None} for record in scalars])
         return Preview(table, GEOMETRY, lines=records is lines)

@@ -105,6 +105,7 @@ def _to_arrow(table: pl.DataFrame) -> Any:
     import pyarrow
 
     def narrow(kind: Any) -> Any:
+        """Return the Arrow type with 32-bit offsets that holds the same values as `kind`."""
         narrower = {"large_binary": pyarrow.binary(), "large_string": pyarrow.string()}
         is_list = pyarrow.types.is_large_list(kind)
         return pyarrow.list_(kind.value_type) if is_list else narrower.get(str(kind), kind)

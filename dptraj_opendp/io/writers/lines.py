@@ -47,7 +47,7 @@ def epoch_seconds(points: pl.DataFrame) -> pl.Series:
 
 
 def cut(points: pl.DataFrame) -> pl.DataFrame:
-    """Return the points with two more at each crossing of the antimeridian, one on either side.
+    """Return the points with two more at each crossing of the antimeridian, one on each side.
 
     The first of the two ends a part of the line, and the second has `RESUMES` set.
     """
@@ -69,14 +69,14 @@ def cut(points: pl.DataFrame) -> pl.DataFrame:
 
 
 def _on_its_lines_side() -> pl.Expr:
-    """Return longitudes with ±180 signed like the rest of the line, to spare it a cut."""
+    """Return longitudes with ±180 signed like the rest of the line, so it is not cut."""
     beside = pl.when(LON.abs() != 180).then(LON)
     near = pl.coalesce(beside.forward_fill(), beside.backward_fill(), LON.first()).over(ID)
     return pl.when((LON.abs() == 180) & ((LON - near).abs() > 180)).then(-LON).otherwise(LON)
 
 
 def shapes(points: pl.DataFrame, *, multi: bool = False) -> Any:
-    """Return a shapely LineString for each trajectory, or a MultiLineString if cut or if `multi`."""
+    """Return a shapely line for each trajectory: a MultiLineString if it was cut, or `multi`."""
     import shapely
 
     first = run_starts(points["trajectory_id"].to_numpy())

@@ -70,7 +70,7 @@ def _unbroken(blocks: Iterable[bytes], context: ReadContext) -> Iterator[bytes]:
 
 
 def _with_doubled_quotes(line: bytes, delimiter: str) -> bytes:
-    """Undo Spark's backslash before a quote, if the line is a whole row only when read that way."""
+    """Return a line with Spark's `\\"` respelled as `""`, if only that makes it a whole row."""
     mark = re.escape(delimiter.encode())
     row = rb'(?:(?:"(?:%b)*+"|[^"%b\n]*+)[%b\n])++'
     if re.fullmatch(row % (rb'[^"]|""', mark, mark), line):
