@@ -2,9 +2,11 @@
 
 import json
 import struct
+import subprocess
 import sys
 from datetime import datetime
 
+import attrs
 import polars as pl
 import pytest
 from io_support import CSV, TRIPS, load, said, save, times, trips, units
@@ -134,10 +136,22 @@ def test_a_sheet_is_read_below_its_title(tmp_path):
     assert (
         times(reading)[0] == (datetime(2024, 1, 31, 23, 59) - datetime(1970, 1, 1)).total_seconds()
     )
-    path = workbook(tmp_path / "b.xlsx", about=[["Words"]], rides=rows)
-    with pytest.raises(InvalidInput, match="--layer one of 'about', 'rides'"):
+    path = workbook(tmp_path / "b.xlsx", others=rows[:4], rides=rows)
+    with pytest.raises(InvalidInput, match="--layer one of 'others', 'rides'"):
         io.read(path)
     assert trips(read_both_ways(path, layer="rides")) == TRIPS
+
+
+@pytest.mark.parametrize("order", [("about", "rides"), ("rides", "about")])
+def test_the_only_sheet_with_coordinates_is_guessed_but_a_schema_must_name_it(tmp_path, order):
+    table = pl.read_csv(CSV.encode(), try_parse_dates=True)
+    sheets = {"about": [["Each row has a lat and a lon."]], "rides": [table.columns, *table.rows()]}
+    path = workbook(tmp_path / "a.xlsx", **{name: sheets[name] for name in order})
+    reading = read_both_ways(path)
+    assert trips(reading) == TRIPS
+    assert "of 2 sheets, 'rides' is read (--layer)" in said(reading)
+    with pytest.raises(InvalidInput, match="2 sheets to read"):
+        io.read(path, io.ReadOptions(schema=attrs.evolve(io.guess_schema(path), layer=None)))
 
 
 def test_a_far_cell_is_passed_over_or_gets_the_sheet_refused(tmp_path):
@@ -206,13 +220,28 @@ def test_a_plain_table_is_given_its_crs(tmp_path):
             io.ReadOptions(**options)
 
 
-def test_without_the_extra_its_formats_name_it(tmp_path, without_the_extra):
+def test_without_its_extra_a_format_names_it(tmp_path, without_the_extra):
     geo_lines().to_file(tmp_path / "a.gpkg")
     workbook(tmp_path / "a.xlsx", rides=[["lat", "lon"]])
     without_the_extra()
-    for name in ("a.gpkg", "a.xlsx"):
-        with pytest.raises(InvalidInput, match=r"dptraj-opendp\[geo\]"):
+    for name, extra in (("a.gpkg", "geo"), ("a.xlsx", "excel")):
+        with pytest.raises(InvalidInput, match=rf"dptraj-opendp\[{extra}\]"):
             io.read(tmp_path / name)
+
+
+def test_a_workbook_needs_no_optional_library_but_fastexcel(tmp_path):
+    table = pl.read_csv(CSV.encode(), try_parse_dates=True)
+    path = workbook(tmp_path / "a.xlsx", rides=[table.columns, *table.rows()], unused=[])
+    blocked = ["geopandas", "numba", "pandas", "pyarrow", "pyogrio", "pyproj"]
+    script = f"""
+import sys
+sys.modules.update(dict.fromkeys({blocked}))
+from dptraj_opendp import io
+for schema in (None, io.guess_schema(sys.argv[1])):
+    print(io.read(sys.argv[1], io.ReadOptions(schema=schema), keep_times=True).report.points)
+"""
+    done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True)
+    assert (done.stdout.split(), done.stderr) == (["5", "5"], "")
 
 
 COLLECTION = (

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from dptraj_opendp import Box, InvalidArgument, InvalidInput, Trajectories
 from dptraj_opendp.io.writers.volumes import write_volumes
 from dptraj_opendp.road_files import reading
-from dptraj_opendp.road_files.layers import lines_in
+from dptraj_opendp.road_files.clipping import lines_in
 from dptraj_opendp.road_files.reading import read_roads
 from dptraj_opendp.road_files.tags import interpret
 from dptraj_opendp.road_network import StreetVolumes
@@ -266,6 +266,16 @@ def test_a_closed_way_is_a_road_whatever_else_it_is(tmp_path):
     assert lines(read_roads(tmp_path / "a.osm", BOX)) == [ring]
 
 
+@pytest.mark.parametrize("kind", ["Feature", "FEATURE", " Feature ", None])
+def test_a_feature_that_gdal_skips_for_its_type_is_warned_of(tmp_path, caplog, kind):
+    collection = json.loads(frame(WAYS[:2]).to_json())
+    collection["features"][1]["type"] = kind
+    (tmp_path / "a.geojson").write_text(json.dumps(collection))
+    whole = kind == "Feature"
+    assert lines(read_roads(tmp_path / "a.geojson", BOX)) == BY_CAR[: 1 + whole]
+    assert ('1 features seem to lack "type"' in caplog.text) != whole
+
+
 def test_threads_leave_gdals_temporary_folder_as_it_was(tmp_path):
     write_pbf(WAYS, path := tmp_path / "a.osm.pbf")
     before = pyogrio.get_gdal_config_option("CPL_TMPDIR")
@@ -366,7 +376,7 @@ def test_the_limits_are_of_the_file_and_of_what_is_in_the_box(tmp_path, monkeypa
     monkeypatch.setattr("dptraj_opendp.road_files.layers.MAX_FEATURES", 3)
     with pytest.raises(InvalidInput, match="limit of 3 features"):
         read_roads(other, BOX)
-    monkeypatch.setattr(reading, "MAX_BYTES", 100)
+    monkeypatch.setattr("dptraj_opendp.road_files.layers.MAX_BYTES", 100)
     with pytest.raises(InvalidInput, match="smaller extract"):
         read_roads(path, BOX)
 
