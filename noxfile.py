@@ -30,8 +30,7 @@ Run = Callable[..., object]
 
 
 def shared(session: nox.Session) -> Run:
-    """Return a function that runs a tool in the shared environment, with this checkout installed.
-    """
+    """Return a function that runs a tool in the shared environment, which has this package."""
     tools = SHARED / ("Scripts" if os.name == "nt" else "bin")
     run = functools.partial(session.run, external=True)
     if not _installed:

@@ -56,12 +56,14 @@ def test_mypy_strict_passes_a_users_program_and_catches_misuse(tmp_path):
         "dt.then_bound_per_user()",
         'dt.sample(dt.load_synopsis("file"), placement="random")',
         "dt.make_everything",
-        "dt.chain(dt.trajectories_space() >> dt.then_split_trips(1), dp.m.then_laplace(3.0)).nope",
     ]
+    first = "dt.make_split_trips(*dt.trajectories_space(), 1)"
+    chained = f"reveal_type(dt.chain({first}, dp.m.then_laplace(3.0)))"
     imports = "import dptraj_opendp as dt, opendp.prelude as dp"
-    (tmp_path / "wrong.py").write_text("\n".join([imports, *misuse]))
+    (tmp_path / "wrong.py").write_text("\n".join([imports, *misuse, chained]))
     files = [EXAMPLES / "typed_program.py", "wrong.py"]
     command = [sys.executable, "-m", "mypy", "--strict", "--config-file=", *files]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     errors = [line.split(": ")[0] for line in run.stdout.splitlines() if ": error:" in line]
-    assert sorted(set(errors)) == [f"wrong.py:{line}" for line in range(2, 7)], run.stdout
+    assert errors == [f"wrong.py:{line}" for line in range(2, 6)], run.stdout
+    assert 'type is "opendp.mod.Transformation | opendp.mod.Measurement"' in run.stdout

@@ -101,9 +101,13 @@ def file_is_trajectory(schema: Layout) -> bool:
 
 
 def file_has_one_unit(schema: Layout, *, by_user: bool) -> bool:
-    """Return whether each whole file belongs to one privacy unit, whatever it holds."""
+    """Return whether each whole file belongs to one privacy unit, whatever it holds.
+
+    A shapefile finds its other parts by name, and an archive can hold a name twice. Such files have
+    one user if their paths name it, but they need not be one trajectory.
+    """
     named = by_user and schema.user_from is not None and schema.format != "table"
-    return named or file_is_trajectory(schema)
+    return named or (file_is_trajectory(schema) and schema.format != "shp")
 
 
 def starts_at(schema: Layout, *, by_user: bool) -> Literal["files", "records"]:

@@ -106,7 +106,9 @@ def _shapefile_parts(path: Path) -> Iterator[_Bytes]:
             found = [np.memmap(n, mode="r") for n in names if n.is_file() and n.stat().st_size]
         else:
             with zipfile.ZipFile(home) as archive:
-                for member in [m for m in archive.infolist() if home / m.filename in names][-1:]:
+                for member in (m for m in archive.infolist() if home / m.filename in names):
+                    if found:
+                        raise InvalidInput(f"the archive holds its {suffix} file twice: rename one")
                     UnpackLimit().take(member.file_size, member.compress_size)
                     found = [np.frombuffer(archive.read(member), np.uint8)]
         if not found or len(found[0]) < 32:

@@ -50,7 +50,7 @@ class Statistics:
         self._users: list[Hashes] = [np.empty(0, np.uint64)]
         self._names: dict[PurePath, str] = {}
         self._heads: set[bytes] = set()
-        self._folders: dict[str, PurePath] = {}
+        self._users_folder: PurePath | None = None
         self._lock = threading.Lock()
 
     def file(
@@ -78,10 +78,14 @@ class Statistics:
             notes.warn(f"{said}: {why}", example=place.name)
         self._names.setdefault(place, name)
         self._heads.add(digest)
-        if schema.user_from == "folder" and self._folders.setdefault(folder.name, folder) != folder:
-            said = "folders of one name, such as {example}, lie in different places"
-            why = "only the folder just above a file names its user"
-            notes.warn(f"{said} and count as one user: {why}", example=folder.name)
+        self._users_folder = self._users_folder or folder.parent
+        if schema.user_from == "folder" and folder.parent != self._users_folder:
+            notes.warn(
+                "the folders that name users, such as {example}, lie in different places. Only the "
+                "name of the folder or archive just above a file counts, so folders of one name "
+                "are one user, and one person's several folders are several users",
+                example=folder.name,
+            )
 
     def piece(
         self, context: ReadContext, piece: Piece, keys: pl.DataFrame, files: Ints, name: str

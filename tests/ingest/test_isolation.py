@@ -78,6 +78,8 @@ WITHOUT_IDS = io.Columns(lon="x", lat="y")
         ({"columns": GEOMETRY, "record": "line", "geometry_format": "wkb"}, "records", "records"),
         ({"format": "gpx", "columns": io.Columns(), "file_is_record": True}, "records", "records"),
         ({"format": "gpx", "columns": io.Columns(), "user_from": "file"}, "records", "files"),
+        ({"format": "shp", "columns": WITHOUT_IDS}, "records", "records"),
+        ({"format": "shp", "columns": WITHOUT_IDS, "user_from": "file"}, "records", "files"),
         ({"format": "plt", "columns": io.Columns()}, "files", "files"),
     ],
 )
@@ -208,7 +210,7 @@ def test_folders_of_one_name_are_told_of(tmp_path):
     for user in ("ann", "bob"):
         save(tmp_path / user / "2023", TRACK, "a.gpx")
     reading = read(tmp_path, io.Schema(format="gpx", user_from="folder"), by_user=True)
-    assert (reading.report.users, "count as one user" in said(reading)) == (1, True)
+    assert (reading.report.users, "are one user" in said(reading)) == (1, True)
 
 
 LINE = struct.pack("<BII4d", 1, 2, 2, 1, 2, 3, 4)

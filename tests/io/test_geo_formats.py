@@ -4,6 +4,7 @@ import json
 import struct
 import subprocess
 import sys
+import zipfile
 from datetime import datetime
 
 import attrs
@@ -235,6 +236,7 @@ def test_a_workbook_needs_no_optional_library_but_fastexcel(tmp_path):
     blocked = ["geopandas", "numba", "pandas", "pyarrow", "pyogrio", "pyproj"]
     script = f"""
 import sys
+import zipfile
 sys.modules.update(dict.fromkeys({blocked}))
 from dptraj_opendp import io
 for schema in (None, io.guess_schema(sys.argv[1])):
@@ -270,3 +272,13 @@ def test_a_collection_is_its_lines_in_every_spelling(spell):
 def test_what_shapely_cannot_take_costs_its_own_row_alone(hostile):
     first, second = (shapely.LineString(trip).wkt for trip in TRIPS)
     assert trips(io.from_table(pl.DataFrame({"wkt": [first, hostile, second]}))) == TRIPS
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate name")
+def test_two_shapefiles_of_one_name_in_an_archive_are_refused(tmp_path):
+    geo_lines().to_file(tmp_path / "a.shp")
+    with zipfile.ZipFile(tmp_path / "twice.zip", "w") as archive:
+        for part in sorted(tmp_path.glob("a.*")) * 2:
+            archive.write(part, part.name)
+    with pytest.raises(InvalidInput, match=r"holds its \.shp file twice"):
+        io.read(tmp_path / "twice.zip")

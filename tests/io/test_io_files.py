@@ -213,3 +213,14 @@ def test_a_file_beside_its_packed_self_is_refused_and_a_copy_is_warned_of(tmp_pa
     both = io.read(f"{tmp_path}/a.*", io.ReadOptions(schema=schema))
     assert trips(both) == 2 * TRIPS
     assert "have the name of another, and both were read" in said(both)
+
+
+@pytest.mark.parametrize(
+    ("names", "warned"),
+    [(["ann/1", "bob/1"], False), (["ann/2023/1", "ann/2024/1", "bob/2022/1"], True)],
+)
+def test_folders_of_users_that_do_not_lie_side_by_side_get_a_warning(tmp_path, names, warned):
+    for number, name in enumerate(names):
+        save(tmp_path, f"lat,lon\n1,1\n2,{number}\n", f"{name}.csv")
+    reading = io.read(tmp_path, io.ReadOptions(user_from="folder"))
+    assert ("lie in different places" in said(reading)) == warned
