@@ -1,4 +1,4 @@
-"""A public road network inside a box, as it passes from its reader to the router."""
+"""Define the values that pass between the readers of roads, the router and the writers."""
 
 from __future__ import annotations
 
@@ -11,20 +11,21 @@ from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import Trajectories
 
 TravelMode = Literal["car", "bicycle", "foot"]
+"""The mode of travel decides which roads may be used, and at what speed."""
 
 
 @attrs.frozen(eq=False, repr=False)
 class Roads:
-    """The lines that one mode of travel may use. Each has two vertices or more, all in the box.
+    """These are the lines that one mode of travel may use, each of two or more vertices in the box.
 
-    Attributes:
-        x: Longitude (or easting) of every vertex. It runs on past 180 if the box does.
-        y: Latitude (or northing) of every vertex.
-        offsets: Where each line starts, and then the number of vertices.
-        speeds: Each line's usual speed, in metres a second.
-        one_way: Which lines may be travelled only from their first vertex to their last.
-        no_stopping: The lines on which trips seldom start or end, such as motorways.
-        labels: A row for each line, with what its file called it.
+    :param box: The area of the synopsis, to which the lines are clipped.
+    :param x: The longitude (or easting) of every vertex. It runs on past 180 if the box does.
+    :param y: The latitude (or northing) of every vertex.
+    :param offsets: Where each line starts, and then the number of vertices.
+    :param speeds: Each line's usual speed, in metres a second.
+    :param one_way: Which lines may be travelled only from their first vertex to their last.
+    :param no_stopping: The lines on which trips seldom start or end, such as motorways.
+    :param labels: A row for each line, with what its file called it.
     """
 
     box: Box
@@ -38,7 +39,7 @@ class Roads:
 
 
 class StreetVolumes(NamedTuple):
-    """Each road between two junctions, with a row of its labels and its counts of trips."""
+    """Each road between two junctions has a line here, and a row with its labels and its trips."""
 
     lines: Trajectories
     table: pl.DataFrame
@@ -46,7 +47,13 @@ class StreetVolumes(NamedTuple):
 
 @attrs.define
 class RoadUse:
-    """What the generator fills in as it routes: metres, and at the end any volumes `wanted`."""
+    """The generator records here how its trips use the roads, while it routes them.
+
+    :param wanted: Whether to count the trips on each street.
+    :param distance: The metres of all routes so far.
+    :param on_roads: The part of those metres that is on roads.
+    :param volumes: The counts for each street, which are set after the last route if `wanted`.
+    """
 
     wanted: bool = False
     distance: float = 0.0

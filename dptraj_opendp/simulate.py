@@ -1,8 +1,8 @@
-"""A simulated city with streets, a river and hot spots. No real person is in it."""
+"""Simulate a city with streets, a river and hot spots. No real person is in it."""
 
 from __future__ import annotations
 
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
 import polars as pl
@@ -11,22 +11,35 @@ from dptraj_opendp.core.data.grid import Box, Grid, Ints, Mask
 from dptraj_opendp.core.errors import whole_number
 
 SIMULATED_BOX: Final = Box(-30.12, 30.0, -30.0, 30.1)
-"""Open ocean, so that nobody takes the city for a real one."""
+"""The simulated city lies in this box of open ocean, so that nobody takes it for a real one."""
 
 _SIDE: Final = 36
+"""The streets form a square lattice with this many corners a side."""
 _RIVER: Final = 13
+"""The river runs from west to east, just north of this row of corners."""
 _BRIDGES: Final = (6, 18, 30)
-# Column, row, spread and popularity of the centre, station, campus, harbour and airport.
+"""Bridges cross the river in these columns of corners."""
 _HOT_SPOTS: Final = np.array(
     [[18, 20, 3, 8], [12, 24, 1, 3], [27, 26, 2, 3], [7, 8, 2, 2], [31, 4, 0.7, 2]]
 )
+"""Each row gives the column, row, spread and popularity of a place that attracts trips.
+
+They are the centre, the station, the campus, the harbour and the airport.
+"""
 _FIRST_DAY: Final = 1_700_006_400
-# Starts in each hour of the day, with a rush in the morning and one in the evening.
-_RHYTHM: Final = (2, 1, 1, 1, 1, 2, 5, 10, 13, 9, 6, 6, 7, 7, 6, 7, 9, 12, 11, 8, 6, 5, 4, 3)
+"""Trips start in the 30 days from this midnight, in seconds since 1970."""
+_HOURLY: Final = (2, 1, 1, 1, 1, 2, 5, 10, 13, 9, 6, 6, 7, 7, 6, 7, 9, 12, 11, 8, 6, 5, 4, 3)
+"""Trips start in the hours of the day in these proportions, with two rush hours."""
 
 
 def simulate_city(trips: int = 30_000, seed: int = 0) -> pl.DataFrame:
-    """Quickest routes between hot spots, as `trajectory_id, user_id, timestamp, lat, lon`."""
+    """Simulate GPS trips that take the quickest routes between the hot spots of a made-up city.
+
+    :param trips: How many trips to simulate. A user makes about three.
+    :param seed: The same seed gives the same table.
+    :return: A table of `trajectory_id, user_id, timestamp, lat, lon` inside `SIMULATED_BOX`.
+    :raises InvalidArgument: `trips` is not a whole number from 1 to 100 million.
+    """
     trips = whole_number("trips", trips, 1, 10**8)
     rng = np.random.default_rng(seed)
     towards = _routes(rng)
@@ -47,7 +60,7 @@ def simulate_city(trips: int = 30_000, seed: int = 0) -> pl.DataFrame:
     jitter = rng.normal(0.5, 0.04, size=(2, len(corner)))
     lon, lat = Grid(SIMULATED_BOX, _SIDE, _SIDE).place(corner, jitter[0], jitter[1])
     day, share = np.divmod(rng.integers(30 * 86_400, size=trips) / 86_400, 1)
-    hour = np.interp(share, np.cumsum([0, *_RHYTHM]) / sum(_RHYTHM), np.arange(25))
+    hour = np.interp(share, np.cumsum([0, *_HOURLY]) / sum(_HOURLY), np.arange(25))
     seconds = (_FIRST_DAY + 86_400 * day + 3600 * hour).astype(np.int64)[trip] + 30 * step
     return pl.DataFrame(
         {
@@ -60,8 +73,11 @@ def simulate_city(trips: int = 30_000, seed: int = 0) -> pl.DataFrame:
     ).sort("trajectory_id", "timestamp")
 
 
-def simulate_roads() -> dict[str, Any]:
-    """The simulated city's streets as GeoJSON, a line for each block. Save it with `json.dump`."""
+def simulate_roads() -> dict[str, object]:
+    """Return the streets of the city that `simulate_city` simulates.
+
+    :return: A GeoJSON feature collection with a line for each block. Save it with `json.dump`.
+    """
     start, end, avenue, built = _blocks()
     corners = np.column_stack(Grid(SIMULATED_BOX, _SIDE, _SIDE).place(np.arange(_SIDE**2))).round(6)
     features = [
@@ -79,7 +95,9 @@ def simulate_roads() -> dict[str, Any]:
 
 
 def _blocks() -> tuple[Ints, Ints, Mask, Mask]:
-    """Each pair of neighbouring corners, whether an avenue joins them, and whether any street."""
+    """Return the two corners of each block, whether it is an avenue, and whether it has a
+    street.
+    """
     corners = np.arange(_SIDE**2).reshape(_SIDE, _SIDE)
     start = np.concatenate([corners[:, :-1].ravel(), corners[:-1].ravel()])
     end = np.concatenate([corners[:, 1:].ravel(), corners[1:].ravel()])
@@ -90,7 +108,7 @@ def _blocks() -> tuple[Ints, Ints, Mask, Mask]:
 
 
 def _routes(rng: np.random.Generator) -> Ints:
-    """For each goal and corner, the next corner on the quickest way there."""
+    """Return, for each goal and corner, the next corner on the quickest way to the goal."""
     from scipy.sparse import csr_matrix
     from scipy.sparse.csgraph import dijkstra
 

@@ -1,4 +1,4 @@
-"""`dptraj demo`: the whole job on a simulated city."""
+"""Define `dptraj demo`, which simulates a city, synthesizes its trips and evaluates them."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def demo(output: str, trips: int, epsilon: float) -> None:
     from dptraj_opendp.synopsis.value import load_synopsis
 
     check_budget("epsilon", epsilon)
-    city = _logged(simulate_city(trips).drop("user_id"))
+    city = _between_corners(simulate_city(trips).drop("user_id"))
     folder = Path(output)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -49,8 +49,8 @@ def demo(output: str, trips: int, epsilon: float) -> None:
     _run(evaluate, real, synthetic, *box, "--grid", f"{grid.rows}x{grid.columns}", *page)
 
 
-def _logged(city: pl.DataFrame) -> pl.DataFrame:
-    """Move the fixes on from their corners along the streets, where a logger's would fall."""
+def _between_corners(city: pl.DataFrame) -> pl.DataFrame:
+    """Move each inner fix a random way toward the next corner, as a GPS logger's fixes fall."""
     import numpy as np
     import polars as pl
 

@@ -1,4 +1,4 @@
-"""`dptraj evaluate`: how well synthetic trajectories stand in for the real ones."""
+"""Define `dptraj evaluate`, which scores synthetic trajectories against the real ones."""
 
 from __future__ import annotations
 
@@ -108,6 +108,7 @@ def evaluate(
 
 
 def _write(path: str, text: str) -> None:
+    """Write a text file atomically, and tell the user."""
     from dptraj_opendp._atomic import replacing
 
     with replacing(path) as temporary:

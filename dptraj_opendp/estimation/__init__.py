@@ -1,1 +1,1 @@
-"""Counts of trips with intervals, from a synopsis alone. All of it is post-processing."""
+"""Estimate counts of trips, with intervals, from a synopsis alone. This is post-processing."""

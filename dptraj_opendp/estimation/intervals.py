@@ -1,4 +1,4 @@
-"""Intervals from standard errors, for counts that cannot be negative."""
+"""Turn standard errors into intervals, for counts that cannot be negative."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ _DEGREES: Final = 5
 
 
 def least_error(synopsis: Synopsis) -> float:
-    """Return the error of a count that a sample leaves empty, where noise may have hidden trips."""
+    """Return the standard error, in trips, of a count that a sample leaves empty.
+
+    It is above zero because the noise may have hidden real trips there.
+    """
     noise = [
         answer.deviation for kind in (PrefixCounts, EndMap) for _, answer in synopsis.find(kind)
     ]

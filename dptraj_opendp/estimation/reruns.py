@@ -1,10 +1,11 @@
-"""Simulate how far the real counts may lie from a synthetic sample's.
+"""Simulate how far the real counts may lie from those of a synthetic sample.
 
-Each rerun makes up a truth that is lumpier than the sample: every trip's weight is off by a sum of
-random terms, which it shares with the trips that start, end or set out near it, at several scales.
-The release's own queries are then asked of that truth, with made-up noise of the same deviation,
-and each count corrects the error as far as it stands out of the noise. What is left is the error
-of one release: the noise that was believed, and the lumps that the noise hid.
+Real data varies more from place to place than a smooth sample does. So each rerun makes up a truth
+in which every trip's weight is off by a sum of random terms, which it shares with the trips that
+start, end or set out near it, at several scales. The release's own queries are then asked of that
+truth, with simulated noise of the same deviation, and each count corrects the error as far as it
+stands out of the noise. What is left is the error of one release: the noise that was believed, and
+the local variation that the noise hid.
 
 Errors are relative and are taken to be small, so every step is linear. The constants were
 calibrated on San Francisco, Porto and Amherst. No data is read here, and no budget is spent.
@@ -28,26 +29,40 @@ from dptraj_opendp.synopsis.population import estimate_population, estimate_size
 from dptraj_opendp.synopsis.value import Synopsis
 
 Errors = NDArray[np.float32]
-"""Relative errors, with a row for each trip and a column for each rerun."""
+"""An array of relative errors has a row for each trip and a column for each rerun."""
 
 RERUNS: Final = 32
+"""A standard error is the root mean square over this many simulated releases."""
 _SIDES: Final = TICKS / 2.0 ** np.arange(2, 9)
-"""Terms are shared within squares of these sides, from a quarter of the box's diagonal."""
+"""Trips share random terms within squares of these sides, in ticks.
 
-_LUMPS: Final = {"o": 0.6, "d": 0.45, "od": 0.2, "ob": 0.14, "db": 0.13, "oh": 0.08, "odb": 0.1}
-"""At each scale, a term has this deviation. Its letters say what its trips have in common: the
-origin, the destination, the band of three hours, or the hour."""
-_GENERATOR: Final = 0.009
-"""The generator misses this part of any lump, however clearly the answers show it."""
+The largest is a quarter of the box's diagonal, and each of the others is half the one before.
+"""
+
+_SIGMAS: Final = {"o": 0.6, "d": 0.45, "od": 0.2, "ob": 0.14, "db": 0.13, "oh": 0.08, "odb": 0.1}
+"""At each scale, a random term has this standard deviation.
+
+The letters of its key say what the trips that share it have in common: the origin (o), the
+destination (d), the band of three hours (b) or the hour (h).
+"""
+_GENERATOR_ERROR: Final = 0.009
+"""The generator misses this share of any local variation, however clearly the answers show it."""
 _HEAVY_USERS: Final = 0.25
-"""The trips that weighing users takes away are lumpy in this proportion, and no count sees them."""
+"""Trips that are lost by weighing users down vary locally by this share of the random terms.
+
+No count sees those trips, so no answer corrects that error.
+"""
 _WITHOUT_MAPS: Final = 1.8
-"""Without fine maps a sample is flat within its cells, so smaller lumps are this much larger."""
+"""Without fine maps, the random terms at scales below a cell are this many times as large.
+
+Such a sample is uniform within each cell, so it misses more of the real variation.
+"""
 
 _SWEEPS: Final = 2
+"""The errors are corrected by each query's simulated answer this many times over."""
 _TERMS: Final = 65_521
-"""Keys are hashed to this many random terms. It is a prime."""
-_OF_ENDS: Final = (
+"""The keys of the squares and hours are hashed to this many random terms. It is a prime."""
+_END_QUERIES: Final = (
     queries.LastCells,
     queries.ZonePairs,
     queries.StartMap,
@@ -65,41 +80,47 @@ def given_up(synopsis: Synopsis) -> float:
 
 
 def rerun(synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Generator) -> Errors:
-    """Return errors for a sample of the synopsis, given as the two `ends` and hour of each trip."""
+    """Return the relative error in each sampled trip's weight, for each of `RERUNS` releases.
+
+    The sample is drawn from the synopsis. `ends` has the first and last point of each of its trips,
+    and `hours` the local hour at which each starts.
+    """
     size, size_error = estimate_size(synopsis.answers)
     weight = max(size, 1.0) / len(ends)
-    lumps = _lumps(synopsis, ends, hours, rng)
+    local = _local_errors(synopsis, ends, hours, rng)
     # The real trips are a random draw, and so is the sample.
-    errors: Errors = lumps + math.sqrt(1 / weight + 1) * rng.standard_normal(
-        lumps.shape, np.float32
-    )
+    chance = math.sqrt(1 / weight + 1) * rng.standard_normal(local.shape, np.float32)
+    errors: Errors = local + chance
 
-    readings, records = [], dict[bool, Records]()
+    simulated, records = [], dict[bool, Records]()
     for answer in sorted(synopsis.estimates, key=lambda answer: -answer.query.size):
         query = answer.query
-        if query.grid == synopsis.grid and (
-            isinstance(query, _OF_ENDS) or getattr(query, "level", None) == 1
-        ):
+        of_ends = isinstance(query, _END_QUERIES) or getattr(query, "level", None) == 1
+        if of_ends and query.grid == synopsis.grid:
             assert isinstance(query, queries.TripQuery)
             if (on_cells := isinstance(query, queries.PathQuery)) not in records:
                 records[on_cells] = query.records(ends)
-            readings.append(_reading(answer, query.contributions(records[on_cells]), weight, rng))
-    for done, (members, counts, noise) in enumerate(_SWEEPS * readings):
-        runtime.report("Rerunning", done, _SWEEPS * len(readings))
+            added = query.contributions(records[on_cells])
+            simulated.append(_simulated_answer(answer, added, weight, rng))
+    for done, (members, counts, noise) in enumerate(_SWEEPS * simulated):
+        runtime.report("Rerunning", done, _SWEEPS * len(simulated))
         off = members @ errors
         seen = off + noise
         gain = ((off * seen).sum(axis=1) / ((seen**2).sum(axis=1) + 1e-20)).clip(0, 1)
         errors -= members.T @ (seen * (gain / counts)[:, None])
 
-    unseen = math.hypot(_GENERATOR, _HEAVY_USERS * given_up(synopsis))
-    errors += unseen * np.roll(lumps, 1, axis=1)  # Another rerun's lumps are independent of these.
+    unseen = math.hypot(_GENERATOR_ERROR, _HEAVY_USERS * given_up(synopsis))
+    errors += unseen * np.roll(local, 1, axis=1)  # Reruns are independent of each other.
     total = rng.standard_normal(RERUNS)
     errors += total / np.sqrt(np.mean(total**2)) * size_error / max(size, 1) - errors.mean(axis=0)
     return errors
 
 
 def summed(errors: Errors, trip: Ints, row: Ints, size: int) -> tuple[Floats, Floats]:
-    """Return the sample's trips in each of `size` rows, and the standard errors of those counts."""
+    """Return the number of sampled trips in each of `size` rows, and its standard error.
+
+    Row `row[i]` of the table counts the trip `trip[i]`.
+    """
     used, place = np.unique(row, return_inverse=True)
     members = csr_matrix((np.ones(len(trip), np.float32), (place, trip)), (len(used), len(errors)))
     spreads = np.zeros(size)
@@ -107,31 +128,35 @@ def summed(errors: Errors, trip: Ints, row: Ints, size: int) -> tuple[Floats, Fl
     return np.bincount(row, minlength=size).astype(np.float64), spreads
 
 
-def _lumps(synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Generator) -> Errors:
+def _local_errors(
+    synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Generator
+) -> Errors:
+    """Return, for each trip and rerun, the sum of the random terms that it shares with others."""
     terms = rng.standard_normal((_TERMS, RERUNS), np.float32)
     places, columns = np.array(flatten(synopsis.grid.box, ends.x, ends.y)), []
     for side in _SIDES:
         east, north = (places / side + rng.random((2, 1))).astype(np.int64)
         square = east * 512 + north
         keys = {"o": square[::2], "d": square[1::2], "b": hours // 3, "h": hours}
-        for letters in _LUMPS:
+        for letters in _SIGMAS:
             key = sum(keys[letter] * rng.integers(2**40) for letter in letters)
             columns.append(((key + rng.integers(_TERMS)) % _TERMS).astype(np.int32))
     flat = (TICKS / math.sqrt(synopsis.grid.size) > _SIDES) & (not synopsis.find(queries.EndMap))
-    by_term = np.outer(np.where(flat, _WITHOUT_MAPS, 1), [*_LUMPS.values()]).astype(np.float32)
+    by_term = np.outer(np.where(flat, _WITHOUT_MAPS, 1), [*_SIGMAS.values()]).astype(np.float32)
     deviations = np.tile(by_term.ravel(), len(ends))
     rows = len(columns) * np.arange(len(ends) + 1)
     shared = csr_matrix((deviations, np.column_stack(columns).ravel(), rows), (len(ends), _TERMS))
     return np.asarray(shared @ terms)
 
 
-def _reading(
+def _simulated_answer(
     answer: Answer, added: queries.Contributions, weight: float, rng: np.random.Generator
 ) -> tuple[csr_matrix[np.float32], Errors, Errors]:
-    """Return the trips in each count that has any, their number, and the noise of each rerun.
+    """Return which trips each non-empty count of a query holds, their sum, and simulated noise.
 
-    All are in the sample's trips. Where the sample lies further from the real answer than noise
-    explains, the generator could not match it, and that counts as more noise.
+    All three are in units of sampled trips, each of which stands for `weight` real ones. Where the
+    sample lies further from the real answer than noise explains, the generator could not match it,
+    and that counts as more noise.
     """
     used, row = np.unique(added.column, return_inverse=True)
     parts = (added.weight / answer.query.sensitivity).astype(np.float32)
@@ -140,7 +165,7 @@ def _reading(
     noisy, variance = answer.values[used] / weight, (answer.deviation / weight) ** 2
     if answer.query.timed:  # Some real trips may have no times.
         noisy = noisy + counts * (1 - noisy.sum() / counts.sum())
-    misfit = max(np.average((noisy - counts) ** 2 - variance, weights=counts), 0)
-    spread = np.sqrt(variance + misfit * counts / np.average(counts, weights=counts))
+    excess = max(np.average((noisy - counts) ** 2 - variance, weights=counts), 0)
+    spread = np.sqrt(variance + excess * counts / np.average(counts, weights=counts))
     noise = spread[:, None] * rng.standard_normal((len(used), RERUNS))
     return members, counts.astype(np.float32), noise.astype(np.float32)

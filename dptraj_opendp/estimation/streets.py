@@ -1,4 +1,4 @@
-"""Intervals for street volumes.
+"""Give street volumes their intervals.
 
 Their error comes from the choice among parallel streets far more than from noise, so no rerun of
 the noise would show it. It was measured on real traces that were matched to the same roads.
@@ -21,8 +21,9 @@ from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.generate import sample_batches
 
 _SHARES: Final = 0.003, 0.2
+"""The error of a street's volume is interpolated between streets with these shares of trips."""
 _SPREADS: Final = 1.0, 0.4
-"""In logs, these are the errors of streets that carry those shares of all trips."""
+"""The logarithm of a volume has these standard errors on the streets of `_SHARES`."""
 
 
 def street_intervals(synopsis: Synopsis, trips: Floats, level: float) -> pl.DataFrame:

@@ -1,17 +1,18 @@
-"""Tables of trips by origin, destination and hour, and the totals, each with an interval."""
+"""Estimate tables of trips by origin, destination and hour, and totals, each with an interval."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import Any, Final, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Final, NamedTuple
 
 import attrs
 import numpy as np
 import polars as pl
 
 from dptraj_opendp._atomic import StrPath
+from dptraj_opendp._geometry import ground_size, step_lengths, to_map
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.tracks import TICKS
 from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of
@@ -25,7 +26,6 @@ from dptraj_opendp.core.queries import TripLengths
 from dptraj_opendp.estimation import reruns, streets
 from dptraj_opendp.estimation.intervals import interval, least_error
 from dptraj_opendp.estimation.zones import Zones, read_zones
-from dptraj_opendp.evaluation.pixels import map_size, reduction
 from dptraj_opendp.road_network import TravelMode
 from dptraj_opendp.sampling import Routing
 from dptraj_opendp.synopsis.cautions import weak_signal
@@ -33,23 +33,33 @@ from dptraj_opendp.synopsis.histograms import estimate_lengths
 from dptraj_opendp.synopsis.population import estimate_size
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.generate import sample_batches
-from dptraj_opendp.synthesis.lines import Lines
 from dptraj_opendp.synthesis.settings import period_of
 
 GROUPS: Final = "origin", "destination", "hour"
+"""A table may be grouped by any of these."""
 MAX_ROWS: Final = 10_000_000
+"""A table with more rows than this is refused."""
 _SAMPLE: Final = 100_000, 500_000
-"""A small data set is sampled up to four times over, to the first size. None passes the second."""
+"""These two numbers of trips bound the sample from which a table is counted.
+
+A small data set is sampled up to four times over, as far as the first. No sample is larger than the
+second.
+"""
 _MAX_MEMBERS: Final = 20_000_000
-"""Overlapping zones put a trip in several rows, and this bounds the memory that they take."""
+"""At most this many pairs of a trip and a row are counted, which bounds memory.
+
+Overlapping zones put one trip in several rows.
+"""
 
 _DISTANCE_ERRORS: Final = 0.015, 0.1
-"""The model's relative error in the mean length, with a histogram of lengths and without one."""
+"""The mean trip length has these relative errors, with a histogram of lengths and without one."""
 _HEAVY_USERS: Final = 0.2
-"""The trips that weighing users takes away differ in mean length from the rest by this part."""
+"""Trips that are lost by weighing users down differ from the rest in mean length by this share."""
 
 
-class _Sample(NamedTuple):
+class _SampledEnds(NamedTuple):
+    """This holds each sampled trip's two ends and start hour, and their mean length in ticks."""
+
     ends: Trajectories
     hours: Ints
     mean_ticks: float
@@ -57,14 +67,14 @@ class _Sample(NamedTuple):
 
 def estimate(
     synopsis: Synopsis,
-    zones: Any = None,
+    zones: object = None,
     by: str | Sequence[str] | None = None,
     *,
     level: float = 0.9,
     bands: int | Sequence[int] = 1,
     zone_name: str = "name",
     seed: int = 0,
-    roads: Any = None,
+    roads: object = None,
     travel_mode: TravelMode = "car",
     street_volumes: StrPath | None = None,
 ) -> pl.DataFrame:
@@ -74,27 +84,24 @@ def estimate(
     box, also where heavy users were weighed down. Under a cap that dropped trips, they are for
     those that it kept.
 
-    Args:
-        synopsis: What the mechanism released.
-        zones: Polygons: the path of a GeoJSON file, a GeoJSON mapping or a GeoDataFrame.
-        by: Any of "origin", "destination" and "hour". By default it is the first two if there are
-            zones, and else nothing.
-        level: The share of the intervals that should hold the real count.
-        bands: The hours in each band, or the hours of the day at which bands begin.
-        zone_name: The property that names each zone.
-        seed: With the same synopsis and arguments, the same seed gives the same table.
-        roads, travel_mode, street_volumes: As for `sample`, but each street in that file also has
-            `low` and `high`.
-
-    Returns:
-        A row for each combination of `by`, with `trips`, `low` and `high`. `hour` is the first of
-        its band, on the release's clock. With zones, `note` names what the synopsis cannot
-        resolve. With nothing to group by, the one row also has the total `distance`,
-        `distance_low` and `distance_high`, in metres or in a planar box's unit.
-
-    Raises:
-        InvalidArgument: An argument is wrong, or asks for hours that were not measured.
-        InvalidInput: The zones or the roads cannot be read, or none lies in the box.
+    :param synopsis: What the mechanism released.
+    :param zones: Polygons: the path of a GeoJSON file, a GeoJSON mapping or a GeoDataFrame.
+    :param by: Any of "origin", "destination" and "hour". By default it is the first two if there
+        are zones, and else nothing.
+    :param level: The share of the intervals that should hold the real count.
+    :param bands: The hours in each band, or the hours of the day at which bands begin.
+    :param zone_name: The property that names each zone.
+    :param seed: With the same synopsis and arguments, the same seed gives the same table.
+    :param roads: A public road network, as for `sample`. It serves only for `street_volumes`.
+    :param travel_mode: Whose roads those are: "car", "bicycle" or "foot".
+    :param street_volumes: A file in which to write each road's trips, as for `sample`, with `low`
+        and `high` beside them.
+    :return: A row for each combination of `by`, with `trips`, `low` and `high`. `hour` is the first
+        of its band, on the release's clock. With zones, `note` names what the synopsis cannot
+        resolve. With nothing to group by, the one row also has the total `distance`, `distance_low`
+        and `distance_high`, in metres or in a planar box's unit.
+    :raises InvalidArgument: An argument is wrong, or asks for hours that were not measured.
+    :raises InvalidInput: The zones or the roads cannot be read, or none lies in the box.
     """
     groups, starts = _groups(by, zones is not None), _band_starts(bands)
     level, seed = positive_number("level", level, 1), whole_number("seed", seed, 0, 2**128)
@@ -116,11 +123,10 @@ def estimate(
     if message := weak_signal(synopsis):
         warnings.warn(message, WeakSignalWarning, stacklevel=2)
 
-    table = (
-        _counts(synopsis, labels, areas, starts, level, seed)
-        if groups
-        else _totals(synopsis, level, seed)
-    )
+    if groups:
+        table = _counts(synopsis, labels, areas, starts, level, seed)
+    else:
+        table = _totals(synopsis, level, seed)
     if roads is not None:
         streets.write(synopsis, routing, level, seed)
     return table
@@ -134,7 +140,10 @@ def _counts(
     level: float,
     seed: int,
 ) -> pl.DataFrame:
-    """Return a row for each combination of the labels, which are named for their groups."""
+    """Return the trips and their interval for each combination of the `labels`.
+
+    Each series of labels is named for its group, and `starts` has the first hour of each band.
+    """
     groups, shape = [each.name for each in labels], [len(each) for each in labels]
     rng, (size, _) = np.random.default_rng([seed, 4]), estimate_size(synopsis.answers)
     sample = _sample(synopsis, size, seed)
@@ -145,12 +154,11 @@ def _counts(
     table = interval(weight * counts, weight * spreads, least_error(synopsis), level)
     places = dict(zip(groups, np.unravel_index(np.arange(len(table)), shape), strict=True))
     table = pl.DataFrame([each[places[each.name]] for each in labels]).hstack(table)
-    return (
-        table if areas is None else _with_notes(table, places, areas.notes(synopsis), areas.names)
-    )
+    return table if areas is None else _with_notes(table, places, areas, synopsis)
 
 
 def _groups(by: str | Sequence[str] | None, zoned: bool) -> list[str]:
+    """Return the groups that `by` names, and refuse any that do not fit the presence of zones."""
     if by is None:
         return [*GROUPS[:2]] if zoned else []
     groups = [str(each).strip() for each in (by.split(",") if isinstance(by, str) else by)]
@@ -164,33 +172,32 @@ def _groups(by: str | Sequence[str] | None, zoned: bool) -> list[str]:
 
 
 def _band_starts(bands: int | Sequence[int]) -> list[int]:
+    """Return the sorted hours at which bands begin, given their width or those hours."""
     if np.ndim(bands) == 0:
         return list(range(0, 24, whole_number("the hours in a band", bands, 1, 24)))
     starts = {whole_number("a band's first hour", hour, 0, 24) % 24 for hour in np.ravel(bands)}
     return sorted(starts) or [0]
 
 
-def _sample(synopsis: Synopsis, size: float, seed: int) -> _Sample:
+def _sample(synopsis: Synopsis, size: float, seed: int) -> _SampledEnds:
     """Draw trips as `sample` does, and keep only what the tables need of them."""
     count = round(np.clip(min(4 * size, max(size, _SAMPLE[0])), 1000, _SAMPLE[1]))
     ends, ticks = [], 0.0
     for table in sample_batches(synopsis, count, seed=seed, placement="natural"):
         offsets = np.append(np.flatnonzero(table["step"].to_numpy() == 0), len(table))
-        lines = Lines.of(
-            synopsis.grid.box, table["lon"].to_numpy(), table["lat"].to_numpy(), offsets
-        )
-        ticks += lines.lengths().sum()
-        ends.append(table[np.column_stack(lines.ends).ravel()])
+        points = to_map(synopsis.grid.box, table["lon"].to_numpy(), table["lat"].to_numpy())
+        ticks += step_lengths(points, offsets).sum()
+        ends.append(table[np.column_stack([offsets[:-1], offsets[1:] - 1]).ravel()])
     table, hours, times = pl.concat(ends), np.zeros(count, dtype=np.int64), None
     if "timestamp" in table.columns:
         hours += table["timestamp"].dt.hour().to_numpy()[::2]
         times = table["timestamp"].dt.epoch("s").to_numpy()
     trips = Trajectories(table["lon"], table["lat"], offsets_of(np.full(count, 2)), None, times)
-    return _Sample(trips, hours, ticks / count)
+    return _SampledEnds(trips, hours, ticks / count)
 
 
 def _members(
-    sample: _Sample, groups: list[str], zones: Zones | None, starts: list[int]
+    sample: _SampledEnds, groups: list[str], zones: Zones | None, starts: list[int]
 ) -> tuple[Ints, Ints]:
     """Return each pair of a trip and a row of the table that counts it."""
     trips = np.arange(len(sample.ends))
@@ -210,11 +217,15 @@ def _members(
 
 
 def _with_notes(
-    table: pl.DataFrame, places: dict[str, Any], notes: list[str | None], names: list[str]
+    table: pl.DataFrame, places: Mapping[str, Ints], zones: Zones, synopsis: Synopsis
 ) -> pl.DataFrame:
-    """Add the column `note`, and warn once of each kind."""
+    """Add the column `note` for zones that the synopsis cannot resolve, and warn of each kind.
+
+    `places` gives, for each group, the position of every row's label.
+    """
+    notes = zones.notes(synopsis)
     for note in dict.fromkeys(filter(None, notes)):
-        those = [name for name, own in zip(names, notes, strict=True) if own == note]
+        those = [name for name, own in zip(zones.names, notes, strict=True) if own == note]
         warnings.warn(
             f"the synopsis cannot resolve {len(those):,} of the zones, which are {note}: "
             f"{', '.join(f'{name!r:.40}' for name in those[:5])}{', ...' * (len(those) > 5)}. "
@@ -228,7 +239,7 @@ def _with_notes(
 
 
 def _totals(synopsis: Synopsis, level: float, seed: int) -> pl.DataFrame:
-    """Return the number of trips and their distance."""
+    """Return one row with the number of trips and their total distance, each with its interval."""
     rng, (size, size_error) = np.random.default_rng([seed, 4]), estimate_size(synopsis.answers)
     error = _DISTANCE_ERRORS[1]
     if found := synopsis.find(TripLengths):
@@ -245,8 +256,7 @@ def _totals(synopsis: Synopsis, level: float, seed: int) -> pl.DataFrame:
         ticks = _sample(synopsis, min(size, 5000), seed).mean_ticks
         error = math.hypot(error, 0.15 * TICKS / math.sqrt(synopsis.grid.size) / max(ticks, 1))
     error = math.hypot(error, size_error / max(size, 1), _HEAVY_USERS * reruns.given_up(synopsis))
-    box = synopsis.grid.box
-    metres = np.array([size * ticks / TICKS * math.hypot(*map_size(box)) * reduction(box)])
+    metres = np.array([size * ticks / TICKS * math.hypot(*ground_size(synopsis.grid.box))])
     trips = interval(np.array([size]), np.array([size_error]), size_error / 10, level)
     distance = interval(metres, error * metres, 1e-9 * metres[0] + 1e-100, level, whole=False)
     return trips.hstack(

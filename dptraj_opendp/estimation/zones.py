@@ -1,4 +1,4 @@
-"""An analyst's named polygons: reading them, and finding the points that they hold."""
+"""Read an analyst's named polygons, and find the points that each one holds."""
 
 from __future__ import annotations
 
@@ -20,12 +20,16 @@ from dptraj_opendp.core.queries import EndMap
 from dptraj_opendp.synopsis.value import Synopsis
 
 _FAR_SMALLER: Final = 0.25
-"""A zone with less than this part of the area of the square that it lies in is not resolved."""
+"""A zone is not resolved if it has less than this share of the area of the square it lies in.
+
+The square is a leaf of the fine map of trip ends, or a grid cell if there is no such map.
+"""
 _MOSTLY_INSIDE: Final = 0.5
+"""A zone gets a note if less than this share of its area lies in the box."""
 
 
 class Zones(NamedTuple):
-    """Distinct names, each with its polygons inside the box and the part of its area in them."""
+    """Zone `i` has a distinct name, the part of its shape in the box, and that part's share."""
 
     names: list[str]
     shapes: NDArray[np.object_]
@@ -52,19 +56,21 @@ class Zones(NamedTuple):
         return list(notes)
 
 
-def read_zones(source: Any, key: str, box: Box) -> Zones:
+def read_zones(source: object, key: str, box: Box) -> Zones:
     """Return the polygons of a GeoJSON file, a GeoDataFrame or a GeoJSON mapping, named by `key`.
 
     Features of one name make one zone. Raises `InvalidInput` if they cannot be used in this box.
     """
-    is_file = isinstance(source, str | os.PathLike)
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
     try:
-        return _zones(_features(_parsed(Path(source)) if is_file else source, box), key, box)
+        return _zones(_features(_parsed(path) if path else source, box), key, box)
     except InvalidInput as error:
-        raise InvalidInput(f"cannot use the zones{f' in {source}' * is_file}: {error}") from None
+        where = f" in {source}" if path else ""
+        raise InvalidInput(f"cannot use the zones{where}: {error}") from None
 
 
-def _parsed(path: Path) -> Any:
+def _parsed(path: Path) -> object:
+    """Return the JSON document in a file, taking a bare list as a list of features."""
     try:
         document = json.loads(path.read_bytes())
     except OSError as error:
@@ -77,6 +83,7 @@ def _parsed(path: Path) -> Any:
 
 
 def _features(source: Any, box: Box) -> list[Any]:
+    """Return the features of a GeoJSON mapping or a GeoDataFrame, in the box's coordinates."""
     if getattr(source, "crs", None) is not None and not box.planar:
         source = source.to_crs(4326)
     document = getattr(source, "__geo_interface__", source)
@@ -89,7 +96,8 @@ def _features(source: Any, box: Box) -> list[Any]:
 
 
 def _zones(features: list[Any], key: str, box: Box) -> Zones:
-    parts: dict[str, list[Any]] = {}
+    """Merge the features that have the same property `key` into zones, and clip them to the box."""
+    parts: dict[str, list[object]] = {}
     for number, feature in enumerate(features, start=1):
         try:
             properties, polygon = dict(feature["properties"] or {}), shape(feature["geometry"])

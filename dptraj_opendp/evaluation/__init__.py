@@ -1,4 +1,4 @@
-"""How close synthetic trajectories are to the real ones.
+"""Measure how close synthetic trajectories are to the real ones.
 
 Nothing here is private: every number is computed from the real data without noise.
 """

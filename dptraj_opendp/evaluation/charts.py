@@ -1,4 +1,7 @@
-"""The report's pictures, as inline SVG and PNG. Only numbers and our own words go into them."""
+"""Draw the pictures of an evaluation's HTML page, as inline SVG and PNG.
+
+Labels are not escaped, so they must never hold text that a user supplied.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +20,20 @@ from dptraj_opendp.core.data.grid import Box, Floats
 from dptraj_opendp.core.data.trajectories import Trajectories
 
 RAMP: Final = ((255, 255, 255), (254, 224, 144), (244, 140, 70), (190, 45, 70), (60, 15, 80))
-"""The heat map's colours from nothing to the busiest cell. They darken steadily."""
+"""A heat map runs through these RGB colours, which darken steadily from 0 to full heat."""
 
 _MAP_WIDTH: Final = 500
+"""A map is at most this many CSS pixels wide."""
 _MAP_HEIGHT: Final = 820
+"""A map is at most this many CSS pixels high."""
 
 
 def heat_map(heat: Floats, label: str, aspect: float | None = None) -> str:
-    """Rows of heats from the south, in full colour from 1 up. Without `aspect` they are squares."""
+    """Return an SVG heat map of an array whose first row is the southernmost.
+
+    A heat of 1 or more gets the darkest colour. `aspect` is the map's width over its height, and
+    without it each value is drawn as a square.
+    """
     levels, stops = np.linspace(0, 1, 256), np.linspace(0, 1, len(RAMP))
     palette = np.stack([np.interp(levels, stops, channel) for channel in np.array(RAMP).T], axis=1)
     level = (255 * heat[::-1].clip(0, 1)).round().astype(np.uint8)
@@ -32,12 +41,15 @@ def heat_map(heat: Floats, label: str, aspect: float | None = None) -> str:
     source = "data:image/png;base64," + base64.b64encode(picture).decode()
     width, height = _map_size(aspect or heat.shape[1] / heat.shape[0])
     image = f'<image width="{width}" height="{height}" preserveAspectRatio="none" href="{source}"/>'
-    # Crisp squares when enlarged. When reduced, that would skip whole streets.
+    # An enlarged map shows crisp squares. A reduced one is smoothed, or it would skip streets.
     return _svg("map crisp" if heat.shape[1] <= width else "map", width, height, label, image)
 
 
 def route_map(box: Box, routes: Trajectories, side: str, label: str) -> str:
-    """A line for each of a few routes, or a dot if it does not move."""
+    """Return an SVG map with a line for each route, or a dot for one that does not move.
+
+    `side` is the CSS class that colours the lines: "real" or "synthetic".
+    """
     width, height = _map_size(box.aspect)
     x = (box.unwrap(routes.x) - box.west) / (box.east - box.west) * width
     y = (box.north - routes.y) / (box.north - box.south) * height
@@ -52,7 +64,10 @@ def route_map(box: Box, routes: Trajectories, side: str, label: str) -> str:
 def paired_bars(
     real: Floats, synthetic: Floats, ticks: Sequence[str], axis: str, *, at_edges: bool = False
 ) -> str:
-    """Shares side by side, with one tick label under each pair, or at its left edge."""
+    """Return an SVG bar chart with the real and the synthetic shares side by side.
+
+    Each pair of bars has one of the `ticks` under its middle, or under its left edge if `at_edges`.
+    """
     width, height, left, top, bottom = 500, 250, 40, 10, 208
     largest = max(real.max(), synthetic.max())
     decade = 10 ** math.floor(math.log10(largest / 4))
@@ -85,12 +100,14 @@ def paired_bars(
 
 
 def _map_size(aspect: float) -> tuple[int, int]:
+    """Return the width and height in CSS pixels of a map whose width over height is `aspect`."""
     aspect = min(max(aspect, 0.1), 10)
     width = min(_MAP_WIDTH, _MAP_HEIGHT * aspect)
     return round(width), round(width / aspect)
 
 
 def _svg(classes: str, width: int, height: int, label: str, content: str) -> str:
+    """Wrap `content` in an SVG element, whose `label` is read out by screen readers."""
     return (
         f'<svg class="{classes}" width="{width}" viewBox="0 0 {width} {height}" role="img" '
         f'aria-label="{label}">{content}</svg>'
@@ -98,6 +115,8 @@ def _svg(classes: str, width: int, height: int, label: str, content: str) -> str
 
 
 def _png(pixels: NDArray[np.uint8]) -> bytes:
+    """Encode an array of rows, columns and RGB channels as a PNG file."""
+
     def chunk(content: bytes) -> bytes:
         return (
             struct.pack(">I", len(content) - 4) + content + struct.pack(">I", zlib.crc32(content))

@@ -1,4 +1,4 @@
-"""Three ways to compare a vector of real counts with a vector of synthetic ones."""
+"""Compare real counts with synthetic ones, by relative error, divergence or rank correlation."""
 
 from __future__ import annotations
 
@@ -12,26 +12,26 @@ from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.trajectories import run_starts
 
 
-class Tally(NamedTuple):
-    """A histogram without its empty bins: sorted, distinct keys, and the weight of each."""
+class SparseHistogram(NamedTuple):
+    """A sparse histogram holds the sorted keys of its non-empty bins, and the weight of each."""
 
     keys: Ints
     weights: Floats
 
     @classmethod
-    def of(cls, keys: ArrayLike) -> Tally:
-        """How often each key occurs."""
+    def of(cls, keys: ArrayLike) -> SparseHistogram:
+        """Count how often each key occurs."""
         distinct, counts = np.unique(np.asarray(keys, dtype=np.int64), return_counts=True)
         return cls(distinct, counts.astype(np.float64))
 
-    def plus(self, other: Tally) -> Tally:
-        """The sum of two histograms."""
+    def plus(self, other: SparseHistogram) -> SparseHistogram:
+        """Return the sum of this histogram and another."""
         keys, table = _aligned(self, other)
-        return Tally(keys, table.sum(axis=0))
+        return SparseHistogram(keys, table.sum(axis=0))
 
 
-def _aligned(*sides: Tally) -> tuple[Ints, Floats]:
-    """The keys of any side, and a row of weights for each side."""
+def _aligned(*sides: SparseHistogram) -> tuple[Ints, Floats]:
+    """Return the keys that any of the histograms has, and a row of weights for each histogram."""
     keys = np.sort(np.concatenate([side.keys for side in sides]), kind="stable")
     keys = keys[run_starts(keys)]
     table = np.zeros((len(sides), len(keys)))
@@ -41,54 +41,49 @@ def _aligned(*sides: Tally) -> tuple[Ints, Floats]:
 
 
 def relative_error(real: Ints, synthetic: Ints, weight: float, floor: float = 0.0) -> float:
-    """The mean of `|real - weight * synthetic| / max(real, floor)`, or NaN without counts."""
+    """Return the mean of `|real - weight * synthetic| / max(real, floor)`, or NaN without
+    counts.
+    """
     if len(real) == 0:
         return math.nan
     return float(np.mean(np.abs(real - weight * synthetic) / np.maximum(real, floor)))
 
 
 def jensen_shannon(real: Ints | Floats, synthetic: Ints | Floats) -> float:
-    """The Jensen-Shannon divergence of two histograms, in nats: from 0 to ln 2."""
+    """Return the Jensen-Shannon divergence of two histograms, in nats, from 0 to ln 2."""
     p, q = real / real.sum(), synthetic / synthetic.sum()
     middle = (p + q) / 2
     halves = (side[side > 0] @ np.log(side[side > 0] / middle[side > 0]) for side in (p, q))
     return max(float(sum(halves)) / 2, 0.0)
 
 
-def divergence(real: Tally, synthetic: Tally) -> float:
-    """`jensen_shannon` of two tallies, or NaN if one is empty."""
+def divergence(real: SparseHistogram, synthetic: SparseHistogram) -> float:
+    """Return the Jensen-Shannon divergence of two sparse histograms, or NaN if one is empty."""
     if not len(real.keys) or not len(synthetic.keys):
         return math.nan
     return jensen_shannon(*_aligned(real, synthetic)[1])
 
 
 def kendall_tau(real: Ints, synthetic: Ints) -> float:
-    """Concordant less discordant pairs, over all pairs, or NaN if no two real counts differ.
+    """Return the concordant less the discordant pairs of counts, as a share of all pairs.
 
-    A pair tied on both sides is concordant, and a pair tied on one side is discordant.
+    As in the DPTraj-PM paper, a pair that is tied on both sides is concordant, and a pair that is
+    tied on one side is discordant. The result is NaN if no two real counts differ.
     """
+    from scipy.stats import kendalltau
+
     pairs = math.comb(len(real), 2)
     if pairs == 0 or real.min() == real.max():
         return math.nan
-    order = np.lexsort((synthetic, real))
-    real, synthetic = real[order], synthetic[order]
+    tied_real, tied_synthetic = _tied_pairs(real), _tied_pairs(synthetic)
     tied_both = _tied_pairs(real, synthetic)
-    tied_one = _tied_pairs(real) + _tied_pairs(np.sort(synthetic)) - 2 * tied_both
-    return 1 - 2 * (_inversions(synthetic) + tied_one) / pairs
+    # SciPy's tau-b leaves tied pairs out, and divides the balance of the others by this.
+    scale = math.sqrt((pairs - tied_real) * (pairs - tied_synthetic))
+    balance = round(float(kendalltau(real, synthetic).statistic) * scale) if scale else 0
+    return (balance + tied_both - (tied_real + tied_synthetic - 2 * tied_both)) / pairs
 
 
-def _tied_pairs(*sorted_keys: Ints) -> int:
-    sizes = np.diff(np.flatnonzero(run_starts(*sorted_keys)), append=len(sorted_keys[0]))
+def _tied_pairs(*keys: Ints) -> int:
+    """Count the pairs of positions at which all the `keys` are equal."""
+    _, sizes = np.unique(np.column_stack(keys), axis=0, return_counts=True)
     return int((sizes * (sizes - 1) // 2).sum())
-
-
-def _inversions(counts: Ints) -> int:
-    """Pairs whose earlier count is larger. Each is found at the highest bit where they differ."""
-    found = 0
-    for bit in reversed(range(int(counts.max()).bit_length())):
-        ones = counts >> bit & 1
-        before = np.cumsum(ones) - ones
-        before -= np.maximum.accumulate(np.where(run_starts(counts >> bit + 1), before, 0))
-        found += int(before[ones == 0].sum())
-        counts = counts[np.argsort(counts >> bit, kind="stable")]
-    return found

@@ -1,7 +1,7 @@
-"""Lengths, diameters and range queries of paths, each taken as a line through its cells' centres.
+"""Measure lengths, diameters and range queries of paths, as lines through their cells' centres.
 
-Distances are in kilometres on a flat map that is true at the box's middle latitude, or in the
-box's own unit if it is planar.
+Distances are in kilometres on a flat map that is true at the box's middle latitude, or in the box's
+own unit if it is planar.
 """
 
 from __future__ import annotations
@@ -10,45 +10,46 @@ from typing import Final
 
 import numpy as np
 
+from dptraj_opendp._geometry import ground_size
 from dptraj_opendp.core.data.arithmetic import gram_code
 from dptraj_opendp.core.data.grid import MOVES, Box, Floats, Grid, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, run_starts
 
-KILOMETRES_PER_DEGREE: Final = 111.195
-
 _STEPS: Final[Ints] = np.vstack([MOVES, [0, 0]])
-"""The (row, column) step of each symbol. Stopping goes nowhere."""
+"""Each of a path's nine symbols moves by this (row, column) step. Stopping goes nowhere."""
 
 _BYTE_BITS: Final = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
+"""Row `b` of this table holds the eight bits of the byte `b`."""
 
 
 def box_size(box: Box) -> tuple[float, float]:
-    """The width and height of the box."""
-    height = (box.north - box.south) * (1.0 if box.planar else KILOMETRES_PER_DEGREE)
-    return height * box.aspect, height
+    """Return the width and height of the box in kilometres, or in its own unit if it is planar."""
+    width, height = ground_size(box)
+    return (width, height) if box.planar else (width / 1000, height / 1000)
 
 
 def _cell_size(grid: Grid) -> tuple[float, float]:
+    """Return the width and height of one cell, in the unit of `box_size`."""
     width, height = box_size(grid.box)
     return width / grid.columns, height / grid.rows
 
 
 def distinct_visits(paths: CellPaths) -> tuple[Ints, Ints]:
-    """Each (path, cell) that occurs, once, sorted by path and then by cell."""
+    """Return each (path, cell) that occurs, once, as two arrays sorted by path and then by cell."""
     keys = np.sort(paths.path_index * paths.grid.size + paths.cells)
     path, cell = np.divmod(keys[run_starts(keys)], paths.grid.size)
     return path, cell
 
 
 def travelled(paths: CellPaths) -> Floats:
-    """The length of each path."""
+    """Return the length of each path from cell centre to cell centre, in the unit of `box_size`."""
     width, height = _cell_size(paths.grid)
     step = np.hypot(_STEPS[:, 1] * width, _STEPS[:, 0] * height)
     return np.add.reduceat(step[paths.symbols], paths.offsets[:-1])
 
 
 def diameters(grid: Grid, path: Ints, cell: Ints) -> Floats:
-    """The greatest distance between two cells of each path, from its `distinct_visits`."""
+    """Return the greatest distance between two cells of each path, given its `distinct_visits`."""
     row, column = np.divmod(cell, grid.columns)
     # The farthest pair is on the convex hull, so only the two ends of each row can be in it.
     first = run_starts(path, row)
@@ -68,10 +69,11 @@ def diameters(grid: Grid, path: Ints, cell: Ints) -> Floats:
 
 
 def query_circles(box: Box, count: int) -> Floats:
-    """Rows of (x, y, radius) from the south-west corner. The radius is a third of the long side.
+    """Return the circles of the range queries, as rows of (x, y, radius).
 
-    The centres are an additive recurrence on the plastic number: they cover the box evenly, and
-    unlike seeded random ones they are the same under every release of numpy.
+    Centres are measured from the box's south-west corner, and the radius is a third of its longer
+    side. The centres are an additive recurrence on the plastic number: they cover the box evenly,
+    and unlike seeded random ones they are the same under every release of numpy.
     """
     size = np.array(box_size(box))
     fractions = (0.5 + np.arange(count)[:, None] / 1.324717957244746 ** np.array([1, 2])) % 1
@@ -79,7 +81,7 @@ def query_circles(box: Box, count: int) -> Floats:
 
 
 def range_counts(paths: CellPaths, circles: Floats) -> Ints:
-    """How many paths touch each circle, at a cell's centre or between two."""
+    """Count the paths that touch each circle, at a cell's centre or between two centres."""
     grams = gram_code(paths.cells, paths.symbols)
     used = np.bincount(grams) > 0
     segment = (np.cumsum(used) - 1)[grams]

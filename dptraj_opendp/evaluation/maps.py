@@ -1,6 +1,6 @@
-"""The map metrics: histograms of trips, at street scale and by the clock.
+"""Compute the map metrics, which compare histograms of trips at street scale and by the hour.
 
-They are taken of the points in the box, and know nothing of a grid. Histograms add over shards.
+The histograms count the points in the box, and do not depend on a grid. They add up over shards.
 """
 
 from __future__ import annotations
@@ -12,30 +12,40 @@ import attrs
 import numpy as np
 import polars as pl
 
+from dptraj_opendp.core.data.clock import hour_of_week
 from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.core.data.rasterize import MAX_PATH_CELLS
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.evaluation.distances import Tally, divergence
+from dptraj_opendp.evaluation.distances import SparseHistogram, divergence
 from dptraj_opendp.evaluation.pixels import Pixels, project, reduction
 
 TRAFFIC_PIXEL: Final = 100
+"""The distance travelled is counted in pixels of this many metres a side."""
 ENDS_PIXEL: Final = 200
+"""The first and last points of trips are counted in pixels of this many metres a side."""
 PAIRS_PIXEL: Final = 1000
+"""Origin-destination pairs are counted between pixels of this many metres a side."""
 HOURS_PIXEL: Final = 2000
-HEAVIEST_FIX: Final = 2000
+"""Starts by hour, and flows by time of day, use pixels of this many metres a side."""
+MAX_FIX_WEIGHT: Final = 2000
+"""One real GPS fix stands for at most this many metres of traffic."""
 LONGEST_LINE: Final = MAX_PATH_CELLS * TRAFFIC_PIXEL
-"""A trip's steps are drawn until it has gone this far, as its path is cut off on the grid."""
+"""A synthetic trip adds to the traffic only for this many metres, as its path is cut off too."""
 HOURS: Final = 24
 BANDS: Final = 8
 """Flows are counted in this many equal parts of the day."""
 
 LENGTH_EDGES: Final[Floats] = 250 * 2 ** (np.arange(15) / 2)
+"""The buckets of trip lengths meet at these distances, in metres on the map."""
 DURATION_EDGES: Final[Floats] = 60 * 2 ** (np.arange(15) / 2)
+"""The buckets of trip durations meet at these numbers of seconds."""
 DURATIONS: Final = len(DURATION_EDGES) + 1
 
-_MOST_PIXELS: Final = 2**20  # No map has this many pixels for flows.
-_LATEST: Final = 1e12  # Seconds from 1970, some 30,000 years: past it a time is not on a calendar.
+_MOST_PIXELS: Final = 2**20
+"""A flow's key is `origin * _MOST_PIXELS + destination`, since no map has this many pixels."""
+_LATEST: Final = 1e12
+"""A time more than this many seconds from 1970, some 30,000 years, counts as missing."""
 
 
 FINE_STEP: Final = 1e-3
@@ -43,10 +53,10 @@ FINE_STEP: Final = 1e-3
 
 
 class Totals(NamedTuple):
-    """Sums and tails of one side, which a divergence hides. A value without any trips is NaN.
+    """These sums and tails of one data set show errors that a divergence hides.
 
-    Distances are in metres, or in the box's unit if it is planar, and durations are in seconds.
-    The 99th percentiles are right to 0.1%.
+    Distances are in metres, or in the box's unit if it is planar, and durations are in seconds. The
+    99th percentiles are right to 0.1%. A value that no trip contributes to is NaN.
     """
 
     trips: int
@@ -57,37 +67,44 @@ class Totals(NamedTuple):
 
 
 class MapCounts(NamedTuple):
-    """The histograms of one side. Keep the real side's to score many runs against it."""
+    """These are the histograms of one data set, real or synthetic, that the map metrics compare.
 
-    traffic: Tally = Tally.of([])
-    ends: Tally = Tally.of([])
-    pairs: Tally = Tally.of([])
-    length: Tally = Tally.of([])
-    hours: Tally = Tally.of([])
-    duration: Tally = Tally.of([])
-    flows: Tally = Tally.of([])
-    fine_lengths: Tally = Tally.of([])
-    fine_durations: Tally = Tally.of([])
-    sums: Tally = Tally(np.arange(2), np.zeros(2))
-    """These are the sum of the lengths on the ground, and that of the durations."""
+    Keep those of the real data to score many runs against it.
+    """
+
+    traffic: SparseHistogram = SparseHistogram.of([])
+    ends: SparseHistogram = SparseHistogram.of([])
+    pairs: SparseHistogram = SparseHistogram.of([])
+    length: SparseHistogram = SparseHistogram.of([])
+    hours: SparseHistogram = SparseHistogram.of([])
+    duration: SparseHistogram = SparseHistogram.of([])
+    flows: SparseHistogram = SparseHistogram.of([])
+    fine_lengths: SparseHistogram = SparseHistogram.of([])
+    fine_durations: SparseHistogram = SparseHistogram.of([])
+    sums: SparseHistogram = SparseHistogram(np.arange(2), np.zeros(2))
+    """Bin 0 holds the sum of the trips' lengths on the ground, and bin 1 that of their
+    durations.
+    """
 
     def plus(self, other: MapCounts) -> MapCounts:
-        """The histograms of both collections together."""
-        return MapCounts(*map(Tally.plus, self, other))
+        """Return the histograms of this collection of trips and another together."""
+        return MapCounts(*map(SparseHistogram.plus, self, other))
 
     def totals(self) -> Totals:
-        """Return the sums and the tails."""
+        """Return the number of trips, their distance, mean duration and 99th percentiles."""
         (distance, seconds), timed = self.sums.weights, self.fine_durations.weights.sum()
         mean = float(seconds / timed) if timed else math.nan
         tails = map(_percentile_99, (self.fine_lengths, self.fine_durations))
         return Totals(int(self.length.weights.sum()), float(distance), mean, *tails)
 
 
-def _finely(values: Floats) -> Tally:
-    return Tally.of(np.rint(np.log(np.maximum(values, 1e-300)) / FINE_STEP))
+def _log_histogram(values: Floats) -> SparseHistogram:
+    """Count values in buckets that are `FINE_STEP` wide in natural logarithms."""
+    return SparseHistogram.of(np.rint(np.log(np.maximum(values, 1e-300)) / FINE_STEP))
 
 
-def _percentile_99(fine: Tally) -> float:
+def _percentile_99(fine: SparseHistogram) -> float:
+    """Return the 99th percentile of the values in a `_log_histogram`, or NaN if it is empty."""
     if not len(fine.keys):
         return math.nan
     reached = np.cumsum(fine.weights)
@@ -96,22 +113,22 @@ def _percentile_99(fine: Tally) -> float:
 
 
 def map_errors(real: MapCounts, synthetic: MapCounts) -> dict[str, float]:
-    """Each metric, under its name in `Metrics`. It is NaN if a side has nothing to count."""
+    """Return each map metric under its name in `Metrics`, or NaN if a side has nothing to count."""
     names = "traffic", "ends", "pairs", "length", "hours", "duration", "flows"
     errors = {name: divergence(getattr(real, name), getattr(synthetic, name)) for name in names}
     errors["direction"] = direction_error(real.flows, synthetic.flows)
     return {f"map_{name}": error for name, error in errors.items()}
 
 
-def direction_error(real: Tally, synthetic: Tally) -> float:
-    """Return the part of the real tides that the synthetic trips get wrong, or NaN without any.
+def direction_error(real: SparseHistogram, synthetic: SparseHistogram) -> float:
+    """Return the share of the real rush-hour imbalances that the synthetic flows get wrong.
 
-    A tide is the net flow between two pixels in a band of hours, less that band's share of the net
-    flow of the whole day.
+    An imbalance is the net flow between two pixels in a band of hours, less that band's share of
+    the net flow of the whole day. The result is NaN if the real flows have none.
     """
     if not len(real.keys) or not len(synthetic.keys):
         return math.nan
-    tides = []
+    imbalances = []
     for keys, weights in (real, synthetic):
         (origin, destination), band = np.divmod(keys // BANDS, _MOST_PIXELS), keys % BANDS
         pair = np.minimum(origin, destination) * _MOST_PIXELS + np.maximum(origin, destination)
@@ -119,15 +136,17 @@ def direction_error(real: Tally, synthetic: Tally) -> float:
         shares, net = weights / weights.sum(), np.zeros((len(pairs), BANDS))
         np.add.at(net, (row, band), np.sign(destination - origin) * shares)
         net -= net.sum(axis=1, keepdims=True) * np.bincount(band, shares, BANDS)
-        tides.append(Tally((pairs[:, None] * BANDS + np.arange(BANDS)).ravel(), net.ravel()))
-    missed = tides[0].plus(Tally(tides[1].keys, -tides[1].weights))
-    whole = np.abs(tides[0].weights).sum()
+        imbalances.append(
+            SparseHistogram((pairs[:, None] * BANDS + np.arange(BANDS)).ravel(), net.ravel())
+        )
+    missed = imbalances[0].plus(SparseHistogram(imbalances[1].keys, -imbalances[1].weights))
+    whole = np.abs(imbalances[0].weights).sum()
     return float(np.abs(missed.weights).sum() / whole) if whole > 1e-12 else math.nan
 
 
 @attrs.frozen
 class Atlas:
-    """Counts trips in a box. Their hours are those of the clocks in `timezone`."""
+    """This counts the histograms of the map metrics in a box, by the clocks of `timezone`."""
 
     box: Box
     timezone: str = "UTC"
@@ -141,7 +160,11 @@ class Atlas:
             ) from None
 
     def count(self, trips: Trajectories, *, as_lines: bool) -> MapCounts:
-        """The histograms of `trips`. Synthetic traffic counts `as_lines`, and real at its fixes."""
+        """Return the histograms of the parts of `trips` that are in the box.
+
+        With `as_lines`, which suits synthetic trips, traffic is spread along each step. Without it,
+        traffic is counted at the GPS fixes, since the straight line between two is not the road.
+        """
         box = self.box
         trips = trips.keep_points(box.contains(trips.x, trips.y))
         if not len(trips.x):
@@ -163,7 +186,7 @@ class Atlas:
             before -= np.repeat(before[first], trips.lengths[filled])
             traffic = streets.draw(east, north, np.where(before < LONGEST_LINE, onward, 0)[:-1])
         else:
-            weights = np.minimum((onward + np.roll(onward, 1)) / 2, HEAVIEST_FIX)
+            weights = np.minimum((onward + np.roll(onward, 1)) / 2, MAX_FIX_WEIGHT)
             traffic = np.bincount(streets.locate(east, north), weights).astype(np.float64)
         zones = Pixels(box, PAIRS_PIXEL).size
         start, end = (_seconds(trips, points) for points in (first, last))
@@ -173,25 +196,27 @@ class Atlas:
         origin, destination = (pixel(HOURS_PIXEL, points[begun]) for points in (first, last))
         hour = self._hours(start[begun])
         return MapCounts(
-            traffic=Tally(np.flatnonzero(traffic), traffic[traffic != 0]),
-            ends=Tally.of(pixel(ENDS_PIXEL, np.append(first, last))),
-            pairs=Tally.of(pixel(PAIRS_PIXEL, first) * zones + pixel(PAIRS_PIXEL, last)),
-            length=Tally.of(length),
-            hours=Tally.of(origin * HOURS + hour),
-            duration=Tally.of(length[timed] // 2 * DURATIONS + duration),
-            flows=Tally.of((origin * _MOST_PIXELS + destination) * BANDS + hour * BANDS // HOURS),
-            fine_lengths=_finely(metres),
-            fine_durations=_finely(seconds),
-            sums=Tally(np.arange(2), np.array([metres.sum(), seconds.sum()])),
+            traffic=SparseHistogram(np.flatnonzero(traffic), traffic[traffic != 0]),
+            ends=SparseHistogram.of(pixel(ENDS_PIXEL, np.append(first, last))),
+            pairs=SparseHistogram.of(pixel(PAIRS_PIXEL, first) * zones + pixel(PAIRS_PIXEL, last)),
+            length=SparseHistogram.of(length),
+            hours=SparseHistogram.of(origin * HOURS + hour),
+            duration=SparseHistogram.of(length[timed] // 2 * DURATIONS + duration),
+            flows=SparseHistogram.of(
+                (origin * _MOST_PIXELS + destination) * BANDS + hour * BANDS // HOURS
+            ),
+            fine_lengths=_log_histogram(metres),
+            fine_durations=_log_histogram(seconds),
+            sums=SparseHistogram(np.arange(2), np.array([metres.sum(), seconds.sum()])),
         )
 
     def _hours(self, seconds: Floats) -> Ints:
-        instants = pl.Series(np.floor(seconds).astype(np.int64) * 1000).cast(pl.Datetime("ms"))
-        local = instants.dt.replace_time_zone("UTC").dt.convert_time_zone(self.timezone)
-        return local.dt.hour().to_numpy().astype(np.int64)
+        """Return the local hour of the day at each time, given in seconds since 1970."""
+        return hour_of_week(seconds, self.timezone) % HOURS
 
 
 def _seconds(trips: Trajectories, points: Ints) -> Floats:
+    """Return the times of these points in seconds since 1970, with NaN for any that is missing."""
     if trips.times is None:
         return np.full(len(points), math.nan)
     times = trips.times[points]
@@ -199,5 +224,6 @@ def _seconds(trips: Trajectories, points: Ints) -> Floats:
 
 
 def _bucket(values: Floats, edges: Floats) -> Ints:
+    """Return the number of the bucket, between sorted `edges`, in which each value falls."""
     # A value that is on an edge but for its last bits belongs above it.
     return np.searchsorted(edges, values * (1 + 1e-12), side="right")

@@ -1,4 +1,7 @@
-"""The seven metrics of DPTraj-PM, and the range-query and diameter errors of AdaTrace."""
+"""Compute the metrics on a grid: the seven of DPTraj-PM, and two of AdaTrace.
+
+AdaTrace's are the range-query error and the diameter error.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.evaluation import geometry
 from dptraj_opendp.evaluation.distances import (
-    Tally,
+    SparseHistogram,
     divergence,
     jensen_shannon,
     kendall_tau,
@@ -25,15 +28,26 @@ from dptraj_opendp.evaluation.maps import Totals
 from dptraj_opendp.evaluation.patterns import Patterns, in_parts, supports, top_patterns
 
 TOP_CELLS: Final = 20
+"""An evaluation lists the shares of this many of the most visited cells."""
 TOP_PATTERNS: Final = 200
+"""The pattern metrics compare this many of the real data's most frequent patterns."""
 BUCKETS: Final = 20
+"""Lengths and diameters are compared as histograms with this many equal buckets."""
 RANGE_QUERIES: Final = 200
+"""The range-query error is a mean over this many circles."""
 LOCATION_FLOOR: Final = 0.001
+"""A cell's relative error is divided by at least this share of the real trajectories."""
 RANGE_FLOOR: Final = 0.01
+"""A range query's relative error is divided by at least this share of the real trajectories."""
 
 
 class CellShare(NamedTuple):
-    """One cell's share of all visits on each side. Cells count row by row from the south-west."""
+    """This gives one cell's share of all visits, in the real and in the synthetic data.
+
+    :param cell: The cell's number, counted row by row from the south-west.
+    :param real: Its share of the real trajectories' visits.
+    :param synthetic: Its share of the synthetic trajectories' visits.
+    """
 
     cell: int
     real: float
@@ -42,19 +56,33 @@ class CellShare(NamedTuple):
 
 @attrs.frozen(kw_only=True)
 class Metrics:
-    """The result of an evaluation. It is computed without noise, so it is not for release.
+    """These are the results of an evaluation. They have no noise, so they are not for release.
 
-    Errors are best at 0, and rank correlations (`_kt`) at 1. A metric is NaN if the real data
-    gives it nothing to compare: no pattern, or no two counts that differ to rank.
+    Errors are best at 0, and rank correlations (`_kt`) at 1. Divergences are Jensen-Shannon's, in
+    nats. A metric is NaN if the data gives it nothing to compare: no pattern, no two counts that
+    differ, no movement for traffic, or no times for the metrics by the clock.
 
-    Attributes:
-        real_size, synthetic_size: The trajectories that have a point in the box.
-        top_cells: The 20 most visited cells of the real data, from the most visited.
-        map_traffic, map_ends, map_pairs, map_length: Divergences at street scale, whatever the
-            grid. Traffic is NaN if a side never moves.
-        map_hours, map_duration, map_flows: Divergences by the clock, or NaN if a side has no times.
-        map_direction: The error in how net flows change over the day. At 1, nothing is kept.
-        real_totals, synthetic_totals: Each side's number of trips, distance, durations and tails.
+    :param location_avre: The mean relative error of the visits to a cell.
+    :param location_kt: Kendall's tau between the two rankings of cells by visits.
+    :param fp_avre: The mean relative error of the counts of the 200 most frequent real patterns.
+    :param fp_kt: Kendall's tau between the two rankings of those patterns.
+    :param trip_error: The divergence of the pairs of first and last cell.
+    :param length_error: The divergence of the distances travelled between cell centres.
+    :param range_query_error: The mean relative error of the number of trips through a circle.
+    :param diameter_error: The divergence of the greatest distances between two cells of a trip.
+    :param real_size: The number of real trajectories that have a point in the box.
+    :param synthetic_size: The number of synthetic trajectories that have one.
+    :param top_cells: The 20 most visited cells of the real data, from the most visited.
+    :param map_traffic: The divergence of the distance travelled in each pixel of 100 m.
+    :param map_ends: The divergence of the trips' first and last points, in pixels of 200 m.
+    :param map_pairs: The divergence of the origin-destination pairs, in pixels of 1 km.
+    :param map_length: The divergence of the trips' lengths from point to point.
+    :param map_hours: The divergence of the starts by pixel of 2 km and hour of the day.
+    :param map_duration: The divergence of the trips by length and duration.
+    :param map_flows: The divergence of the trips by origin, destination and band of three hours.
+    :param map_direction: The error in how net flows change over the day. At 1, nothing is kept.
+    :param real_totals: The real number of trips, distance, mean duration and 99th percentiles.
+    :param synthetic_totals: The same totals of the synthetic data.
     """
 
     location_avre: float
@@ -82,7 +110,7 @@ class Metrics:
 
 
 class Score(NamedTuple):
-    """How one of the numbers in `Metrics` is shown."""
+    """This says how a report shows one field of `Metrics`: its label, best value and meaning."""
 
     field: str
     label: str
@@ -100,6 +128,7 @@ SCORES: Final = (
     Score("range_query_error", "range-query error", 0, "relative error of trips through a circle"),
     Score("diameter_error", "diameter error", 0, "divergence of the trips' greatest extents"),
 )
+"""Reports list the metrics on the grid in this order."""
 
 MAP_SCORES: Final = (
     Score("map_traffic", "traffic", 0, "divergence of the distance travelled in each pixel"),
@@ -111,12 +140,14 @@ MAP_SCORES: Final = (
     Score("map_flows", "flows", 0, "divergence of the trips by both ends and time of day"),
     Score("map_direction", "direction", 0, "part of the rush hours' net flows that is missed"),
 )
+"""Reports list the metrics at street scale and by the clock in this order."""
 
 
 class Summary:
-    """What the metrics need of one side. Keep the real side's to score many runs against it.
+    """A summary holds what the grid metrics need of one data set, real or synthetic.
 
-    The paths may come in one or more parts, which are spilled to disk if they are many.
+    Keep that of the real data to score many runs against it. The paths may come in one or more
+    parts, which are spilled to disk if they are many.
     """
 
     def __init__(self, paths: CellPaths | Iterable[CellPaths]) -> None:
@@ -141,17 +172,17 @@ class Summary:
 
     @cached_property
     def paths(self) -> CellPaths:
-        """All paths as one collection, which must fit in memory. No metric needs it."""
+        """Return all paths as one collection, which must fit in memory. No metric needs it."""
         return join(list(self.parts))
 
     @cached_property
     def patterns(self) -> Patterns:
-        """The most frequent patterns. Only the real side's are needed."""
+        """Return the most frequent patterns, which the metrics need only of the real data."""
         return top_patterns(self.parts, TOP_PATTERNS)
 
 
 def join(parts: Sequence[CellPaths]) -> CellPaths:
-    """One or more collections on the same grid, as one."""
+    """Return one or more collections of paths on the same grid as one collection."""
     if len(parts) == 1:
         return parts[0]
     lengths = np.concatenate([part.lengths for part in parts])
@@ -159,7 +190,7 @@ def join(parts: Sequence[CellPaths]) -> CellPaths:
 
 
 def compare(real: Summary, synthetic: Summary, rescale: bool = False) -> Metrics:
-    """Score one side against the other. `rescale` weighs the synthetic counts to the real size."""
+    """Return the grid metrics. With `rescale`, synthetic counts are scaled to the real size."""
     if real.grid != synthetic.grid:
         raise InvalidArgument(
             f"the real paths are on {real.grid} and the synthetic ones on "
@@ -182,7 +213,7 @@ def compare(real: Summary, synthetic: Summary, rescale: bool = False) -> Metrics
         location_kt=kendall_tau(visits, synthetic_visits),
         fp_avre=relative_error(real.patterns.support, support, weight),
         fp_kt=kendall_tau(real.patterns.support, support),
-        trip_error=divergence(Tally.of(real.trips), Tally.of(synthetic.trips)),
+        trip_error=divergence(SparseHistogram.of(real.trips), SparseHistogram.of(synthetic.trips)),
         length_error=jensen_shannon(*by_bucket(real.lengths, synthetic.lengths)),
         range_query_error=relative_error(real.ranges, synthetic.ranges, weight, RANGE_FLOOR * size),
         diameter_error=jensen_shannon(*by_bucket(real.diameters, synthetic.diameters)),
@@ -193,7 +224,10 @@ def compare(real: Summary, synthetic: Summary, rescale: bool = False) -> Metrics
 
 
 def by_bucket(real: Floats, synthetic: Floats) -> tuple[Ints, Ints]:
-    """Both histograms on equal buckets from 0 to the largest real value. The last has no end."""
+    """Return histograms of both arrays, on equal buckets from 0 to the largest real value.
+
+    The last bucket also holds all larger values.
+    """
     top = real.max()
 
     def histogram(values: Floats) -> Ints:

@@ -1,7 +1,7 @@
-"""Frequent patterns: contiguous runs of 2 to 8 cells, with every occurrence counted.
+"""Find frequent patterns, which are runs of 2 to 8 consecutive cells. Every occurrence counts.
 
-Patterns rank by support, then shorter first, then by code. So none ranks above its own prefix,
-and only the occurrences of patterns that are still among the best need to be followed further.
+Patterns rank by support, then shorter first, then by code. So none ranks above its own prefix, and
+only the occurrences of patterns that are still among the best need to be followed further.
 """
 
 from __future__ import annotations
@@ -19,15 +19,19 @@ from dptraj_opendp.core.data.codes import positions
 from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.data.trajectories import CellPaths
 from dptraj_opendp.core.shards import LocalShards
-from dptraj_opendp.evaluation.distances import Tally
+from dptraj_opendp.evaluation.distances import SparseHistogram
 
 PATTERN_LENGTHS: Final = range(2, 9)
 
-_MEMORY: Final = 64 * 2**20  # Bytes, for each of the sets of paths or runs that are held at once.
+_MEMORY: Final = 64 * 2**20
+"""Each set of paths or of occurrences keeps this many bytes in memory, and the rest on disk."""
 
 
 class Patterns(NamedTuple):
-    """Runs of `length[i]` cells with the code `run[i]`, sorted by length and then by code."""
+    """Pattern `i` has `length[i]` cells and the code `run[i]`, and occurs `support[i]` times.
+
+    Patterns are sorted by length and then by code.
+    """
 
     length: Ints
     run: Ints
@@ -36,7 +40,10 @@ class Patterns(NamedTuple):
 
 @attrs.frozen(eq=False)
 class _Occurrences:
-    """The runs of cells that are being followed in one part: their codes, and where they end."""
+    """These are the runs of cells that are being followed in some paths.
+
+    `runs` has the code of each run, and `ends` the position of its last cell among the `symbols`.
+    """
 
     symbols: NDArray[np.int8]
     ends: Ints
@@ -44,10 +51,14 @@ class _Occurrences:
 
     @classmethod
     def of_two_cells(cls, paths: CellPaths) -> _Occurrences:
+        """Return every run of two cells in the paths."""
         return cls(paths.symbols, np.arange(len(paths.cells)), paths.cells).longer()
 
     def longer(self, among: Ints | None = None) -> _Occurrences:
-        """Those that go on, one cell longer. With sorted codes `among`, only runs that have one."""
+        """Extend each run by its path's next cell, and drop those whose path stops.
+
+        If the sorted codes `among` are given, runs with any other code are dropped too.
+        """
         symbols = self.symbols[self.ends]
         alive = symbols != STOP
         if among is not None:
@@ -62,11 +73,13 @@ def in_parts(parts: Iterable[CellPaths]) -> LocalShards[CellPaths]:
 
 
 def top_patterns(parts: LocalShards[CellPaths], count: int) -> Patterns:
-    """The `count` most frequent patterns, or all if there are fewer."""
+    """Return the `count` most frequent patterns, or all of them if there are fewer."""
     best = np.zeros((3, 0), dtype=np.int64)
     followed = parts.map(_Occurrences.of_two_cells)
     for length in PATTERN_LENGTHS:
-        found, support = reduce(Tally.plus, (Tally.of(part.runs) for part in followed))
+        found, support = reduce(
+            SparseHistogram.plus, (SparseHistogram.of(part.runs) for part in followed)
+        )
         best = np.hstack([best, [np.full_like(found, length), found, support.astype(np.int64)]])
         best = best[:, np.sort(np.argsort(-best[2], kind="stable")[:count])]
         if length < PATTERN_LENGTHS[-1]:
@@ -75,7 +88,7 @@ def top_patterns(parts: LocalShards[CellPaths], count: int) -> Patterns:
 
 
 def supports(parts: LocalShards[CellPaths], patterns: Patterns) -> Ints:
-    """How often each of another data set's `top_patterns` occurs in these paths."""
+    """Count how often each of another data set's `top_patterns` occurs in these paths."""
 
     def in_part(paths: CellPaths) -> Ints:
         counts, followed = [], _Occurrences.of_two_cells(paths)

@@ -1,4 +1,7 @@
-"""A flat map of the box in metres, its square pixels, and the share of a line in each of them."""
+"""Lay square pixels over a flat map of the box, and measure how much of a line is in each.
+
+The map is in metres, except that a very large or very small box is rescaled by `reduction`.
+"""
 
 from __future__ import annotations
 
@@ -10,74 +13,81 @@ from typing import Final
 import attrs
 import numpy as np
 
+from dptraj_opendp._geometry import ground_size, to_map
 from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import offsets_of, spans
-from dptraj_opendp.evaluation.geometry import box_size
 
 SHIFT: Final = (math.sqrt(2) - 1, (math.sqrt(5) - 1) / 2)
-"""How much of a pixel lies west and south of the box: irrational, so that no grid lines up."""
+"""These shares of a pixel lie west and south of the box.
 
-_LONGEST: Final = 204_800  # 2,048 pixels of 100 m, which bounds the memory and the cost of a line.
-_SHORTEST: Final = 500  # Below this the box is a few pixels, and any two data sets would agree.
-_TOWN: Final = 12_800  # The least that such a box is enlarged to.
-_PIECES: Final = 2**16  # Pieces of lines that are cut at once: they stay in the processor's cache.
+They are irrational, so that the pixels line up with no grid that a synthesis may have used.
+"""
+
+_LONGEST: Final = 204_800
+"""A box with a side of more metres than this is scaled down.
+
+That leaves at most 2,048 pixels of 100 m a side, which bounds memory and the cost of a line.
+"""
+_SHORTEST: Final = 500
+"""A box whose longer side has fewer metres than this is scaled up.
+
+It would be only a few pixels, on which any two data sets would agree.
+"""
+_ENLARGED: Final = 12_800
+"""A box that is scaled up gets a longer side of at least this many metres."""
+_PIECES: Final = 2**16
+"""About this many pieces of lines are cut at once, so that they stay in the processor's cache."""
 
 
 def reduction(box: Box) -> float:
-    """The metres on the ground in a metre of the map: 1, or a power of two for an extreme box."""
-    side = max(_metres(box))
+    """Return the ground distance of one metre on the map: 1, or a power of 2 for an extreme box."""
+    side = max(ground_size(box))
     if _SHORTEST <= side <= _LONGEST:
         return 1.0
     if side > _LONGEST:
         return math.ldexp(1, math.ceil(math.log2(side / _LONGEST)))
-    return math.ldexp(1, max(math.floor(math.log2(side) - math.log2(_TOWN)), -1074))
-
-
-def _metres(box: Box) -> tuple[float, float]:
-    if box.planar:
-        return box.east - box.west, box.north - box.south
-    width, height = box_size(box)
-    return 1000 * width, 1000 * height
+    return math.ldexp(1, max(math.floor(math.log2(side) - math.log2(_ENLARGED)), -1074))
 
 
 def map_size(box: Box) -> tuple[float, float]:
-    """The width and height of the box on the map."""
-    width, height = _metres(box)
+    """Return the width and height of the box, in metres on the map."""
+    width, height = ground_size(box)
     return width / reduction(box), height / reduction(box)
 
 
 def project(box: Box, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """How far east and north of the box's corner each of its points lies on the map."""
-    width, height = map_size(box)
-    east = (box.unwrap(x) - box.west) / (box.east - box.west) * width
-    return east, (y - box.south) / (box.north - box.south) * height
+    """Return how many metres of the map each point lies east and north of the box's corner."""
+    points = to_map(box, x, y, math.hypot(*map_size(box)))
+    return points.real, points.imag
 
 
 @attrs.frozen
 class Pixels:
-    """Squares of `side` metres over the map of a box, numbered row by row from the south-west."""
+    """Square pixels of `side` metres cover the map of a box, row by row from the south-west."""
 
     box: Box
     side: float
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The numbers of rows and columns."""
+        """Return the numbers of rows and columns."""
         width, height = map_size(self.box)
         return int(height / self.side + SHIFT[1]) + 1, int(width / self.side + SHIFT[0]) + 1
 
     @property
     def size(self) -> int:
-        """The number of pixels."""
+        """Return the number of pixels."""
         return math.prod(self.shape)
 
     def locate(self, east: Floats, north: Floats) -> Ints:
-        """The pixel of each point of the map."""
+        """Return the pixel that holds each point of the map."""
         across, up = self._scaled(east, north)
         return up.astype(np.int64) * self.shape[1] + across.astype(np.int64)
 
     def draw(self, east: Floats, north: Floats, weights: Floats) -> Floats:
-        """Spread `weights[i]` evenly along the line from point `i` to the next, pixel by pixel."""
+        """Return each pixel's total when `weights[i]` is spread evenly from point `i` to
+        the next.
+        """
         across, up = self._scaled(east, north)
         drawn, columns = np.zeros(self.size), self.shape[1]
         for lines in _batches(np.abs(np.diff(across)) + np.abs(np.diff(up)) + 1, weights > 0):
@@ -90,11 +100,12 @@ class Pixels:
         return drawn
 
     def _scaled(self, east: Floats, north: Floats) -> tuple[Floats, Floats]:
+        """Convert metres on the map to pixel sides from the corner of the first pixel."""
         return east / self.side + SHIFT[0], north / self.side + SHIFT[1]
 
 
 def _batches(pieces: Floats, wanted: Mask) -> Iterator[Ints]:
-    """The wanted lines, in batches of about `_PIECES` pieces."""
+    """Yield the indices of the wanted lines, in batches that make about `_PIECES` pieces each."""
     lines = np.flatnonzero(wanted)
     before = offsets_of(pieces[lines].astype(np.int64))
     bounds = np.searchsorted(before, np.arange(0, before[-1], _PIECES)).tolist()

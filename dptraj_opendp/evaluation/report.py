@@ -1,4 +1,4 @@
-"""What every form of an evaluation shares: its words, its JSON, and its baseline.
+"""Provide what the printed, JSON and HTML forms of an evaluation share, and their baseline.
 
 The baseline scores one half of the real trips against the other, which shows what sampling alone
 does to each metric.
@@ -16,26 +16,25 @@ import numpy as np
 
 from dptraj_opendp.core.data.grid import Box, Grid
 from dptraj_opendp.core.data.trajectories import Trajectories
-from dptraj_opendp.evaluation.distances import Tally, divergence
+from dptraj_opendp.evaluation.distances import SparseHistogram, divergence
 from dptraj_opendp.evaluation.maps import Atlas, Totals
 from dptraj_opendp.evaluation.metrics import Metrics
 from dptraj_opendp.evaluation.pixels import reduction
 from dptraj_opendp.evaluation.tables import gather, score
 
 NOT_PRIVATE: Final = "Computed from the private data without noise: not for release."
+"""Every form of an evaluation carries this notice."""
 
 
 def scale_note(box: Box) -> str | None:
-    """What to say of a box so large or small that the map metrics are not at their usual scale."""
-    if reduction(box) == 1:
+    """Return a note if the box is so large or small that the map metrics rescale it, or None."""
+    if (factor := reduction(box)) == 1:
         return None
-    return (
-        f"For a box of this size, the map metrics' distances are multiplied by {reduction(box):g}."
-    )
+    return f"For a box of this size, the map metrics' distances are multiplied by {factor:g}."
 
 
 def shown(value: float, places: int = 4) -> str:
-    """A metric to so many places, or "n/a" where the data does not define it."""
+    """Format a metric to so many decimal places, or as "n/a" if the data does not define it."""
     return "n/a" if math.isnan(value) else f"{value:,.{places}f}"
 
 
@@ -57,13 +56,14 @@ def totals_rows(metrics: Metrics, box: Box) -> list[tuple[str, str, str]]:
 
 
 def _for_json(value: object) -> object:
+    """Return a field of `Metrics` as JSON can hold it: `Totals` as a dict, and NaN as None."""
     if isinstance(value, Totals):
         return {name: _for_json(each) for name, each in value._asdict().items()}
     return None if isinstance(value, float) and math.isnan(value) else value
 
 
 def to_json(metrics: Metrics, grid: Grid, rescale: bool, timezone: str) -> str:
-    """The fields of `Metrics` with the settings that gave them. NaN is written as null."""
+    """Return the metrics, with the settings that gave them, as JSON. NaN is written as null."""
     fields = {name: _for_json(getattr(metrics, name)) for name in attrs.fields_dict(Metrics)}
     document = {
         "notice": NOT_PRIVATE,
@@ -79,29 +79,40 @@ def to_json(metrics: Metrics, grid: Grid, rescale: bool, timezone: str) -> str:
 
 
 class Yardstick(NamedTuple):
-    """`metrics` takes the second half as synthetic, and so as lines. `traffic` takes its fixes."""
+    """This baseline holds the scores of one half of the real trips against the other half.
+
+    `metrics` treats the second half as synthetic, so its traffic is drawn as lines. `traffic` is
+    the divergence of the traffic when both halves are counted at their GPS fixes.
+    """
 
     metrics: Metrics
     traffic: float
 
 
 def yardstick(shards: Iterable[Trajectories], grid: Grid, atlas: Atlas) -> Yardstick | None:
-    """None if there are not two trips in the box. `shards` is read several times."""
+    """Score one random half of the real trips against the other, reading `shards` several times.
+
+    The result is None if fewer than two trips are in the box.
+    """
     first = gather(_half(shards, grid, 0), grid, atlas, as_lines=False)
     second = gather(_half(shards, grid, 1), grid, atlas, as_lines=True)
     if not second.summary.size:
         return None
-    fixes = Tally.of([])
+    fixes = SparseHistogram.of([])
     for shard in _half(shards, grid, 1):
         fixes = fixes.plus(atlas.count(shard, as_lines=False).traffic)
     return Yardstick(score(first, second, rescale=True), divergence(first.maps.traffic, fixes))
 
 
 def _half(shards: Iterable[Trajectories], grid: Grid, which: int) -> Iterator[Trajectories]:
-    """Halves are shuffled, since a vehicle's next trip starts where its last one ended."""
-    rng, dealt = np.random.default_rng(0), 0
+    """Yield half 0 or half 1 of the trips in the box, shard by shard.
+
+    The halves are random and not alternate, since a vehicle's next trip starts where its last one
+    ended.
+    """
+    rng, seen = np.random.default_rng(0), 0
     for shard in shards:
         inside = shard.keep_points(grid.box.contains(shard.x, shard.y))
         trips = rng.permutation(np.flatnonzero(inside.lengths))
-        yield inside.take(np.sort(trips[(dealt + which) % 2 :: 2]))
-        dealt += len(trips)
+        yield inside.take(np.sort(trips[(seen + which) % 2 :: 2]))
+        seen += len(trips)

@@ -1,44 +1,50 @@
-"""The page's pictures of the map metrics' histograms: streets, ends, and the clock."""
+"""Draw the histograms of the map metrics for the HTML page: traffic, trip ends and times."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Final, NamedTuple
+from typing import Final
 
 import numpy as np
 
 from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.evaluation import charts, maps
-from dptraj_opendp.evaluation.distances import Tally
+from dptraj_opendp.evaluation.distances import SparseHistogram
 from dptraj_opendp.evaluation.maps import MapCounts
 from dptraj_opendp.evaluation.pixels import Pixels, reduction
 
-_CLOSE_UP: Final = 50  # Pixels a side.
-_FULL_COLOUR: Final = 0.995  # Of the used real pixels: a taxi rank must not bleach the streets.
+_CLOSE_UP: Final = 50
+"""The close-up of a large map is this many pixels a side."""
+_FULL_COLOUR: Final = 0.995
+"""A map's colours end at this quantile of the real pixels that are in use.
+
+If they ended at the maximum, one taxi rank would make all the streets look pale.
+"""
 
 Sides = Mapping[str, MapCounts]
-"""The real side and then the synthetic, by name."""
-
-
-class Maps(NamedTuple):
-    """Pictures by their captions, and the share of all weight at which the colours end."""
-
-    pictures: dict[str, str]
-    top: float
+"""This maps "real" and then "synthetic" to the histograms of that data set."""
 
 
 def distance(box: Box, metres: float) -> str:
-    """A distance on the map, as it is on the ground."""
+    """Format a distance on the map as the distance on the ground, with its unit."""
     metres *= reduction(box)
     if box.planar:
         return f"{metres:,.4g} units"
     return f"{metres / 1000:,.4g} km" if metres >= 1000 else f"{metres:.4g} m"
 
 
-def pixel_maps(box: Box, side: int, tallies: Mapping[str, Tally], what: str) -> Maps:
-    """Each side's shares on one scale, and a close-up of the busiest real part of a large map."""
+def pixel_maps(
+    box: Box, side: int, histograms: Mapping[str, SparseHistogram], what: str
+) -> tuple[dict[str, str], float]:
+    """Draw the real and the synthetic histogram of pixels as heat maps with one colour scale.
+
+    A large map also gets a close-up of its busiest real part. Return the pictures by caption, and
+    the share of all weight at which a pixel has the darkest colour.
+    """
     pixels = Pixels(box, side)
-    shares = {n: _shares(t.keys, t, pixels.size).reshape(pixels.shape) for n, t in tallies.items()}
+    shares = {
+        n: _shares(t.keys, t, pixels.size).reshape(pixels.shape) for n, t in histograms.items()
+    }
     real = shares["real"]
     views = {"": (slice(None), slice(None))}
     if min(real.shape) > 2 * _CLOSE_UP:
@@ -51,10 +57,11 @@ def pixel_maps(box: Box, side: int, tallies: Mapping[str, Tally], what: str) -> 
         for view, window in views.items()
         for name, share in shares.items()
     }
-    return Maps(pictures, top)
+    return pictures, top
 
 
 def _busiest(shares: Floats) -> tuple[slice, slice]:
+    """Return the rows and columns of the square of `_CLOSE_UP` pixels with the largest sum."""
     below = np.pad(shares, ((1, 0), (1, 0))).cumsum(axis=0).cumsum(axis=1)
     bands = below[_CLOSE_UP:] - below[:-_CLOSE_UP]
     windows = bands[:, _CLOSE_UP:] - bands[:, :-_CLOSE_UP]
@@ -63,7 +70,7 @@ def _busiest(shares: Floats) -> tuple[slice, slice]:
 
 
 def lengths(box: Box, sides: Sides) -> str:
-    """Trips by the buckets of the length metric."""
+    """Return a bar chart of the shares of trips in each bucket of the length metric."""
     size = len(maps.LENGTH_EDGES) + 1
     real, synthetic = (_shares(s.length.keys, s.length, size) for s in sides.values())
     scale, unit = (1, "the box's unit") if box.planar else (1000, "km")
@@ -72,7 +79,7 @@ def lengths(box: Box, sides: Sides) -> str:
 
 
 def clock(sides: Sides) -> dict[str, str]:
-    """The day's profile and the durations, where any side has them."""
+    """Return bar charts of start hours and of durations by caption, if any side has times."""
     hours = [_shares(s.hours.keys % maps.HOURS, s.hours, maps.HOURS) for s in sides.values()]
     size = maps.DURATIONS
     durations = [_shares(s.duration.keys % size, s.duration, size) for s in sides.values()]
@@ -87,10 +94,11 @@ def clock(sides: Sides) -> dict[str, str]:
     }
 
 
-def _shares(bins: Ints, tally: Tally, size: int) -> Floats:
-    return np.bincount(bins, tally.weights, size) / (tally.weights.sum() or 1.0)
+def _shares(bins: Ints, histogram: SparseHistogram, size: int) -> Floats:
+    """Return the share of the histogram's weight in each of `size` bins, given each key's bin."""
+    return np.bincount(bins, histogram.weights, size) / (histogram.weights.sum() or 1.0)
 
 
 def _octaves(edges: Floats) -> list[str]:
-    """The lower edge of every other bucket."""
+    """Return tick labels that show the lower edge of every other bucket."""
     return ["", *("" if at % 2 else f"{edge:,.5g}" for at, edge in enumerate(edges))]

@@ -1,4 +1,4 @@
-"""From tables and readings to the two sides of a comparison."""
+"""Evaluate two tables: read each one, reduce it to what the metrics need, and score them."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from dptraj_opendp import io
+from dptraj_opendp._geometry import concatenate
 from dptraj_opendp.core.data.grid import Box, Grid, Ints, as_grid
 from dptraj_opendp.core.data.rasterize import rasterize_in_parts
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
@@ -20,7 +21,9 @@ from dptraj_opendp.io.guess.calendar import OpenDates
 from dptraj_opendp.io.statistics import NO_TIMES
 
 SAMPLE_ROUTES: Final = 300
+"""The HTML page draws at most this many routes of each data set."""
 ROUTE_POINTS: Final = 150
+"""The HTML page draws at most this many points of each route."""
 
 
 def evaluate(
@@ -35,13 +38,18 @@ def evaluate(
 ) -> Metrics:
     """Measure how well `synthetic` stands in for `real`. The result is not private.
 
-    Args:
-        real, synthetic: Tables of any kind that `synthesize` takes, or `Trajectories`.
-        box: The area: a `Box`, or (west, south, east, north) in degrees.
-        grid: Cells a side, or (rows, columns). It need not be the grid of the synthesis.
-        rescale: Weigh the synthetic counts to the real size, for a sample of another size.
-        options: Column names and other reading options, for the real table only.
-        timezone: The clock whose hours are compared: the one that the synthesis used.
+    :param real: The real trajectories: a table of any kind that `synthesize` takes, or
+        `Trajectories`.
+    :param synthetic: The synthetic trajectories, in any of the same forms.
+    :param box: The area: a `Box`, or (west, south, east, north) in degrees.
+    :param grid: Cells a side, or (rows, columns). It need not be the grid of the synthesis.
+    :param rescale: Whether to scale the synthetic counts to the real size, for a sample of another
+        size.
+    :param options: Column names and other reading options, for the real table only.
+    :param timezone: The clock whose hours are compared: the one that the synthesis used.
+    :return: The metrics on the grid and on the map, and each side's totals.
+    :raises InvalidArgument: The box, the grid or the time zone is wrong.
+    :raises InvalidInput: A table cannot be read, or has no point in the box.
     """
     cells = as_grid(box, grid)
     atlas = Atlas(cells.box, timezone)
@@ -61,7 +69,10 @@ def evaluate(
 
 
 def with_any_times(read: Callable[..., io.Reading]) -> io.Reading:
-    """Read with the times if there are any and their dates are clear, and else without a word."""
+    """Call `read` with times if the input has any with unambiguous dates, and else without.
+
+    Missing times are no fault in an evaluation, so the reader's warning about them is removed.
+    """
     try:
         reading = read(keep_times=True)
     except OpenDates:
@@ -71,7 +82,10 @@ def with_any_times(read: Callable[..., io.Reading]) -> io.Reading:
 
 
 class Side(NamedTuple):
-    """One data set: what the metrics need, and a few routes as far as they are in the box."""
+    """A side is the real or the synthetic data set, reduced to what an evaluation needs.
+
+    `summary` serves the grid metrics, `maps` the map metrics, and `routes` is a sample to draw.
+    """
 
     summary: Summary
     maps: MapCounts
@@ -79,7 +93,7 @@ class Side(NamedTuple):
 
 
 def score(real: Side, synthetic: Side, rescale: bool = False) -> Metrics:
-    """Every metric, on the grid and on the map."""
+    """Return every metric, on the grid and on the map, with each side's totals."""
     on_cells = compare(real.summary, synthetic.summary, rescale)
     on_cells = attrs.evolve(
         on_cells, real_totals=real.maps.totals(), synthetic_totals=synthetic.maps.totals()
@@ -88,7 +102,10 @@ def score(real: Side, synthetic: Side, rescale: bool = False) -> Metrics:
 
 
 def gather(shards: Iterable[Trajectories], grid: Grid, atlas: Atlas, *, as_lines: bool) -> Side:
-    """Go shard by shard, so that only histograms and a few numbers a trip need to fit in memory."""
+    """Reduce a data set to a `Side`. `as_lines` is True for synthetic trips, as in `Atlas.count`.
+
+    It goes shard by shard, so only histograms and a few numbers a trip need to fit in memory.
+    """
     samples, maps = [], MapCounts()
 
     def paths() -> Iterator[CellPaths]:
@@ -96,20 +113,18 @@ def gather(shards: Iterable[Trajectories], grid: Grid, atlas: Atlas, *, as_lines
         for shard in shards:
             inside = shard.keep_points(grid.box.contains(shard.x, shard.y))
             maps = maps.plus(atlas.count(inside, as_lines=as_lines))
-            samples.append(_thinned(inside.take(_spread(np.flatnonzero(inside.lengths)))))
+            samples.append(_thinned(inside.take(_evenly_chosen(np.flatnonzero(inside.lengths)))))
             yield from rasterize_in_parts(inside, grid)
 
     summary = Summary(paths())
-    routes = Trajectories(
-        np.concatenate([part.x for part in samples]),
-        np.concatenate([part.y for part in samples]),
-        offsets_of(np.concatenate([part.lengths for part in samples])),
-    )
-    return Side(summary, maps, routes.take(_spread(np.arange(len(routes)))))
+    routes = concatenate(samples)
+    return Side(summary, maps, routes.take(_evenly_chosen(np.arange(len(routes)))))
 
 
 def _thinned(routes: Trajectories) -> Trajectories:
-    """At most `ROUTE_POINTS` of each route, evenly spread from its first to its last."""
+    """Keep at most `ROUTE_POINTS` points of each route, evenly spread from its first to
+    its last.
+    """
     kept = np.minimum(routes.lengths, ROUTE_POINTS)
     stride = np.repeat((routes.lengths - 1) / np.maximum(kept - 1, 1), kept)
     along = np.rint(spans(np.zeros_like(kept), kept) * stride).astype(np.int64)
@@ -117,6 +132,7 @@ def _thinned(routes: Trajectories) -> Trajectories:
     return Trajectories(routes.x[points], routes.y[points], offsets_of(kept))
 
 
-def _spread(indices: Ints) -> Ints:
+def _evenly_chosen(indices: Ints) -> Ints:
+    """Return at most `SAMPLE_ROUTES` of the indices, at even intervals."""
     count = min(SAMPLE_ROUTES, len(indices))
     return indices[np.arange(count) * len(indices) // max(count, 1)]
