@@ -1,4 +1,4 @@
-"""The common case in one call."""
+"""Turn a table of real trajectories into a synthetic one in a single call."""
 
 from __future__ import annotations
 
@@ -25,13 +25,17 @@ from dptraj_opendp.sampling import Routing
 from dptraj_opendp.synopsis.cautions import cut_durations, large_delta, weak_signal
 from dptraj_opendp.synopsis.methods import Method, as_method
 from dptraj_opendp.synopsis.value import Synopsis
-from dptraj_opendp.synthesis.settings import Placement, check_sampling
+from dptraj_opendp.synthesis.settings import Placement, SamplingOptions, check_sampling
 
 Table = TypeVar("Table")
 
 
 class Synthesis(NamedTuple, Generic[Table]):
-    """Synthetic trajectories, and the synopsis from which more can be drawn."""
+    """This is the result of `synthesize`.
+
+    :param table: The synthetic trajectories, in the same kind of table as the real ones.
+    :param synopsis: The private release, from which `sample` draws more at no privacy cost.
+    """
 
     table: Table
     synopsis: Synopsis
@@ -59,7 +63,7 @@ def synthesize(
     placement: Placement = "centre",
     start_date: datetime.date | str | None = None,
     point_interval: float | None = None,
-    roads: Any = None,
+    roads: object = None,
     travel_mode: TravelMode = "car",
     street_volumes: StrPath | None = None,
     options: io.ReadOptions | None = None,
@@ -69,42 +73,51 @@ def synthesize(
 ) -> Synthesis[Table]:
     """Turn a table of real trajectories into a synthetic table of the same kind.
 
-    Args:
-        table: Points in polars, pandas or Arrow, or a GeoDataFrame of points or lines.
-        box: The public area: a `Box`, or (west, south, east, north) in degrees.
-        epsilon: The budget, for pure DP, or with `delta` for (ε, δ)-DP through zCDP.
-        rho: The budget for zCDP, instead of `epsilon`.
-        grid: Cells a side, or (rows, columns). By default the method chooses.
-        order: How many cells the model looks back. By default the method chooses.
-        method: "fitted" or "paper", or a `Fitted` or `Paper` with its settings.
-        privacy_unit: "user" protects whole users: every trip is kept, and heavy users are weighed
-            down. It gains much from a `delta`. By default one "trajectory" is protected.
-        max_trips_per_user: Alone, it protects users by keeping this many trips of each. Beside
-            `privacy_unit="user"`, it is the number of trips above which a user is weighed down.
-        split_gap: Cut traces into trips at pauses longer than this many seconds. It needs users.
-        detail: Spend part of the budget on fine maps, and draw lines that follow them.
-        times: Spend part on when trips start in a "day" or a "week", and on how long they take.
-        timezone: The IANA name of the clock whose hours are counted.
-        size, seed, max_length, placement, start_date, point_interval: As for `sample`. The seed
-            never touches the noise.
-        roads, travel_mode, street_volumes: As for `sample`. The roads must be public, and never
-            derived from the trajectories.
-        options: Column names and other reading options, where the usual names do not serve.
-        budget: A `Budget`, or its file, to which the release is charged. It gives the privacy unit
-            and the measure, and an even share unless `epsilon` or `rho` asks for another amount.
-        label: The release's name. Under a budget it is spent once, and then gives the stored
-            synopsis at no cost. By default it is the period.
-        period: "FROM/UNTIL", on the clocks of `timezone`. Only trips that start in it are used.
-
-    Returns:
-        The synthetic table, and the synopsis.
-
-    Raises:
-        InvalidArgument: A public parameter is wrong. Nothing was spent.
-        InvalidInput: The table or the budget cannot be read.
-        BudgetExceeded: The budget has too little left. The table was not read.
+    :param table: Points in polars, pandas or Arrow, or a GeoDataFrame of points or lines.
+    :param box: The public area: a `Box`, or (west, south, east, north) in degrees.
+    :param epsilon: The budget, for pure DP, or with `delta` for (ε, δ)-DP through zCDP.
+    :param delta: The δ of (ε, δ)-DP. Without it, `epsilon` gives pure DP.
+    :param rho: The budget for zCDP, instead of `epsilon`.
+    :param grid: Cells a side, or (rows, columns). By default the method chooses.
+    :param order: How many cells the model looks back. By default the method chooses.
+    :param method: "fitted" or "paper", or a `Fitted` or `Paper` with its settings.
+    :param privacy_unit: "user" protects whole users: every trip is kept, and heavy users are
+        weighed down. It gains much from a `delta`. By default one "trajectory" is protected.
+    :param max_trips_per_user: Alone, it protects users by keeping this many trips of each. Beside
+        `privacy_unit="user"`, it is the number of trips above which a user is weighed down.
+    :param split_gap: Cut traces into trips at pauses longer than this many seconds. It needs users.
+    :param detail: Spend part of the budget on fine maps, and draw lines that follow them.
+    :param times: Spend part on when trips start in a "day" or a "week", and on how long they take.
+    :param timezone: The IANA name of the clock whose hours are counted.
+    :param size: How many trajectories to draw. By default, the noisy estimate of the data's size.
+    :param seed: The seed of the generator. It never touches the noise.
+    :param max_length: The most cells in a trajectory's path, with the same default as in `sample`.
+    :param placement: Without `detail`, "centre" or "natural" says where in its cell a point lies.
+    :param start_date: With `times`, the first, nominal, day. By default Monday, 2024-01-01.
+    :param point_interval: With `times`, the seconds between points, as a GPS logger takes them.
+    :param roads: A road network for the trips to follow, in any form that `sample` takes. It must
+        be public, and never derived from the trajectories.
+    :param travel_mode: Whose roads those are: "car", "bicycle" or "foot".
+    :param street_volumes: A `.gpkg`, `.geojson` or `.parquet` file for each road's number of trips.
+    :param options: Column names and other reading options, where the usual names do not serve.
+    :param budget: A `Budget`, or its file, to which the release is charged. It gives the privacy
+        unit and the measure, and an even share unless `epsilon` or `rho` asks for another amount.
+    :param label: The release's name. Under a budget it is spent once, and then gives the stored
+        synopsis at no cost. By default it is the period.
+    :param period: "FROM/UNTIL", on the clocks of `timezone`. Only trips that start in it are used.
+    :return: The synthetic table, and the synopsis.
+    :raises InvalidArgument: A public parameter is wrong. Nothing was spent.
+    :raises InvalidInput: The table or the budget cannot be read.
+    :raises BudgetExceeded: The budget has too little left. The table was not read.
     """
-    check_sampling(size, seed, max_length, placement, times, start_date, point_interval)
+    sampling = SamplingOptions(
+        seed=seed,
+        max_length=max_length,
+        placement=placement,
+        start_date=start_date,
+        point_interval=point_interval,
+    )
+    check_sampling(size, sampling, times)
     settings: dict[str, Any] = {
         "box": box,
         "epsilon": epsilon,
@@ -134,13 +147,5 @@ def synthesize(
         owner.warn(caution)
     if weakness := weak_signal(synopsis):
         warnings.warn(weakness, WeakSignalWarning, stacklevel=2)
-    batches = routing.batches(
-        synopsis,
-        size,
-        seed=seed,
-        max_length=max_length,
-        placement=placement,
-        start_date=start_date,
-        point_interval=point_interval,
-    )
-    return Synthesis(io.like(pl.concat(batches), table, planar=plan.box.planar), synopsis)
+    synthetic = pl.concat(routing.batches(synopsis, size, **sampling))
+    return Synthesis(io.like(synthetic, table, planar=plan.box.planar), synopsis)

@@ -1,4 +1,4 @@
-"""`dptraj estimate`: numbers of trips with intervals, from a saved synopsis."""
+"""Define `dptraj estimate`, which gives numbers of trips with intervals from a saved synopsis."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import click
 
 from dptraj_opendp.cli import common
 from dptraj_opendp.cli.display import progress_bar, warn
-from dptraj_opendp.cli.sample import ROAD_OPTIONS
+from dptraj_opendp.cli.sample import ROAD_OPTIONS, check_road_files
 from dptraj_opendp.cli.sections import Sectioned, number, section, text
 from dptraj_opendp.core.errors import InvalidArgument
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from dptraj_opendp.synopsis.value import Synopsis
 
 _FORMULA = r"^(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r\n])"
-"""A spreadsheet may run a cell that begins like this."""
+"""A spreadsheet may run a cell as a formula if its text matches this pattern."""
 
 _TABLE = {
     "--zones": text("FILE", "Your own polygons, as GeoJSON."),
@@ -32,6 +32,7 @@ _TABLE = {
     "--seed": number(int, "Seeds the sample and the reruns. [default: 0]"),
     "--output -o": text("FILE", "A .csv or .parquet file. [default: CSV on standard output]"),
 }
+"""These options say which table to estimate, and where to write it."""
 
 
 @click.command(cls=Sectioned)
@@ -60,10 +61,7 @@ def estimate(synopsis_file: str, options: dict[str, Any], roads: dict[str, Any])
         hours = [int(hour) for hour in options["bands"].split(",")]
         options["bands"] = hours if len(hours) > 1 else hours[0]
     synopsis = load_synopsis(synopsis_file)
-    if roads["street_volumes"] is not None:
-        common.check_side_file(roads["street_volumes"], [*inputs, *filter(None, [output])])
-    if output is not None and roads["roads"] is not None:
-        common.check_side_file(output, [roads["roads"]])
+    check_road_files(roads, [] if output is None else [output], inputs)
 
     with warnings.catch_warnings(record=True) as caught, progress_bar():
         warnings.simplefilter("always", UserWarning)
@@ -85,15 +83,17 @@ def estimate(synopsis_file: str, options: dict[str, Any], roads: dict[str, Any])
 
 
 def _as_csv(table: pl.DataFrame) -> str:
-    """Quote all text, and put an apostrophe before any that a spreadsheet would run."""
+    """Return CSV with all text quoted, and an apostrophe before any that a spreadsheet
+    would run.
+    """
     import polars as pl
 
-    return table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1")).write_csv(
-        quote_style="non_numeric"
-    )
+    escaped = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))
+    return escaped.write_csv(quote_style="non_numeric")
 
 
 def _meaning(synopsis: Synopsis, level: float) -> str:
+    """Return the sentences that say how far to trust the intervals, and which trips they count."""
     from dptraj_opendp.estimation.reruns import given_up
 
     whose = "all real trips in the box"

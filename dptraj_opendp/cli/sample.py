@@ -1,10 +1,10 @@
-"""`dptraj sample`: more trajectories from a saved synopsis."""
+"""Define `dptraj sample`, which draws more trajectories from a saved synopsis."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import click
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from dptraj_opendp.core.data.grid import Box
     from dptraj_opendp.sampling import Routing
     from dptraj_opendp.synopsis.value import Synopsis
+    from dptraj_opendp.synthesis.settings import SamplingOptions
 
 
 OUTPUT_OPTIONS = {
@@ -37,15 +38,18 @@ OUTPUT_OPTIONS = {
     "--start-date": text("DATE", "With times: the first, nominal, day. [default: 2024-01-01]"),
     "--point-interval": text("TIME", "With times: a point every so often, such as 15s."),
 }
+"""`dptraj sample` and `dptraj synthesize` share these options for what they write."""
 ROAD_OPTIONS = {
     "--roads": text("FILE", "Public roads to follow: .osm.pbf, .parquet, .geojson or .gpkg."),
     "--travel-mode": choice("Whose roads those are.", "car", "bicycle", "foot", default="car"),
     "--street-volumes": text("FILE", "Also write each road's trips: .gpkg, .geojson or .parquet."),
 }
+"""Every command that can route trips on roads takes these options."""
 _USE = {
     "--detail/--no-detail": {"default": None, "help": "Follow the fine maps. [default: if held]"},
     "--times": choice("Spread trips over this. [default: what is held]", "day", "week", "none"),
 }
+"""These options choose which parts of a synopsis a sample uses."""
 
 
 @click.command(cls=Sectioned)
@@ -72,14 +76,13 @@ def sample(
 
 
 def checked(sampling: dict[str, Any], detail: bool, times: str | None) -> dict[str, Any]:
-    """The output options as arguments of `sample_batches`. Bad ones are refused."""
+    """Return the output options as arguments of `sample_batches`, and refuse bad ones."""
     from dptraj_opendp.synthesis.settings import check_sampling
 
     if (interval := sampling["point_interval"]) is not None:
-        sampling = sampling | {
-            "point_interval": common.parse_duration(interval, "--point-interval")
-        }
-    check_sampling(**sampling, times=times)
+        seconds = common.parse_duration(interval, "--point-interval")
+        sampling = sampling | {"point_interval": seconds}
+    check_sampling(sampling["size"], cast("SamplingOptions", sampling), times)
     source = click.get_current_context().get_parameter_source("placement")
     if detail and source == click.core.ParameterSource.COMMANDLINE:
         warn("the fine maps place the points, so --placement has no effect")
@@ -89,21 +92,27 @@ def checked(sampling: dict[str, Any], detail: bool, times: str | None) -> dict[s
 def prepared(
     box: Box, roads: dict[str, Any], outputs: Sequence[str], inputs: Sequence[str | Path]
 ) -> Routing:
-    """Read the roads, once it is sure that no file of the run will replace another."""
+    """Read any roads, after making sure that no file of the run will replace another."""
     from dptraj_opendp.sampling import Routing
 
-    if roads["roads"] is None:
-        return Routing.prepare(box, **roads)
-    for output in outputs:
-        common.check_side_file(output, [roads["roads"]])
-    if roads["street_volumes"] is not None:
-        common.check_side_file(roads["street_volumes"], [*outputs, *inputs])
+    check_road_files(roads, outputs, inputs)
     with progress_bar():
         return Routing.prepare(box, **roads)
 
 
+def check_road_files(
+    roads: dict[str, Any], outputs: Sequence[str], inputs: Sequence[str | Path]
+) -> None:
+    """Refuse outputs that would replace the roads, and street volumes that would replace a file."""
+    if roads["roads"] is not None:
+        for output in outputs:
+            common.check_side_file(output, [roads["roads"]])
+        if roads["street_volumes"] is not None:
+            common.check_side_file(roads["street_volumes"], [*outputs, *inputs])
+
+
 def write_sample(synopsis: Synopsis, output: str, routing: Routing, **sampling: Any) -> None:
-    """Generate, write, and say what the file's guarantee is."""
+    """Draw trajectories, write them to `output`, and print the guarantee that the file has."""
     from dptraj_opendp import io
     from dptraj_opendp.synopsis.cautions import cut_durations, weak_signal
     from dptraj_opendp.synopsis.value import digest

@@ -1,12 +1,14 @@
-"""The fitted generator: a pool of candidate paths, weighted to match the whole synopsis.
+"""Fit the default generator, a pool of candidate paths that are weighted to match the synopsis.
 
 Each round draws a pool from the current route model, reweights it, and learns a better model from
-the result. The last and largest pool is what trajectories are drawn from.
+the result. Trajectories are drawn from the last and largest pool.
+
+The constants here, in `pool` and in `reweight` were tuned on San Francisco, Porto, the simulated
+city and ship tracks in New York harbour, unless they say otherwise.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Final
 
 import attrs
@@ -29,75 +31,72 @@ from dptraj_opendp.synthesis.pool import RouteModel
 from dptraj_opendp.synthesis.walks import shuffled_copies
 
 if TYPE_CHECKING:
-    from dptraj_opendp.synthesis.reweight import Evidence
+    from dptraj_opendp.synthesis.reweight import EstimatedSums
 
 ROUNDS: Final = 4
-"""Each pool covers the answers better than the one before, with less gain each time."""
+"""The fit draws and reweights this many pools. Each covers the answers better, with less gain."""
 EARLY_STEPS: Final = 50
-"""An early fit only has to aim the next pool."""
+"""A round before the last runs this many L-BFGS steps, since it only shapes the next pool."""
 LAST_STEPS: Final = 100
-"""The last fit is the output, so it runs longer."""
+"""The last round runs this many L-BFGS steps. Fifty left some large data short of convergence."""
 MIN_DRAWS: Final = 5_000
-"""Even a small data set needs a choice of routes."""
+"""A pool has at least this many draws, so that even a small data set has a choice of routes."""
 EARLY_DRAWS: Final = 60_000
-"""Enough to learn a model of one move's memory."""
+"""A pool before the last has at most this many draws, which is enough to learn a route model."""
 MAX_DRAWS: Final = 250_000
-"""It bounds the time of the last fit."""
+"""The last pool has at most this many draws. This is a limit on time."""
 MAX_POOL_CELLS: Final = 2_000_000
-"""Draws times the typical length, which bounds time and memory when paths are long."""
+"""A pool's draws times the typical path length is at most this, to limit time and memory."""
 
 
 @attrs.frozen(eq=False)
 class FittedModel:
-    """Candidate paths, and how many trajectories each stands for."""
+    """A fitted model holds candidate paths, and the number of trajectories that each stands for."""
 
     candidates: CellPaths
     weights: Floats
 
     @property
     def size(self) -> float:
-        """The estimated number of trajectories."""
+        """Return the estimated number of trajectories."""
         return float(self.weights.sum())
 
     def draw(self, size: int, rng: np.random.Generator) -> CellPaths:
-        """`size` paths in random order."""
+        """Draw `size` paths in proportion to their weights, in random order."""
         return self.candidates.take(shuffled_copies(self.weights, size, rng))
 
 
 def fitted_model(
-    synopsis: Synopsis, max_length: int, rng: np.random.Generator, evidence: Sequence[Evidence] = ()
+    synopsis: Synopsis, max_length: int, rng: np.random.Generator, sums: EstimatedSums | None = None
 ) -> FittedModel:
-    """Fit a pool of paths of at most `max_length` cells to the synopsis."""
+    """Fit a pool of paths of at most `max_length` cells to the synopsis, and to any other
+    `sums`.
+    """
     from dptraj_opendp.synthesis.reweight import reweight
 
-    found = (
-        synopsis.find(TripShapes),
-        synopsis.find(PrefixCounts),
-        synopsis.find(ContextFrequencies),
-    )
-    if not all(found) or found[1][-1][0].level != 1:
+    shapes, starts = synopsis.find(TripShapes), synopsis.find(PrefixCounts)
+    contexts = synopsis.find(ContextFrequencies)
+    if not (shapes and starts and contexts) or starts[-1][0].level != 1:
         raise InvalidArgument("the synopsis lacks the fitted method's queries: release it again")
-    shapes = found[0][0][1]
-    flows = estimate_flows(shapes, found[1][-1][1], found[2][0][1])
+    flows = estimate_flows(shapes[0][1], starts[-1][1], contexts[0][1])
     answers = [answer for answer in synopsis.estimates if answer.query.grid == synopsis.grid]
     answers = [answer for answer in answers if isinstance(answer.query, PathQuery)]
 
-    length = typical_length(shapes)
-    # Ten candidates for each trajectory, and room for paths far longer than usual.
+    length = typical_length(shapes[0][1])
+    # Draw ten candidates for each trajectory, and leave room for paths far longer than usual.
     most = int(np.clip(min(10 * flows.size, MAX_POOL_CELLS / length), MIN_DRAWS, MAX_DRAWS))
     max_length = min(max_length, round(100 + 30 * length))
     prior = model = RouteModel.from_flows(synopsis.grid, flows)
     size = max(estimate_size(synopsis.answers)[0], 1.0)
     for done in range(1, ROUNDS + 1):
         runtime.report("fit", done - 1, ROUNDS)
-        draws, steps = (
-            (most, LAST_STEPS) if done == ROUNDS else (min(most, EARLY_DRAWS), EARLY_STEPS)
-        )
+        draws = most if done == ROUNDS else min(most, EARLY_DRAWS)
+        steps = LAST_STEPS if done == ROUNDS else EARLY_STEPS
         candidates, shares = model.pool(draws, max_length, rng)
-        weights = reweight(candidates, shares * size, answers, size / draws, steps, evidence)
+        weights = reweight(candidates, shares * size, answers, size / draws, steps, sums)
         if done < ROUNDS:
             # The first model holds wherever the pool or the signal is too thin to overrule it.
-            doubt = (size / draws + min(answer.deviation for answer in answers)) / 2
-            model = prior.updated(candidates, weights, strength=doubt)
-    # Evidence stiffens the fit, which may then stop short of the right total.
-    return FittedModel(candidates, weights * (size / weights.sum()) if evidence else weights)
+            strength = (size / draws + min(answer.deviation for answer in answers)) / 2
+            model = prior.updated(candidates, weights, strength)
+    # Nearly exact sums slow the fit down, so it may stop short of the right total.
+    return FittedModel(candidates, weights * (size / weights.sum()) if sums else weights)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Iterable, Iterator
-from typing import Any, Final, Literal
+from typing import Final, Unpack
 
 import numpy as np
 import polars as pl
 
 from dptraj_opendp.core import runtime
-from dptraj_opendp.core.data.clock import Period
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, spans
 from dptraj_opendp.core.errors import InvalidArgument
@@ -28,54 +26,55 @@ from dptraj_opendp.synthesis.settings import (
     MAX_LENGTH,
     MAX_SIZE,
     Placement,
+    SamplingOptions,
     as_date,
     check_sampling,
     period_of,
     uses_maps,
 )
-from dptraj_opendp.synthesis.streets.canvas import Canvas
+from dptraj_opendp.synthesis.streets.canvas import Raster
 from dptraj_opendp.synthesis.streets.ends import ends_by_cell
 from dptraj_opendp.synthesis.streets.router import fit_router
-from dptraj_opendp.synthesis.timing import Timetable, logged, milliseconds
+from dptraj_opendp.synthesis.timing import Timetable, milliseconds, resampled
 from dptraj_opendp.synthesis.walks import pilot_size
 
 BATCH: Final = 2**18
-"""Trajectories held at once, which bounds memory at any size."""
+"""This many trajectories are drawn at once, which bounds memory at any size."""
 MAX_WEAK_SIZE: Final = 10**7
-"""A larger size that is mostly noise would only fill a disk."""
+"""An estimated size above this is refused if the signal is weak, since it would fill a disk."""
 _PAIRS_PILOT: Final = 60_000
-"""So many paths are enough to show which zones trips join."""
+"""This many paths are drawn to show which zones trips join. It is a judgement."""
 
 _Model = PaperModel | FittedModel
 
 
 def path_batches(
-    synopsis: Synopsis,
-    size: int | None = None,
-    seed: int | None = None,
-    max_length: int | None = None,
+    synopsis: Synopsis, size: int | None = None, **options: Unpack[SamplingOptions]
 ) -> Iterator[CellPaths]:
-    """The synthetic cell paths, in one or more batches."""
-    check_sampling(size, seed, max_length)
-    rng = np.random.default_rng(seed)
-    yield from _batches(synopsis, _model(synopsis, fine_maps(synopsis), max_length, rng), size, rng)
+    """Yield synthetic paths of cells in batches. Of the options, `seed` and `max_length` apply."""
+    check_sampling(size, options, None)
+    rng = np.random.default_rng(options.get("seed"))
+    model = _model(synopsis, fine_maps(synopsis), options.get("max_length"), rng)
+    yield from _batches(synopsis, model, size, rng)
 
 
 def _model(
     synopsis: Synopsis, maps: FineMaps | None, max_length: int | None, rng: np.random.Generator
 ) -> _Model:
+    """Build the generator of the synopsis's method, which draws paths of cells."""
     if isinstance(synopsis.method, Paper):
         return paper_model(synopsis, max_length or min(max(synopsis.grid.size, 16), MAX_LENGTH))
-    evidence = []
+    sums = None
     if maps is not None:
         deviation = min(answer.deviation for _, answer in synopsis.find(EndMap))
-        evidence.append(ends_by_cell(Canvas(synopsis.grid, maps.depth), maps, deviation))
-    return fitted_model(synopsis, max_length or MAX_LENGTH, rng, evidence)
+        sums = ends_by_cell(Raster(synopsis.grid, maps.depth), maps, deviation)
+    return fitted_model(synopsis, max_length or MAX_LENGTH, rng, sums)
 
 
 def _batches(
     synopsis: Synopsis, model: _Model, size: int | None, rng: np.random.Generator
 ) -> Iterator[CellPaths]:
+    """Yield `size` paths from the model in batches, or by default as many as the noisy count."""
     if size is None:
         size = round(estimate_size(synopsis.answers)[0])
         if size > (MAX_WEAK_SIZE if weak_signal(synopsis) else MAX_SIZE):
@@ -91,31 +90,31 @@ def sample_batches(
     synopsis: Synopsis,
     size: int | None = None,
     *,
-    seed: int | None = None,
-    max_length: int | None = None,
-    placement: Placement = "centre",
-    detail: bool | None = None,
-    times: Period | Literal[False] | None = None,
-    start_date: datetime.date | str | None = None,
-    point_interval: float | None = None,
     roads: Roads | None = None,
     use: RoadUse | None = None,
+    **options: Unpack[SamplingOptions],
 ) -> Iterator[pl.DataFrame]:
-    """Tables that each hold whole trajectories. `dptraj_opendp.sample` describes the arguments."""
-    period, detail = period_of(synopsis, times), uses_maps(synopsis, detail)
-    check_sampling(size, seed, max_length, placement, period, start_date, point_interval)
+    """Yield tables that each hold whole trajectories, with the arguments of `dptraj_opendp.sample`.
+
+    `roads` has been read already, and `use` is filled in as trips are routed on it. Each stage has
+    its own random generator, so that turning one off does not change the others.
+    """
+    period = period_of(synopsis, options.get("times"))
+    detail = uses_maps(synopsis, options.get("detail"))
+    check_sampling(size, options, period)
+    seed, placement = options.get("seed"), options.get("placement", "centre")
     maps = fine_maps(synopsis)
     rng = np.random.default_rng(seed)
     placing, timing, routing = (
         np.random.default_rng(None if seed is None else [seed, n]) for n in (1, 2, 3)
     )
-    model = _model(synopsis, maps, max_length, rng)
+    model = _model(synopsis, maps, options.get("max_length"), rng)
     router = fit_router(synopsis, maps, model.draw, placing) if detail and maps else None
     timetable = None
     if period is not None:
         pairs = model.draw(pilot_size(model.draw, _PAIRS_PILOT), timing)
-        timetable = Timetable.of(synopsis, period, as_date(start_date), pairs)
-    timezone = None if timetable is None else timetable.timezone
+        timetable = Timetable.of(synopsis, period, as_date(options.get("start_date")), pairs)
+    timezone = None if timetable is None else timetable.query.timezone
 
     def place(paths: CellPaths, how: Placement, rng: np.random.Generator) -> Iterable[Trajectories]:
         return [_in_cells(paths, how, rng)] if router is None else router.lines(paths, rng)
@@ -134,16 +133,15 @@ def sample_batches(
             return place(model.draw(pilot_size(model.draw, count), routing), "natural", routing)
 
         stage = RoadStage.of(synopsis, roads, pilot if router else None, model.size, routing)
-        guides = (
+        references = (
             lines if router or placement == "natural" else stage.centred_off_roads(lines, paths)
             for paths in batches
             for lines in place(paths, "natural", placing)
         )
         total = model.size if size is None else size
-        trips = stage.trips(guides, total, stamp, timezone, use or RoadUse())
-    if point_interval is not None:
-        box = synopsis.grid.box
-        trips = (piece for lines in trips for piece in logged(lines, box, point_interval))
+        trips = stage.trips(references, total, stamp, timezone, use or RoadUse())
+    if interval := options.get("point_interval"):
+        trips = (part for lines in trips for part in resampled(lines, synopsis.grid.box, interval))
 
     done = 0
     for piece in trips:
@@ -152,6 +150,7 @@ def sample_batches(
 
 
 def _in_cells(paths: CellPaths, placement: Placement, rng: np.random.Generator) -> Trajectories:
+    """Return lines with one point in each cell of the paths, placed as `placement` says."""
     if placement == "natural":
         return Trajectories(*natural_points(paths, rng), paths.offsets)
     x, y = paths.grid.place(np.arange(paths.grid.size))
@@ -159,6 +158,7 @@ def _in_cells(paths: CellPaths, placement: Placement, rng: np.random.Generator) 
 
 
 def _table(trips: Trajectories, first: int, timezone: str | None) -> pl.DataFrame:
+    """Return the trips as a table with a row for each point, numbering them from `first`."""
     sizes = trips.lengths
     ids, steps = np.repeat(np.arange(len(sizes)) + first, sizes), spans(0 * sizes, sizes)
     table = pl.DataFrame({"trajectory_id": ids, "step": steps, "lon": trips.x, "lat": trips.y})
@@ -168,6 +168,8 @@ def _table(trips: Trajectories, first: int, timezone: str | None) -> pl.DataFram
     return table.with_columns(timestamp=instants.dt.convert_time_zone(timezone))
 
 
-def sample(synopsis: Synopsis, size: int | None = None, **options: Any) -> pl.DataFrame:
-    """`sample_batches` as one table."""
+def sample(
+    synopsis: Synopsis, size: int | None = None, **options: Unpack[SamplingOptions]
+) -> pl.DataFrame:
+    """Return all the tables of `sample_batches` as one table."""
     return pl.concat(sample_batches(synopsis, size, **options))

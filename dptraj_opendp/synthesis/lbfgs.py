@@ -1,4 +1,4 @@
-"""L-BFGS for a smooth convex function, without BLAS.
+"""Minimize a smooth convex function by L-BFGS, without BLAS.
 
 SciPy's version sums through BLAS, whose rounding depends on the number of threads, so the same seed
 could give different trajectories from one process to the next.
@@ -15,15 +15,23 @@ import numpy as np
 from dptraj_opendp.core.data.grid import Floats
 
 MEMORY: Final = 6
-"""Past steps kept. Each costs two passes over the vector at every step."""
+"""The search remembers this many past steps. It is a judgement, within the usual range.
+
+Each remembered step costs two passes over the vector at every new step.
+"""
 
 
 def _dot(left: Floats, right: Floats) -> float:
+    """Return the dot product of two vectors, summed in the same order on any number of threads."""
     return float(np.einsum("i,i", left, right))
 
 
 def minimize(function: Callable[[Floats], tuple[float, Floats]], size: int, steps: int) -> Floats:
-    """The point at most `steps` steps from zero. `function` gives a value and its gradient."""
+    """Return the best vector of `size` numbers that at most `steps` steps from zero reach.
+
+    `function` returns the value and the gradient at a point. Each step backtracks until the value
+    falls enough (Armijo's rule), and the search ends early if it never does.
+    """
     point = np.zeros(size)
     value, gradient = function(point)
     history: deque[tuple[Floats, Floats, float]] = deque(maxlen=MEMORY)
@@ -45,7 +53,10 @@ def minimize(function: Callable[[Floats], tuple[float, Floats]], size: int, step
 
 
 def _descent(gradient: Floats, history: deque[tuple[Floats, Floats, float]]) -> Floats:
-    """The two-loop recursion."""
+    """Return the direction of the next step, by the two-loop recursion of L-BFGS.
+
+    `history` holds each past step, the change of the gradient over it, and their dot product.
+    """
     direction = -gradient
     if not history:
         return direction / 4

@@ -1,4 +1,8 @@
-"""Polylines on the flat map of a box. A point is a complex number: ticks east, and ticks north."""
+"""Measure and reshape many polylines at once, on the flat map of a box.
+
+A point is the complex number `east + 1j * north`. Its unit is the tick, of which the box's diagonal
+has `TICKS`, about a million.
+"""
 
 from __future__ import annotations
 
@@ -6,98 +10,89 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dptraj_opendp._geometry import Points32, step_lengths
 from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
-from dptraj_opendp.core.data.tracks import flatten, sides
+from dptraj_opendp.core.data.tracks import flatten
 from dptraj_opendp.core.data.trajectories import offsets_of, spans
 
-Points = NDArray[np.complex64]
 
-
-def as_points(east: Floats, north: Floats) -> Points:
-    """Single precision holds a tenth of a tick."""
+def as_points(east: Floats, north: Floats) -> Points32:
+    """Combine distances east and north into points in single precision."""
     points = np.empty(np.shape(east), dtype=np.complex64)
     points.real, points.imag = east, north
     return points
 
 
-class Lines(NamedTuple):
-    """Line `i` is `points[offsets[i]:offsets[i + 1]]`, which is never empty."""
+class Polylines(NamedTuple):
+    """Polyline `i` consists of `points[offsets[i]:offsets[i + 1]]`, and is never empty."""
 
-    points: Points
+    points: Points32
     offsets: Ints
 
     @classmethod
-    def of(cls, box: Box, x: Floats, y: Floats, offsets: Ints) -> Lines:
-        """From coordinates in the box."""
+    def of(cls, box: Box, x: Floats, y: Floats, offsets: Ints) -> Polylines:
+        """Project lines whose coordinates lie in the box onto its map."""
         return cls(as_points(*flatten(box, x, y)), offsets)
 
     @classmethod
-    def joined(cls, parts: Sequence[Lines]) -> Lines:
-        """The lines of each part in turn."""
+    def joined(cls, parts: Sequence[Polylines]) -> Polylines:
+        """Return the lines of all the parts, in order, as one collection."""
         sizes = np.concatenate([part.sizes for part in parts])
         return cls(np.concatenate([part.points for part in parts]), offsets_of(sizes))
 
-    def coordinates(self, box: Box) -> tuple[Floats, Floats]:
-        """The inverse of `of`. No rounding takes a point out of the box."""
-        width, height = sides(box)
-        x = self.points.real * np.float64((box.east - box.west) / width) + box.west
-        y = self.points.imag * np.float64((box.north - box.south) / height) + box.south
-        return box.wrap(x.clip(box.west, box.east, out=x)), y.clip(box.south, box.north, out=y)
-
     @property
     def sizes(self) -> Ints:
-        """The number of points of each line."""
+        """Return the number of points of each line."""
         return np.diff(self.offsets)
 
     @property
     def ends(self) -> tuple[Ints, Ints]:
-        """Where each line's first point is, and its last."""
+        """Return the index of each line's first point, and that of its last."""
         return self.offsets[:-1], self.offsets[1:] - 1
 
-    def steps(self) -> NDArray[np.float32]:
-        """The distance from each point to the next, and 0 from a line's last."""
-        steps = np.zeros(len(self.points), dtype=np.float32)
-        np.abs(np.diff(self.points), out=steps[:-1])
-        steps[self.ends[1]] = 0
-        return steps
+    def steps(self) -> Floats:
+        """Return the distance from each point to the next of its line, and 0 for a line's last."""
+        return step_lengths(self.points, self.offsets)
 
     def lengths(self) -> Floats:
-        """The length of each line."""
+        """Return the length of each line, in ticks."""
         return np.add.reduceat(self.steps(), self.ends[0]).astype(np.float64)
 
-    def take(self, indices: Ints) -> Lines:
-        """The lines at these positions."""
+    def take(self, indices: Ints) -> Polylines:
+        """Return the lines at these positions."""
         sizes = self.sizes[indices]
-        return Lines(self.points[spans(self.offsets[indices], sizes)], offsets_of(sizes))
+        return Polylines(self.points[spans(self.offsets[indices], sizes)], offsets_of(sizes))
 
-    def keep(self, marked: Mask) -> Lines:
-        """The same lines with only the marked points, and their ends, which this marks too."""
+    def keep(self, marked: Mask) -> Polylines:
+        """Return the lines with only their ends and the marked points. This marks the ends too."""
         marked[self.ends[0]] = marked[self.ends[1]] = True
         kept = np.flatnonzero(marked)
-        return Lines(self.points[kept], np.searchsorted(kept, self.offsets))
+        return Polylines(self.points[kept], np.searchsorted(kept, self.offsets))
 
-    def shrunk(self, lengths: Floats) -> Lines:
-        """Return the lines, each drawn in toward its start until it is at most this long."""
+    def shrunk(self, lengths: Floats) -> Polylines:
+        """Return the lines, each scaled toward its start until it is at most its given length."""
         ratios = np.repeat((lengths / (self.lengths() + 1e-9)).astype(np.float32), self.sizes)
         starts = np.repeat(self.points[self.ends[0]], self.sizes)
         drawn_in = starts + (self.points - starts) * np.minimum(ratios, 1)
-        return Lines(np.where(ratios < 1, drawn_in, self.points), self.offsets)
+        return Polylines(np.where(ratios < 1, drawn_in, self.points), self.offsets)
 
-    def smoothed(self) -> Lines:
-        """With each point but the ends moved halfway to the middle of its neighbours."""
+    def smoothed(self) -> Polylines:
+        """Return the lines with each inner point moved halfway to the middle of its neighbours."""
         points = self.points.copy()
         points[1:-1] = (self.points[:-2] + self.points[2:] + 2 * points[1:-1]) * np.float32(0.25)
         for end in self.ends:
             points[end] = self.points[end]
-        return Lines(points, self.offsets)
+        return Polylines(points, self.offsets)
 
-    def straightened(self, tolerances: Floats) -> Lines:
-        """Without each second point that is within its line's tolerance of the chord past it."""
+    def straightened(self, tolerances: Floats) -> Polylines:
+        """Drop every second point that is within its line's tolerance of its neighbours' chord."""
         before, point, after = self.points[:-2:2], self.points[1:-1:2], self.points[2::2]
         chord = after - before
         allowed = np.repeat(tolerances.astype(np.float32), np.diff(self.offsets // 2))[: len(point)]
         marked = np.ones(len(self.points), dtype=np.bool_)
         marked[1:-1:2] = np.abs(((point - before) * chord.conj()).imag) > allowed * np.abs(chord)
         return self.keep(marked)
+
+
+Lines = Polylines

@@ -1,4 +1,8 @@
-"""The paper's generator: a consistent prefix tree starts each path, and the n-grams finish it."""
+"""Generate paths as the DPTraj-PM paper does: a prefix tree starts each, and n-grams finish it.
+
+A *run* is a few consecutive cells, coded as one number. A *symbol* is one of the eight moves to a
+neighbouring cell, or the stop.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +20,19 @@ from dptraj_opendp.synthesis.walks import Walker, normalize_rows, shuffled_copie
 
 
 def symbol_table(runs: Ints, grams: Ints, values: Floats) -> Floats:
-    """Lay values out with one row for each run and one column for each symbol."""
+    """Arrange the values of n-grams in a table with a row for each run and a column for each
+    symbol.
+    """
     table = np.zeros((len(runs), 9))
     table[np.searchsorted(runs, grams // 9), grams % 9] = values
     return table
 
 
 def next_runs(grid: Grid, runs: Ints, length: int) -> Ints:
-    """For each run and move, the last `length` cells after the move. Negative off the grid."""
+    """Return, for each run and move, the code of the last `length` cells after that move.
+
+    The code is negative if the move leaves the grid.
+    """
     cells = codes.run_cells(grid, runs, length)
     onward = grid.neighbours[cells[:, -1]]
     if length == 1:
@@ -33,6 +42,7 @@ def next_runs(grid: Grid, runs: Ints, length: int) -> Ints:
 
 
 def _without_first_cell(runs: Ints, cells: Ints) -> Ints:
+    """Return the codes of the runs less their first cell. `cells` has a row for each run."""
     moves = 8 ** (cells.shape[1] - 2)
     tail: Ints = cells[:, 1] * moves + runs % moves
     return tail
@@ -40,7 +50,15 @@ def _without_first_cell(runs: Ints, cells: Ints) -> Ints:
 
 @attrs.frozen(eq=False)
 class PaperModel:
-    """The leaves of the consistent tree, and the Markov chain that continues the open ones."""
+    """The paper's model is a set of path beginnings, and a Markov chain that continues them.
+
+    :param size: The noisy number of trajectories.
+    :param leaves: The beginnings, which are the leaves of the consistent prefix tree.
+    :param shares: The weight of each leaf.
+    :param states: The state of the chain at the end of each leaf, or -1 if the path stops there.
+    :param walker: The Markov chain.
+    :param max_length: The most cells that a path may have.
+    """
 
     size: float
     leaves: CellPaths
@@ -50,16 +68,16 @@ class PaperModel:
     max_length: int
 
     def draw(self, size: int, rng: np.random.Generator) -> CellPaths:
-        """`size` paths in random order."""
+        """Draw `size` paths, in random order."""
         leaf = shuffled_copies(self.shares, size, rng)
         return self.walker.extend(self.leaves.take(leaf), self.states[leaf], self.max_length, rng)
 
 
 def paper_model(synopsis: Synopsis, max_length: int) -> PaperModel:
-    """Enforce consistency from the top down, and turn the n-gram table into probabilities.
+    """Make the prefix tree consistent from the top down, and turn the n-grams into probabilities.
 
-    The root is the sum of the noisy first level, never the true size. Negative counts are zero,
-    and a node whose children are all zero stops there.
+    The root is the sum of the noisy first level, never the true size. Negative counts are zero, and
+    a node whose children are all zero stops there.
     """
     grid, levels, tables = (
         synopsis.grid,

@@ -1,4 +1,4 @@
-"""Points inside their cells, so that routes look like routes on a map."""
+"""Place the points of paths inside their cells, so that they look like routes on a map."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.data.trajectories import CellPaths
 
 _MARGIN: Final = 0.02
-"""Of a cell. It keeps a point in its cell when its coordinates are rounded."""
+"""A point stays this share of a cell from its edges, so that rounding leaves it in the cell."""
 _PASSES: Final = 3
-"""Enough to round a staircase, and too few to merge lanes."""
+"""A route is smoothed this many times. It is a judgement: staircases go, and lanes stay apart."""
 
 
 def natural_points(paths: CellPaths, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """One point for each cell, inside it, so the cell paths stay as they are.
+    """Return the x and y of a point inside each cell of the paths, so the cells stay the same.
 
     Each route keeps a random lane, with its ends anywhere in their cells, and is then pulled
     straight as far as its cells allow. The positions are cosmetic: they carry no information.

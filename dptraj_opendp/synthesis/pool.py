@@ -1,4 +1,4 @@
-"""Pools of candidate paths, drawn from a Markov model that remembers its last move."""
+"""Draw pools of candidate paths from a Markov model that remembers its last move."""
 
 from __future__ import annotations
 
@@ -14,17 +14,29 @@ from dptraj_opendp.synopsis.flows import PERSISTENCE, Flows
 from dptraj_opendp.synthesis.walks import Walker, apportion, normalize_rows
 
 MAX_CELLS_WITH_MEMORY: Final = 2**16
-"""On a larger grid the model forgets its last move, which makes it nine times smaller."""
+"""On a grid with more cells the model forgets its last move, to be nine times smaller."""
 
-# Candidates are drawn longer, and from quieter cells, than the model would have them. Their
-# weights undo that, and rare paths end up covered by many light candidates.
 STOP_ODDS: Final = 0.7
+"""Candidates are drawn with the model's odds of stopping times this, which makes them longer.
+
+Their weights undo that, so rare paths end up covered by many light candidates.
+"""
 START_POWER: Final = 0.6
+"""Candidates start in a cell by this power of its probability, which favours quiet cells.
+
+Their weights undo that, so rare paths end up covered by many light candidates.
+"""
 
 
 @attrs.frozen(eq=False)
 class RouteModel:
-    """Probabilities of starts by cell, and of symbols by cell and last move (8 at a start)."""
+    """A route model is a Markov chain whose state is a path's cell and its last move.
+
+    :param grid: The grid of the paths.
+    :param starts: The probability that a path starts in each cell.
+    :param steps: The probability of each of the nine symbols, by cell and last move. Move 8 stands
+        for the start of a path.
+    """
 
     grid: Grid
     starts: Floats
@@ -32,7 +44,7 @@ class RouteModel:
 
     @classmethod
     def from_flows(cls, grid: Grid, flows: Flows) -> RouteModel:
-        """The first-order estimate, with a preference for going straight on."""
+        """Build the model of the estimated flows between cells, with a bias to go straight on."""
         steps = normalize_rows(flows.steps)[:, None, :]
         if grid.size <= MAX_CELLS_WITH_MEMORY:
             steps = np.repeat(steps, 9, axis=1)
@@ -42,7 +54,10 @@ class RouteModel:
         return cls(grid, flows.starts / flows.starts.sum(), steps)
 
     def updated(self, paths: CellPaths, weights: Floats, strength: float) -> RouteModel:
-        """The model of weighted paths, backed by this one as if by a weight of `strength` a row."""
+        """Return the model that weighted paths suggest, with this one as its prior.
+
+        In each row of probabilities, the prior counts as much as `strength` trajectories.
+        """
         counts = np.bincount(self._entries(paths), weights[paths.path_index], self.steps.size)
         steps = counts.reshape(self.steps.shape) + strength * self.steps
         # Starts are one row of many cells, so their prior weighs as a hundred rows do.
@@ -53,7 +68,7 @@ class RouteModel:
     def pool(
         self, draws: int, max_length: int, rng: np.random.Generator
     ) -> tuple[CellPaths, Floats]:
-        """The distinct paths among `draws`, and weights under which they stand for the model."""
+        """Draw paths, and return the distinct ones with weights that represent the model."""
         grid, memory = self.grid, self.steps.shape[1]
         steps = self.steps.reshape(-1, 9)
         longer = normalize_rows(steps * np.append(np.ones(STOP), STOP_ODDS))
@@ -81,14 +96,19 @@ class RouteModel:
         return paths, weights / weights.sum()
 
     def _entries(self, paths: CellPaths) -> Ints:
-        """Where each step stands in `steps`. Before a path's first cell comes another's stop."""
+        """Return the index of each of the paths' steps in the flattened table `steps`.
+
+        A path's first cell follows the stop of another path, so its last move is read as 8.
+        """
         memory = self.steps.shape[1]
         states: Ints = paths.cells * memory + np.roll(paths.symbols, 1) % memory
         return states * 9 + paths.symbols
 
 
 def _distinct(paths: CellPaths) -> CellPaths:
-    """One of each path, sorted by first and last cell. Paths are told apart by a 64-bit hash."""
+    """Return one copy of each path, sorted by first and last cell. A 64-bit hash tells
+    them apart.
+    """
     salts = np.random.default_rng(0).integers(2**64, size=(paths.lengths.max(), 9), dtype=np.uint64)
     digest = np.add.reduceat(salts.ravel()[paths.steps * 9 + paths.symbols], paths.offsets[:-1])
     ends = paths.cells[paths.offsets[:-1]] * paths.grid.size + paths.cells[paths.offsets[1:] - 1]

@@ -2,7 +2,10 @@
 
 With A the candidates' contributions, y the answers, v their variances and p the prior weights, the
 weights `p * exp(A @ λ)` minimise `KL(w, p) + sum((A.T @ w - y)**2 / (2 * v))`, where λ minimises
-the convex dual `sum(p * exp(A @ λ)) - λ @ y + sum(v * λ**2) / 2`.
+the convex dual `sum(p * exp(A @ λ)) - λ @ y + sum(v * λ**2) / 2`. The code calls λ the *tilt*.
+
+The constants that apply only beside fine maps were tuned on San Francisco and Porto. The others
+were also tuned on the simulated city and on ship tracks in New York harbour.
 """
 
 from __future__ import annotations
@@ -24,46 +27,76 @@ from dptraj_opendp.synthesis.lbfgs import minimize
 
 Sparse: TypeAlias = "csr_matrix[np.float64]"
 
-# KL alone expects a true count within sqrt(m) of the prior's m. Real counts stray further, with a
-# variance near `m * (STRAY + STRAY_GROWTH * m)`, so the answers are trusted that much more.
-STRAY: Final = 5.0
-STRAY_GROWTH: Final = 1.0
+DISPERSION: Final = 5.0
+"""A real count varies about its prior mean `m` by `m * (DISPERSION + DISPERSION_GROWTH * m)`.
+
+That is a variance. The KL term alone would assume a variance of `m`, so each answer is trusted more
+by the factor in brackets.
+"""
+DISPERSION_GROWTH: Final = 1.0
+"""A real count's variance about its prior mean `m` includes this multiple of `m**2`."""
 ZONE_TRUST: Final = 0.15
-"""The prior predicts zone-to-zone trips better than it does single steps."""
+"""Without fine maps, the variance of a count of trips between zones is divided by this.
 
-# A finite pool cannot match exact answers. This much variance for each unit of count, and for each
-# unit of the pool's grain, keeps λ tame when there is next to no noise.
+It is below 1 because the prior predicts those counts better than it does single steps.
+"""
+
 POOL_ERROR: Final = 0.001
-POOL_GRAIN: Final = 0.1
+"""Each count gets this much more variance for each trajectory in it.
 
-# Evidence pins the paths' ends, from which the prior predicts single steps far better. It is also
-# nearly exact, so the search needs more slack to converge.
-GUIDED_GROWTH: Final = 0.05
-GUIDED_POOL_ERROR: Final = 0.01
+A finite pool cannot match exact answers, so without this the tilt would diverge when there is next
+to no noise.
+"""
+DRAW_ERROR: Final = 0.1
+"""Each count gets this much more variance for each trajectory that one draw stands for."""
 
-# One quiet cell's count is mostly noise, but the sum over a square of them shows if it is empty.
+GROWTH_WITH_MAPS: Final = 0.05
+"""This replaces `DISPERSION_GROWTH` beside fine maps.
+
+The maps fix where paths start and end, from which the prior predicts single steps far better.
+"""
+POOL_ERROR_WITH_MAPS: Final = 0.01
+"""This replaces `POOL_ERROR` beside fine maps, whose nearly exact sums need more slack."""
+
 REGION_SIDES: Final = (3, 9, 2**20)
-REGION_TRUST: Final = 3.0
+"""Counts of visits to quiet cells are also summed over squares of these sides, in cells.
 
-# Beside evidence, what the prior misses of one pair of zones it also misses of the pairs near it
-# and of the way back, which sums over those show. They share its counts, so each is trusted less.
+One quiet cell's count is mostly noise, but the sum over a square shows whether it is empty. The
+last square covers any grid.
+"""
+REGION_TRUST: Final = 3.0
+"""The variance of a sum over a square of quiet cells is divided by this."""
+
 PAIR_SIDES: Final = (2, 3)
+"""Beside fine maps, counts of zone pairs are also summed over squares of these sides, in cells.
+
+What the prior misses of one pair of zones it also misses of the pairs near it and of the way back,
+which those sums show.
+"""
 PAIR_TRUST: Final = 0.5
+"""This replaces `ZONE_TRUST` beside fine maps."""
 PAIR_SUM_TRUST: Final = 0.3
+"""The variance of a sum of zone pairs is divided by this, since each count is used repeatedly."""
 
 PARTS: Final = 2
-"""Threads that share the candidates. It is fixed, so that sums round alike on every machine."""
+"""The candidates are split among this many threads on any machine, so that sums round alike."""
 
 _THREADED_ABOVE: Final = 50_000
-"""Cells. A smaller pool takes less time than handing it to a thread."""
+"""A pool with at most this many cells is fitted on one thread, which is quicker for it."""
 _MAX_EXPONENT: Final = 20.0
-"""It keeps a trial step of the search from overflowing."""
+"""A weight is at most `exp` of this times its prior, so that no trial step overflows."""
 
 
-class Evidence(NamedTuple):
-    """Estimated sums over the paths that are no query's answer. `rows` gives each path's part."""
+class EstimatedSums(NamedTuple):
+    """These are noisy estimates of sums over all trajectories, which the weights should match.
 
-    rows: Callable[[CellPaths], Sparse]
+    :param columns: Returns what each given path (a row) adds to each sum (a column), as one or more
+        matrices that stand side by side.
+    :param values: The estimate of each sum.
+    :param variances: The variance of each estimate.
+    """
+
+    columns: Callable[[CellPaths], list[Sparse]]
     values: Floats
     variances: Floats
 
@@ -72,42 +105,43 @@ def reweight(
     paths: CellPaths,
     prior: Floats,
     answers: Sequence[Answer],
-    grain: float,
+    draw_weight: float,
     steps: int,
-    evidence: Sequence[Evidence] = (),
+    extra: EstimatedSums | None = None,
 ) -> Floats:
-    """The weights nearest to `prior`, in trajectories, that explain the answers within noise.
+    """Return the weights nearest to `prior` that explain the answers to within their noise.
 
-    `grain` is how many trajectories one draw of the pool stands for, and `steps` limits the search.
+    Weights are in trajectories, and one draw of the pool stands for `draw_weight` of them. The
+    search takes at most `steps` steps. `extra` holds what the fine maps say, if there are any.
     """
-    regions = [_regions(answer.query, bool(evidence)) for answer in answers]
-    target, variance = _targets(answers, regions, evidence)
+    sums = [_answer_sums(answer, bool(extra)) for answer in answers] + ([extra] if extra else [])
+    target = np.concatenate([each.values for each in sums])
+    variance = np.concatenate([each.variances for each in sums])
 
-    def build(rows: Ints) -> _Part:
-        return _Part(_matrix(paths.take(rows), answers, regions, evidence), prior[rows])
+    def build(rows: Ints) -> _Rows:
+        some = paths.take(rows)
+        blocks = [block for each in sums for block in each.columns(some)]
+        return _Rows(hstack(blocks, format="csr"), prior[rows])
 
     with ThreadPoolExecutor(PARTS) as threads:
         parts = list(threads.map(build, np.array_split(np.arange(len(paths)), PARTS)))
         expected = np.sum([np.asarray(part.matrix.T @ part.prior) for part in parts], axis=0)
         live = np.flatnonzero(expected > 0)
-        parts = list(threads.map(lambda part: _Part(part.matrix[:, live], part.prior), parts))
+        parts = list(threads.map(lambda part: _Rows(part.matrix[:, live], part.prior), parts))
         target, expected = target[live], expected[live]
-        growth, error = (
-            (GUIDED_GROWTH, GUIDED_POOL_ERROR) if evidence else (STRAY_GROWTH, POOL_ERROR)
-        )
-        variance = variance[live] / (STRAY + growth * expected)
-        variance += error * np.maximum(expected, target) + POOL_GRAIN * grain
-        curvature = sum(threads.map(_Part.curvature, parts), variance + 0.3 * np.maximum(target, 0))
+        growth = GROWTH_WITH_MAPS if extra else DISPERSION_GROWTH
+        error = POOL_ERROR_WITH_MAPS if extra else POOL_ERROR
+        variance = variance[live] / (DISPERSION + growth * expected)
+        variance += error * np.maximum(expected, target) + DRAW_ERROR * draw_weight
+        curvature = sum(threads.map(_Rows.curvature, parts), variance + 0.3 * np.maximum(target, 0))
         scale = 1 / np.sqrt(curvature)
         each = threads.map if len(paths.cells) > _THREADED_ABOVE else map
 
         def dual(scaled: Floats) -> tuple[float, Floats]:
             tilt = scaled * scale
-            value, gradient = (
-                (tilt * (variance * tilt / 2 - target)).sum(),
-                variance * tilt - target,
-            )
-            for mass, counts in each(partial(_Part.tilted, tilt=tilt), parts):
+            value = (tilt * (variance * tilt / 2 - target)).sum()
+            gradient = variance * tilt - target
+            for mass, counts in each(partial(_Rows.tilted, tilt=tilt), parts):
                 value += mass
                 gradient += counts
             return value, gradient * scale
@@ -118,18 +152,18 @@ def reweight(
     return weights
 
 
-class _Part(NamedTuple):
-    """Some candidates' rows of A, and their prior weights."""
+class _Rows(NamedTuple):
+    """One thread works on these rows of the contribution matrix A, with their prior weights."""
 
     matrix: Sparse
     prior: Floats
 
     def curvature(self) -> Floats:
-        """Roughly what these rows add to the diagonal of the dual's Hessian."""
+        """Return roughly what these rows add to the diagonal of the dual's Hessian."""
         return np.asarray(2 * (self.matrix.power(2).T @ self.prior))
 
     def tilted(self, tilt: Floats) -> tuple[float, Floats]:
-        """What these rows add to the dual and to its gradient."""
+        """Return what these rows add to the dual function and to its gradient, at this tilt."""
         exponent = np.asarray(self.matrix @ tilt)
         # Past the cap the exponential goes on as a straight line: convex still, and finite.
         capped = np.minimum(exponent, _MAX_EXPONENT)
@@ -137,47 +171,37 @@ class _Part(NamedTuple):
         return (weights * (1 + exponent - capped)).sum(), np.asarray(self.matrix.T @ weights)
 
 
-def _matrix(
-    paths: CellPaths,
-    answers: Sequence[Answer],
-    regions: Sequence[Sparse],
-    evidence: Sequence[Evidence],
-) -> Sparse:
-    """A: for each query its own columns, then those of its regions. Then the evidence."""
-    blocks = []
-    for answer, sums in zip(answers, regions, strict=True):
-        assert isinstance(answer.query, PathQuery)
-        path, column, weight = answer.query.contributions(paths)
-        rows = offsets_of(np.bincount(path, minlength=len(paths)))
-        shape = len(paths), answer.query.size
-        own = csr_matrix((weight / answer.query.sensitivity, column, rows), shape=shape)
-        blocks += [own, own @ sums]
-    matrix: Sparse = hstack(blocks + [each.rows(paths) for each in evidence], format="csr")
-    return matrix
+def _matrix(paths: CellPaths, query: Query) -> Sparse:
+    """Return what each path (a row) adds to each of the query's counts (a column)."""
+    assert isinstance(query, PathQuery)
+    path, column, weight = query.contributions(paths)
+    rows = offsets_of(np.bincount(path, minlength=len(paths)))
+    return csr_matrix((weight / query.sensitivity, column, rows), shape=(len(paths), query.size))
 
 
-def _targets(
-    answers: Sequence[Answer], regions: Sequence[Sparse], evidence: Sequence[Evidence]
-) -> tuple[Floats, Floats]:
-    """y and v, in the order of `_matrix`."""
-    values, variances = [], []
-    for answer, sums in zip(answers, regions, strict=True):
-        noise = np.full(answer.query.size, answer.deviation**2)
-        trust, in_sums = 1.0, REGION_TRUST
-        if isinstance(answer.query, ZonePairs):
-            trust, in_sums = PAIR_TRUST if evidence else ZONE_TRUST, PAIR_SUM_TRUST
-        values += [answer.values, np.asarray(sums.T @ answer.values)]
-        variances += [noise / trust, sums.T @ noise / in_sums]
-    values += [each.values for each in evidence]
-    variances += [each.variances for each in evidence]
-    return np.concatenate(values), np.concatenate(variances)
+def _answer_sums(answer: Answer, with_maps: bool) -> EstimatedSums:
+    """Return an answer's counts, followed by their sums over regions, as sums over the paths."""
+    query, regions = answer.query, _regions(answer.query, with_maps)
+    trust, region_trust = 1.0, REGION_TRUST
+    if isinstance(query, ZonePairs):
+        trust, region_trust = PAIR_TRUST if with_maps else ZONE_TRUST, PAIR_SUM_TRUST
+
+    def columns(paths: CellPaths) -> list[Sparse]:
+        own = _matrix(paths, query)
+        return [own, own @ regions]
+
+    noise = np.full(query.size, answer.deviation**2)
+    values = np.append(answer.values, regions.T @ answer.values)
+    return EstimatedSums(
+        columns, values, np.append(noise / trust, regions.T @ noise / region_trust)
+    )
 
 
-def _regions(query: Query, guided: bool) -> Sparse:
-    """Which counts (rows) go into which sums (columns)."""
+def _regions(query: Query, with_maps: bool) -> Sparse:
+    """Return a matrix that says which of a query's counts (rows) go into which sums (columns)."""
     if isinstance(query, ContextFrequencies):
         counts, keys = _quiet_squares(query)
-    elif isinstance(query, ZonePairs) and guided:
+    elif isinstance(query, ZonePairs) and with_maps:
         counts, keys = _pairs_of_squares(query)
     else:
         return csr_matrix((query.size, 0), dtype=np.float64)
@@ -186,7 +210,10 @@ def _regions(query: Query, guided: bool) -> Sparse:
 
 
 def _pairs_of_squares(query: ZonePairs) -> tuple[Ints, Ints]:
-    """Pairs of zones, each with a key for the two squares that hold their middles, either way."""
+    """Return indices of zone pairs, and for each the key of a sum that includes it.
+
+    A key names the two squares that hold the zones' middles, in either direction of travel.
+    """
     grid, sizes = query.grid, np.maximum(np.bincount(query.zones), 1)
     places = np.divmod(np.arange(grid.size), grid.columns)
     middles = np.array([np.bincount(query.zones, place) / sizes + 0.5 for place in places])
@@ -200,7 +227,10 @@ def _pairs_of_squares(query: ZonePairs) -> tuple[Ints, Ints]:
 
 
 def _quiet_squares(query: ContextFrequencies) -> tuple[Ints, Ints]:
-    """Counts of plain visits, each with a key for a square of the grid that it lies in."""
+    """Return indices of quiet cells' counts, and for each the key of a square that holds the cell.
+
+    A cell is quiet if the query counts its visits without telling the moves apart.
+    """
     grid = query.grid
     columns = query.columns[: grid.size]
     quiet = np.flatnonzero((columns == columns[:, -1:]).all(axis=1))

@@ -1,9 +1,9 @@
-"""The generator's arguments, checked by themselves and against what a synopsis holds."""
+"""Check the generator's arguments, by themselves and against what a synopsis holds."""
 
 from __future__ import annotations
 
 import datetime
-from typing import Final, Literal, get_args
+from typing import Final, Literal, TypedDict, get_args
 
 from dptraj_opendp.core.data.clock import Period, check_period
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
@@ -11,42 +11,52 @@ from dptraj_opendp.core.queries import EndMap, StartTimes, TrafficMap
 from dptraj_opendp.synopsis.value import Synopsis
 
 Placement = Literal["centre", "natural"]
+"""Without fine maps, points lie at their cells' centres or are spread inside the cells."""
 
 MAX_SIZE: Final = 10**12
+"""A sample may have at most this many trajectories."""
 MAX_LENGTH: Final = 4096
+"""A synthetic path may have at most this many cells."""
 
 START_DATE: Final = datetime.date(2024, 1, 1)
-"""A Monday."""
+"""Synthetic times begin on this Monday unless the caller gives another date."""
 _YEARS: Final = range(1900, 2100)
-"""Time zones have rules for these."""
-_INTERVALS: Final = 0.1, 86_400
+"""A start date must lie in these years, for which time zones have rules."""
 
 
-def check_sampling(
-    size: int | None,
-    seed: int | None,
-    max_length: int | None,
-    placement: str = "centre",
-    times: str | None = None,
-    start_date: datetime.date | str | None = None,
-    point_interval: float | None = None,
-) -> None:
-    """Refuse bad arguments for `sample`, so that a caller can do so before spending any budget."""
+class SamplingOptions(TypedDict, total=False):
+    """These keyword arguments of `dptraj_opendp.sample` pass to the generator, as it documents."""
+
+    seed: int | None
+    max_length: int | None
+    placement: Placement
+    detail: bool | None
+    times: Period | Literal[False] | None
+    start_date: datetime.date | str | None
+    point_interval: float | None
+
+
+def check_sampling(size: int | None, options: SamplingOptions, period: str | None) -> None:
+    """Refuse bad arguments for `sample`, so that a caller can do so before spending any budget.
+
+    `period` is the day or the week over which trips will be spread, or None if they get no times.
+    """
     for name, value, low, high in (
         ("size", size, 0, MAX_SIZE),
-        ("seed", seed, 0, 2**128),
-        ("max_length", max_length, 1, MAX_LENGTH),
+        ("seed", options.get("seed"), 0, 2**128),
+        ("max_length", options.get("max_length"), 1, MAX_LENGTH),
     ):
         if value is not None:
             whole_number(name, value, low, high)
-    if placement not in get_args(Placement):
+    if (placement := options.get("placement", "centre")) not in get_args(Placement):
         raise InvalidArgument(f"placement must be one of {get_args(Placement)}, not {placement!r}")
+    start_date, interval = options.get("start_date"), options.get("point_interval")
     as_date(start_date)
-    seconds = 1 if point_interval is None else positive_number("point_interval", point_interval)
-    if not _INTERVALS[0] <= seconds <= _INTERVALS[1]:
+    seconds = 1 if interval is None else positive_number("point_interval", interval)
+    if not 0.1 <= seconds <= 86_400:
         raise InvalidArgument(f"the point interval must be from 0.1 seconds to a day: {seconds:g}s")
-    for what, given in (("a start date", start_date), ("a point interval", point_interval)):
-        if given is not None and times is None:
+    for what, given in (("a start date", start_date), ("a point interval", interval)):
+        if given is not None and period is None:
             raise InvalidArgument(
                 f"{what} needs times, which were not measured or are turned off: release the data "
                 "with --times day (times='day'), or leave it out"
@@ -54,13 +64,14 @@ def check_sampling(
 
 
 def as_date(day: datetime.date | str | None) -> datetime.date:
-    """Accept a date, or one spelled as 2024-01-31. None is `START_DATE`."""
+    """Return a date that is given as such or as text like 2024-01-31, or `START_DATE` for None."""
+    if day is None:
+        return START_DATE
     try:
         found = datetime.date.fromisoformat(day) if isinstance(day, str) else day
     except ValueError:
         found = datetime.date.min
-    if found is None:
-        return START_DATE
+
     if not isinstance(found, datetime.date) or found.year not in _YEARS:
         raise InvalidArgument(
             f"the start date must be a day from 1900 to 2099, such as 2024-01-31, not {day!r:.40}"
@@ -69,7 +80,7 @@ def as_date(day: datetime.date | str | None) -> datetime.date:
 
 
 def uses_maps(synopsis: Synopsis, detail: bool | None) -> bool:
-    """Whether to follow fine maps. None asks for them if they were measured."""
+    """Return whether lines will follow fine maps. None asks for them if they were measured."""
     measured = bool(synopsis.find(EndMap) and synopsis.find(TrafficMap))
     if detail and not measured:
         raise InvalidArgument(
@@ -80,7 +91,10 @@ def uses_maps(synopsis: Synopsis, detail: bool | None) -> bool:
 
 
 def period_of(synopsis: Synopsis, times: Period | Literal[False] | None) -> Period | None:
-    """The period to draw, if any. None asks for whichever was measured."""
+    """Return the period over which trips will be spread, or None if they get no times.
+
+    None asks for whichever period was measured, and False for no times.
+    """
     measured = next((query.period for query, _ in synopsis.find(StartTimes)), None)
     if times is None or times is False:
         return measured if times is None else None

@@ -1,4 +1,4 @@
-"""Start times and durations for any lines, and the fixes that a logger would take of them."""
+"""Give lines start times and durations, and resample them as a GPS logger would."""
 
 from __future__ import annotations
 
@@ -11,40 +11,44 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.core.data.clock import HOURS, Period
-from dptraj_opendp.core.data.grid import Box, Floats, Grid, Ints
+from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.queries import DestinationTimes, StartTimes, TripDurations
 from dptraj_opendp.synopsis.histograms import MAX_DURATION, Spread, estimate_durations
 from dptraj_opendp.synopsis.rhythms import estimate_rhythm, fit_destinations
 from dptraj_opendp.synopsis.value import Synopsis
-from dptraj_opendp.synthesis.lines import Lines
-from dptraj_opendp.synthesis.walks import Picker, ranked_shares
+from dptraj_opendp.synthesis.lines import Polylines
+from dptraj_opendp.synthesis.walks import RowSampler, end_cells, ranked_shares
 
 _LENGTH_POWER: Final = 0.65
-"""Among trips of about one length, how duration grows with it: longer trips are faster."""
+"""Within a bucket of lengths, a trip's duration grows as this power of its length.
+
+It is below 1 because longer trips are faster. It was tuned on San Francisco and Porto.
+"""
 _MAX_CORRELATION: Final = 0.9
+"""Within a bucket, length and duration are at most this correlated. It is a judgement."""
 _GOLDEN: Final = 0.6180339887498949
-"""Any run of its multiples is spread evenly from 0 to 1."""
+"""Consecutive multiples of the golden ratio, modulo 1, are spread evenly from 0 to 1."""
 MAX_FIXES: Final = 2**22
-"""Resampled at once, which bounds memory."""
+"""About this many resampled points are made at once, which bounds memory."""
 
 
 @attrs.frozen(eq=False)
 class Timetable:
-    """When trips start, and how long they take.
+    """A timetable draws the time at which each trip starts, and how long it takes.
 
-    Attributes:
-        zones: The zone of each cell as an origin, and as a destination.
-        factors: For each of those zones, a factor for each hour that was measured. A trip's
-            chances of the hours are in proportion to the products of its two zones' factors.
-        first_day: Of the days that were measured, this one is drawn first.
-        hours: The instant at which each hour that is drawn begins, in seconds since 1970.
-        lengths: The ticks between the buckets of `durations`.
+    :param query: The query that counted the start times, which gives the grid and the time zone.
+    :param zones: The zone of each cell as an origin, and as a destination.
+    :param factors: For each of those zones, a factor for each hour that was measured. A trip's
+        chances of the hours are in proportion to the products of its two zones' factors.
+    :param first_day: Which of the days that were measured is drawn first, with 0 for Monday.
+    :param hours: The instant at which each hour that is drawn begins, in seconds since 1970.
+    :param lengths: The edges between the buckets of trip lengths, in ticks.
+    :param durations: The distribution of the durations in each of those buckets.
     """
 
-    grid: Grid
-    timezone: str
+    query: StartTimes
     zones: tuple[Ints, Ints]
     factors: tuple[Floats, Floats]
     first_day: int
@@ -60,45 +64,42 @@ class Timetable:
         start_date: datetime.date,
         pilot: CellPaths | None = None,
     ) -> Timetable:
-        """The day or the week from `start_date`, on which each weekday keeps its own rhythm.
+        """Build the timetable of the day or the week that begins on `start_date`.
 
+        In a week, each weekday keeps the hours that were measured for it. The sample of paths
         `pilot` shows which zones trips join. Without it, an hour depends on the origin alone.
         """
         (starts, answer), found = synopsis.find(StartTimes)[0], synopsis.find(TripDurations)
         if not found:
             raise InvalidArgument("the synopsis has start times but no durations: release it again")
-        if found[0][0].seconds.max(initial=0) > MAX_DURATION:
+        durations, counted = found[0]
+        if durations.seconds.max(initial=0) > MAX_DURATION:
             raise InvalidArgument(
                 f"the synopsis counts durations of over {MAX_DURATION // 86_400} days, which no "
                 "release does: get a fresh copy"
             )
-        rhythm = estimate_rhythm(answer)
-        zones, factors = (starts.zones, 0 * starts.zones), (rhythm, np.ones((1, starts.hours)))
+        by_origin = estimate_rhythm(answer)
+        zones, factors = (starts.zones, 0 * starts.zones), (by_origin, np.ones((1, starts.hours)))
         for query, counts in synopsis.find(DestinationTimes)[:1]:
             if pilot is not None and query.period == starts.period:
-                first, last = pilot.cells[pilot.offsets[:-1]], pilot.cells[pilot.offsets[1:] - 1]
+                first, last = end_cells(pilot)
                 zones = starts.zones, query.zones
-                factors = fit_destinations(rhythm, counts, zones[0][first], zones[1][last])
-        return cls(
-            starts.grid,
-            starts.timezone,
-            zones,
-            factors,
-            start_date.weekday() if period == "week" else 0,
-            _instants(start_date, HOURS[period], starts.timezone),
-            found[0][0].lengths,
-            estimate_durations(found[0][1]),
-        )
+                factors = fit_destinations(by_origin, counts, zones[0][first], zones[1][last])
+        first_day = start_date.weekday() if period == "week" else 0
+        hours = _instants(start_date, HOURS[period], starts.timezone)
+        spreads = estimate_durations(counted)
+        return cls(starts, zones, factors, first_day, hours, durations.lengths, spreads)
 
     def stamp(
         self, trips: Trajectories, rng: np.random.Generator, effort: Floats | None = None
     ) -> Trajectories:
-        """The same lines, each with at least one point and all in the box, with times.
+        """Return the lines with a time at each point. No line may be empty or leave the box.
 
         A line's duration fits its length. It is spread in proportion to `effort`, which is given
         for each point and is for the step to the next one. By default the speed is steady.
         """
-        lines, sizes = Lines.of(self.grid.box, trips.x, trips.y, trips.offsets), trips.lengths
+        grid, sizes = self.query.grid, trips.lengths
+        lines = Polylines.of(grid.box, trips.x, trips.y, trips.offsets)
         (first, last), steps = lines.ends, lines.steps()
         seconds = self._seconds(np.add.reduceat(steps, first).astype(np.float64), rng)
         work = steps.astype(np.float64) if effort is None else effort.copy()
@@ -107,12 +108,15 @@ class Timetable:
         times = np.cumsum(np.roll(work, 1))
         times -= np.repeat(times[first], sizes)
         times *= np.repeat(seconds / np.where(sizes > 1, times[last], 1), sizes)
-        origins, destinations = (self.grid.locate(trips.x[at], trips.y[at]) for at in (first, last))
+        origins, destinations = (grid.locate(trips.x[at], trips.y[at]) for at in (first, last))
         times += np.repeat(self._starts(origins, destinations, rng), sizes)
         return attrs.evolve(trips, times=times)
 
     def _starts(self, origins: Ints, destinations: Ints, rng: np.random.Generator) -> Ints:
-        """Whole seconds. The trips between two zones are spread evenly over their rhythm."""
+        """Draw a start, in whole seconds since 1970, for each trip between these cells.
+
+        The draws are stratified, so the trips between two zones follow their hourly shares closely.
+        """
         (leaving, arriving), shares = self.factors, np.empty(len(origins))
         keys = self.zones[0][origins] * len(arriving) + self.zones[1][destinations]
         order = np.lexsort((destinations, origins, keys))
@@ -120,11 +124,14 @@ class Timetable:
         pairs, row = np.unique(keys, return_inverse=True)
         odds = leaving[pairs // len(arriving)] * arriving[pairs % len(arriving)]
         odds = odds.reshape(len(pairs), odds.shape[1] // len(self.hours), len(self.hours))
-        hour = Picker(np.roll(odds.sum(axis=1), -24 * self.first_day, axis=1))(row, shares % 1)
+        hour = RowSampler(np.roll(odds.sum(axis=1), -24 * self.first_day, axis=1))(row, shares % 1)
         return self.hours[hour] + rng.integers(3600, size=len(order))
 
     def _seconds(self, lengths: Floats, rng: np.random.Generator) -> Floats:
-        """Durations spread as in each length's bucket, whose longer trips tend to take longer."""
+        """Draw a duration in seconds for each trip length, from the distribution of its bucket.
+
+        A Gaussian copula makes the longer trips of a bucket tend to take longer.
+        """
         from scipy.special import ndtr, ndtri
 
         bucket = np.searchsorted(self.lengths, lengths, side="right")
@@ -133,17 +140,18 @@ class Timetable:
         for number in np.unique(bucket):
             here, spread = bucket == number, self.durations[number]
             low, high = np.log(spread.quantile(ndtr(np.array([-1.0, 1.0]))))
-            explained = (
-                _LENGTH_POWER * np.log(lengths[here] + 1).std() / max((high - low) / 2, 0.01)
-            )
-            tie = min(explained, _MAX_CORRELATION)
-            mixed = tie * place[here] + np.sqrt(1 - tie**2) * seconds[here]
+            explained = _LENGTH_POWER * np.log(lengths[here] + 1).std()
+            correlation = min(explained / max((high - low) / 2, 0.01), _MAX_CORRELATION)
+            mixed = correlation * place[here] + np.sqrt(1 - correlation**2) * seconds[here]
             seconds[here] = spread.quantile(ndtr(mixed))
         return np.ceil(np.minimum(seconds, MAX_DURATION))
 
 
 def _instants(day: datetime.date, hours: int, timezone: str) -> Ints:
-    """When each hour from this midnight begins. One that the clocks skip counts as the next."""
+    """Return when each of so many local hours from this day's midnight begins, in seconds.
+
+    An hour that the clocks skip begins when the next one does.
+    """
     midnight = (day - datetime.date(1970, 1, 1)).days * 24
     shown = pl.Series((midnight + np.arange(hours + 48)) * 3_600_000).cast(pl.Datetime("ms"))
     instants = shown.dt.replace_time_zone(timezone, ambiguous="earliest", non_existent="null")
@@ -151,12 +159,14 @@ def _instants(day: datetime.date, hours: int, timezone: str) -> Ints:
 
 
 def milliseconds(seconds: Floats) -> Ints:
-    """The precision of the output."""
+    """Round seconds to whole milliseconds, which is the precision of the output."""
     return np.rint(1000 * seconds).astype(np.int64)
 
 
-def logged(trips: Trajectories, box: Box, interval: float) -> Iterator[Trajectories]:
-    """A point every `interval` seconds from each trip's start, and one at its end, in pieces."""
+def resampled(trips: Trajectories, box: Box, interval: float) -> Iterator[Trajectories]:
+    """Yield the trips in pieces, with a point every `interval` seconds and one at each
+    trip's end.
+    """
     assert trips.times is not None
     if not len(trips):
         yield trips

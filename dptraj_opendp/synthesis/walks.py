@@ -1,4 +1,4 @@
-"""Random walks on a table of states, and rounding that keeps totals."""
+"""Provide the generators' random draws: walks of a Markov chain, and stratified sampling."""
 
 from __future__ import annotations
 
@@ -13,10 +13,18 @@ from dptraj_opendp.core.data.grid import Floats, Grid, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of, spans
 
 Draw = Callable[[int, np.random.Generator], CellPaths]
-"""It draws so many paths from a model, in random order."""
+"""Such a function draws the given number of paths from a model, in random order."""
 
 PILOT_CELLS: Final = 600_000
-"""A pilot sample has about this many cells at most, so that long trips do not make it slow."""
+"""A pilot sample, on which a later stage is fitted, has about this many cells at most.
+
+This is a limit on time, for data with long trips.
+"""
+
+
+def end_cells(paths: CellPaths) -> tuple[Ints, Ints]:
+    """Return the first cell of each path, and the last cell of each."""
+    return paths.cells[paths.offsets[:-1]], paths.cells[paths.offsets[1:] - 1]
 
 
 def pilot_size(draw: Draw, wanted: int) -> int:
@@ -26,19 +34,22 @@ def pilot_size(draw: Draw, wanted: int) -> int:
 
 
 def apportion(weights: Floats, size: int, rng: np.random.Generator) -> Ints:
-    """Whole numbers that sum to `size`, each its exact share rounded up or down without bias."""
+    """Share out `size` by weight in whole numbers, each rounded up or down without bias."""
     edges = np.cumsum(weights)
     reached: Ints = np.floor(edges / edges[-1] * size + rng.random()).astype(np.int64)
     return np.diff(np.minimum(reached, size), prepend=0)
 
 
 def shuffled_copies(weights: Floats, size: int, rng: np.random.Generator) -> Ints:
-    """`size` indices in random order, each as often as `apportion` says."""
+    """Return `size` indices into `weights` in random order, each as often as `apportion` says."""
     return rng.permutation(np.repeat(np.arange(len(weights)), apportion(weights, size, rng)))
 
 
 def normalize_rows(table: Floats) -> Floats:
-    """Probabilities of the nine symbols from counts. Negatives are zero; a dead row stops."""
+    """Turn each row of counts of the nine symbols into probabilities.
+
+    Negative counts are taken as zero, and a row without any weight always stops.
+    """
     table = np.maximum(table, 0.0)
     table[table.sum(axis=1) == 0, STOP] = 1.0
     probabilities: Floats = table / table.sum(axis=1, keepdims=True)
@@ -47,12 +58,13 @@ def normalize_rows(table: Floats) -> Floats:
 
 @attrs.frozen(eq=False)
 class Walker:
-    """A Markov chain whose every state stands in a cell.
+    """A walker draws paths from a Markov chain, each of whose states lies in a grid cell.
 
-    Attributes:
-        cell: The cell of each state.
-        probabilities: For each state, the probability of each of the nine symbols.
-        successor: For each state and move of non-zero probability, the next state.
+    :param grid: The grid of the cells.
+    :param cell: The cell of each state.
+    :param probabilities: For each state, the probability of each of the eight moves and of the
+        stop.
+    :param successor: For each state and move of non-zero probability, the next state.
     """
 
     grid: Grid
@@ -63,7 +75,10 @@ class Walker:
     def extend(
         self, heads: CellPaths, states: Ints, max_length: int, rng: np.random.Generator
     ) -> CellPaths:
-        """Continue each head from its state (-1 if it has stopped) up to `max_length` cells."""
+        """Continue each path in `heads` from its state until it stops or has `max_length` cells.
+
+        A path whose state is -1 has stopped already.
+        """
         cumulative = np.cumsum(self.probabilities, axis=1)
         thresholds = np.ascontiguousarray((cumulative / cumulative[:, -1:]).T[:STOP])
         head_lengths = np.minimum(heads.lengths, max_length)
@@ -85,9 +100,8 @@ class Walker:
 
         offsets = offsets_of(lengths)
         cells = np.empty(offsets[-1], dtype=np.int64)
-        cells[spans(offsets[:-1], head_lengths)] = heads.cells[
-            spans(heads.offsets[:-1], head_lengths)
-        ]
+        kept = spans(heads.offsets[:-1], head_lengths)
+        cells[spans(offsets[:-1], head_lengths)] = heads.cells[kept]
         tails = offsets[:-1] + head_lengths
         for step, (path, cell) in enumerate(trail):
             cells[tails[path] + step] = cell
@@ -95,7 +109,10 @@ class Walker:
 
 
 def ranked_shares(groups: Ints, values: Floats, rng: np.random.Generator) -> Floats:
-    """Each value's rank in its group as a share, made uniform from 0 to 1 by a random fraction."""
+    """Return each value's rank in its group as a share from 0 to 1.
+
+    A random fraction is added to each rank, which makes the shares a stratified uniform sample.
+    """
     order = np.argsort(groups + values / (2 * values.max(initial=0) + 1e-300), kind="stable")
     sizes = np.bincount(groups)
     shares = np.empty(len(groups))
@@ -104,8 +121,8 @@ def ranked_shares(groups: Ints, values: Floats, rng: np.random.Generator) -> Flo
     return shares
 
 
-class Picker:
-    """Picks columns from the rows of a table of weights."""
+class RowSampler:
+    """This samples columns from the rows of a table of weights, by inverting cumulative sums."""
 
     def __init__(self, table: Floats) -> None:
         mass = table.cumsum(axis=1)
@@ -113,6 +130,6 @@ class Picker:
         self._width = table.shape[1]
 
     def __call__(self, rows: Ints, shares: Floats) -> Ints:
-        """In each of these rows, the column at which that share of its weight is reached."""
+        """Return, for each of `rows`, the column at which it reaches that share of its weight."""
         found: Ints = np.searchsorted(self._reached, rows + shares) - rows * self._width
         return found.clip(0, self._width - 1)

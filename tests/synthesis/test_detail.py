@@ -13,11 +13,11 @@ import dptraj_opendp as dt
 from dptraj_opendp.evaluation import evaluate
 from dptraj_opendp.synopsis.fine_maps import fine_maps
 from dptraj_opendp.synthesis.fitted import fitted_model
-from dptraj_opendp.synthesis.lines import Lines
+from dptraj_opendp.synthesis.lines import Polylines
 from dptraj_opendp.synthesis.streets import router
-from dptraj_opendp.synthesis.streets.canvas import Canvas
+from dptraj_opendp.synthesis.streets.canvas import Raster
 from dptraj_opendp.synthesis.streets.ends import draw_ends
-from dptraj_opendp.synthesis.streets.network import Network, _neighbours, lay_out
+from dptraj_opendp.synthesis.streets.network import StreetNetwork, _neighbours, lay_out
 from dptraj_opendp.synthesis.streets.waypoints import turning_cells
 
 BOX = dt.SIMULATED_BOX
@@ -85,7 +85,7 @@ def test_one_trip_drawn_alone_is_no_longer_than_its_path_suggests(synopsis):
     maps, rng = fine_maps(synopsis), np.random.default_rng(0)
     fitted = router.fit_router(synopsis, maps, fitted_model(synopsis, 50, rng).draw, rng)
     within_a_cell = dt.CellPaths.from_lists(synopsis.grid, [[21]])
-    draws = (draw_ends(fitted.canvas, maps, within_a_cell, rng) for _ in range(20))
+    draws = (draw_ends(fitted.raster, maps, within_a_cell, rng) for _ in range(20))
     wanted = [fitted._waypoints(within_a_cell, ends, rng)[2][0] for ends in draws]
     assert max(wanted) < fitted.lengths.quantile(np.array([0.6]))[0]
 
@@ -110,9 +110,9 @@ def test_a_path_keeps_its_turns_and_the_far_end_of_a_return_trip():
 
 
 def test_where_every_corner_is_a_hub_a_leg_is_a_cheapest_way():
-    rng, canvas = np.random.default_rng(0), Canvas(dt.Grid(BOX, 1, 1), 5)
-    toll = rng.lognormal(size=canvas.shape)
-    network = Network.on(lay_out(canvas, np.ones(canvas.shape), 40, rng), toll, 40, rng)
+    rng, raster = np.random.default_rng(0), Raster(dt.Grid(BOX, 1, 1), 5)
+    costs = rng.lognormal(size=raster.shape)
+    network = StreetNetwork.on(lay_out(raster, np.ones(raster.shape), 40, rng), costs, 40, rng)
     pairs = np.array(list(itertools.permutations(range(40), 2)))
     middles = pairs[:, 0]
     visits, offsets = network._legs(pairs[:, 0], middles, pairs[:, 1])
@@ -124,7 +124,7 @@ def test_where_every_corner_is_a_hub_a_leg_is_a_cheapest_way():
 
 def test_straightening_keeps_ends_and_bends_and_each_lines_own_tolerance():
     bump, kink = [0, 1 + 0.1j, 2], [0, 1 + 5j, 2]
-    lines = Lines(
+    lines = Polylines(
         np.array([*bump, 9, *bump, 9, *kink], np.complex64), np.array([0, 3, 4, 7, 8, 11])
     )
     assert lines.straightened(np.array([1.0, 0, 0, 9, 1])).sizes.tolist() == [2, 1, 3, 1, 3]

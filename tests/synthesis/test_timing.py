@@ -152,7 +152,7 @@ def test_a_logger_takes_a_fix_at_each_interval_and_one_at_the_end(monkeypatch):
         [(175, 5, 7)],
         [(171, 1, 0), (172, 1, 10)],
     ]
-    pieces = list(timing.logged(dt.Trajectories.from_lists(trips), box, 10))
+    pieces = list(timing.resampled(dt.Trajectories.from_lists(trips), box, 10))
     assert [piece.lengths.tolist() for piece in pieces] == [[5], [1, 2]]
     assert pieces[0].times.tolist() == [100, 110, 120, 130, 135]
     assert pieces[0].x.tolist() == [179, 180, -179, -179, -179]

@@ -1,7 +1,10 @@
-"""Move synthetic trips onto a public road network. It needs the `geo` extra.
+"""Move synthetic trips onto a public road network. This needs the `geo` extra.
 
-Each trip, as it would be without roads, is the *guide* of its route. `network` builds the graph,
-`guides` finds where a guide leaves the roads or the direct way, `following` leads a route through
-those places by `search`, `gauge` holds routes against the noisy map of traffic, and `router` joins
-them. Distances are in metres on a flat map of the box.
+Each trip, as it would be without roads, is the *reference line* of its route. `network` builds the
+graph, and `guides` finds where a reference line leaves the roads or turns. `following` leads a
+route through those places, one leg at a time, by the A* of `search`. `residuals` compares routes
+with the noisy map of traffic, and `router` fits the roads' costs to it.
+
+Distances are in metres on a flat map of the box. The constants of this package were tuned on San
+Francisco and Porto, unless they say otherwise.
 """

@@ -1,4 +1,4 @@
-"""Loops that arrays cannot express, compiled by Numba."""
+"""Compile with Numba the loops that array operations cannot express."""
 
 from __future__ import annotations
 
@@ -17,10 +17,11 @@ F = TypeVar("F", bound=Callable[..., object])
 _SOURCES: Final = zlib.crc32(
     b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
 )
+"""This checksum of the package's source files tells compiled code of other versions apart."""
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """Numba's cache, in which a file that cannot be read or written only costs a compilation."""
+    """This is Numba's cache, except that a file which fails to load or save is compiled again."""
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
@@ -36,7 +37,9 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 
 def compiled(function: F) -> F:
-    """Compile on first use, keep the result for later runs, and run without the GIL."""
+    """Compile a function on first use, keep the result for later runs, and run it without
+    the GIL.
+    """
     # Numba would notice a change in the function's own file, but not in those that it calls.
     function.__qualname__ += f"_{_SOURCES:08x}"
     dispatcher = numba.njit(function, nogil=True, error_model="numpy")
@@ -45,6 +48,6 @@ def compiled(function: F) -> F:
     return cast(F, dispatcher)
 
 
-def part(function: F) -> F:
-    """Let compiled functions call this one. It may not allocate, so it counts no references."""
+def subroutine(function: F) -> F:
+    """Let compiled functions call this one. It counts no references, so it must not allocate."""
     return cast(F, register_jitable(error_model="numpy", _nrt=False)(function))

@@ -1,4 +1,6 @@
-"""What roads cost to travel and to stop on, and the landmarks that steer a search."""
+"""Say what it costs to travel on roads and to stop on them, and find landmarks to steer a
+search.
+"""
 
 from __future__ import annotations
 
@@ -11,59 +13,72 @@ from scipy.sparse.csgraph import dijkstra
 
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.data.trajectories import run_starts
-from dptraj_opendp.synthesis.roads.network import Network
+from dptraj_opendp.synthesis.roads.network import RoadNetwork
 from dptraj_opendp.synthesis.roads.plane import extent
 
 START, END, PASS, ENTER, LEAVE = range(5)
-"""What a route does at a point. It enters and leaves the roads where the guide goes beyond them."""
+"""A route has one of these roles at a point that is snapped to a road.
+
+It starts, ends or passes there, or it enters or leaves the roads, where its reference line goes
+beyond them.
+"""
 
 _CORNERS: Final = (1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j)
-BEARINGS: Final = 2 * len(_CORNERS)
+"""The landmarks are the nodes that lie furthest in these four diagonal directions."""
+LANDMARKS: Final = 2 * len(_CORNERS)
+"""A node has this many landmark costs: one to each landmark, and one from each."""
 _WRONG_WAY: Final = 20
-"""Landmarks see one-way streets as dear in reverse, so that all their distances are finite."""
+"""For landmarks a one-way street costs this many times more in reverse, so costs are finite."""
 _NO_STOPPING: Final = 60.0
-_RIM: Final = 100.0
-"""So near to the box's edge, trips do start and end on motorways."""
+"""A motorway counts as this many metres further away, for a trip that starts or ends."""
+_BORDER: Final = 100.0
+"""Within this many metres of the box's edge, trips do start and end on motorways."""
 
 
 class Costs(NamedTuple):
-    """What a search minimises.
+    """These are the costs that the search for a route minimises.
 
-    Attributes:
-        rates: Of a metre of each edge. The roads that trips prefer cost about 1.
-        bearings: Each node's `landmarks`, under these rates or much the same.
-        handicaps: By what a route does at a point and by edge, metres added to their distance.
-        tastes: A trip with the whim `w` finds street `s` dearer by `tastes[s + w]`, wrapped round.
-            Their number is a power of two.
-        radius: How far from a point to look for a road.
+    :param rates: The cost of a metre of each edge. The roads that trips prefer cost about 1.
+    :param landmark_costs: Each node's `landmarks`, under these rates or much the same.
+    :param penalties: By a route's role at a point and by edge, the metres that are added to the
+        distance between the point and that edge.
+    :param tastes: Random factors, whose number is a power of two. Each trip multiplies a street's
+        cost by the one at `street + trip_seed`, wrapped round, so that routes differ.
+    :param radius: How many metres from a point to look for a road.
     """
 
     rates: Floats
-    bearings: NDArray[np.int32]
-    handicaps: Floats
+    landmark_costs: NDArray[np.int32]
+    penalties: Floats
     tastes: Floats
     radius: float
 
 
-def normalised(network: Network, rates: Floats) -> Floats:
-    """Scale rates as `Costs` has them."""
+def normalised(network: RoadNetwork, rates: Floats) -> Floats:
+    """Scale the edges' costs per metre so that the cheaper roads, which trips prefer,
+    cost about 1.
+    """
     scaled: Floats = rates / np.average(rates, weights=network.lengths / rates**2)
     return scaled
 
 
-def handicaps(network: Network, reach: float) -> Floats:
-    """Keep routes from starting where they cannot leave, and from ending where they cannot go."""
+def penalties(network: RoadNetwork, reach: float) -> Floats:
+    """Return the metres to add to each edge's distance (a column) in each role (a row).
+
+    They keep routes from starting where they cannot leave, from ending where they cannot arrive,
+    and from doing either on a motorway.
+    """
     places, corner = network.graph.places, extent(network.roads.box)
     east, north = places.real, places.imag
     inset = np.minimum(np.minimum(east, corner.real - east), np.minimum(north, corner.imag - north))
-    inland = np.minimum.reduceat(inset, network.graph.spots[:-1]) > _RIM
+    inland = np.minimum.reduceat(inset, network.graph.snaps[:-1]) > _BORDER
     fast = _NO_STOPPING * (network.roads.no_stopping[network.line] & inland)
-    trap, source = reach * network.cut_off
-    return np.stack([trap + fast, source + fast, trap + source, trap, source])
+    no_exit, no_entry = reach * network.cut_off
+    return np.stack([no_exit + fast, no_entry + fast, no_exit + no_entry, no_exit, no_entry])
 
 
-def landmarks(network: Network, rates: Floats) -> NDArray[np.int32]:
-    """For each node, its costs to the outermost nodes of its piece, and from them negated.
+def landmarks(network: RoadNetwork, rates: Floats) -> NDArray[np.int32]:
+    """Return each node's costs to the outermost nodes of its component, and from them negated.
 
     By the triangle inequality, going from one node to another costs at least the largest amount by
     which an entry of the first exceeds that of the second (Goldberg and Harrelson's ALT).
@@ -72,10 +87,10 @@ def landmarks(network: Network, rates: Floats) -> NDArray[np.int32]:
     start, end = np.concatenate([graph.ends, graph.ends[:, ::-1]]).T.astype(np.int32)
     cost = np.append(cost, cost * np.where(graph.one_way, _WRONG_WAY, 1))
     size = len(graph.nodes)
-    piece = np.zeros(size, np.int64)
-    piece[graph.ends] = graph.piece[:, None]
-    orders = (np.lexsort(((graph.nodes * corner).real, piece)) for corner in _CORNERS)
-    outermost = [order[run_starts(piece[order])] for order in orders]
+    component = np.zeros(size, np.int64)
+    component[graph.ends] = graph.component[:, None]
+    orders = (np.lexsort(((graph.nodes * corner).real, component)) for corner in _CORNERS)
+    outermost = [order[run_starts(component[order])] for order in orders]
     columns = []
     for sign, tail, head in ((1, end, start), (-1, start, end)):
         # Built by rows, the matrix does not add up two edges between the same nodes.

@@ -1,7 +1,8 @@
-"""Lead a route along each guide, one leg from each turning point to the next.
+"""Lead a route along each reference line, with one leg from each turning point to the next.
 
-A run with the negative number `~i` at both ends goes straight to point `i` of the guides, off the
-roads. That serves where no road is near, and where those that are do not lead on.
+A route is a list of *runs*, each of which goes from one snap point of an edge to another. A run
+with the negative number `~i` at both ends goes straight to point `i` of the reference lines, off
+the roads. That serves where no road is near, and where those that are do not lead on.
 """
 
 from __future__ import annotations
@@ -12,29 +13,36 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
+from dptraj_opendp._geometry import Points
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.trajectories import offsets_of, spans
-from dptraj_opendp.synthesis.roads.choices import near, tail
-from dptraj_opendp.synthesis.roads.compiled import compiled, part
+from dptraj_opendp.synthesis.roads.candidates import branch_points, snap_to_roads
+from dptraj_opendp.synthesis.roads.compiled import compiled, subroutine
 from dptraj_opendp.synthesis.roads.costs import END, ENTER, LEAVE, PASS, START, Costs
-from dptraj_opendp.synthesis.roads.guides import Fidelity, Guides, turning_points
+from dptraj_opendp.synthesis.roads.guides import Fidelity, ReferenceLines, turning_points
 from dptraj_opendp.synthesis.roads.network import Graph
-from dptraj_opendp.synthesis.roads.plane import Places, squared_gap
-from dptraj_opendp.synthesis.roads.search import Leg, Work, search
+from dptraj_opendp.synthesis.roads.plane import squared_gap
+from dptraj_opendp.synthesis.roads.search import Leg, Workspace, search
 
 _DETOUR: Final = 3.0
+"""A leg may be this many times as long as its stretch of the reference line, plus `_WAY_ROUND`."""
 _WAY_ROUND: Final = 12.0
-"""A leg may be the first times as long as its guide, and the second times `Costs.radius` more."""
+"""Any leg may be longer by this many times `Costs.radius`, to get around an obstacle."""
 _BRANCHING: Final = 1.5
-"""Of a turning point's leeway: how far before it the next leg may branch off."""
-_MISFIT: Final = 0.15
-"""In logs, how far a route's length may be from its guide's before another is tried."""
-_BLOCK: Final = 100.0
+"""The next leg may branch off within this many times a turning point's leeway of that point."""
+_LENGTH_SLACK: Final = 0.15
+"""A route is tried again if the logarithm of its length is off by more than this."""
+_LENGTH_OFFSET: Final = 100.0
+"""These metres are added to two lengths before their ratio is taken, for very short trips."""
 _DISTRICT: Final = 1000.0
+"""Trips are routed in the order of the squares, of this many metres, that hold their ends.
+
+That affects only the speed.
+"""
 
 
-class Runs(NamedTuple):
-    """Route `i` is `ends[offsets[i]:offsets[i + 1]]`. Each run has its length."""
+class EdgeRuns(NamedTuple):
+    """Route `i` is the runs `ends[offsets[i]:offsets[i + 1]]`, whose `lengths` are in metres."""
 
     ends: Ints
     lengths: Floats
@@ -42,118 +50,112 @@ class Runs(NamedTuple):
 
 
 def follow(
-    graph: Graph,
-    costs: Costs,
-    guides: Guides,
-    whims: Ints,
-    fidelities: Sequence[Fidelity],
-    aim: float,
-) -> Runs:
-    """Route with the first fidelity. Routes that come out too long try looser ones, or tighter.
+    graph: Graph, costs: Costs, lines: ReferenceLines, fidelities: Sequence[Fidelity], bias: float
+) -> EdgeRuns:
+    """Route each trip with the first fidelity, and try the others where its length is off.
 
-    Each trip keeps the route whose length is nearest to its guide's times `exp(aim)`.
+    A route that is too long tries the looser fidelities, and one that is too short the tighter
+    ones. Each trip keeps the route whose length is nearest to its reference line's times
+    `exp(bias)`.
     """
-    first, last = guides.offsets[:-1], guides.offsets[1:] - 1
+    first, last = lines.offsets[:-1], lines.offsets[1:] - 1
     # Trips that come in turn use the same roads, which stay in the processor's cache.
-    order = np.lexsort([np.round(guides.places[each] / _DISTRICT) for each in (last, first)])
+    order = np.lexsort([np.round(lines.places[each] / _DISTRICT) for each in (last, first)])
     begin, size, legs = np.zeros((3, len(order)), np.int64)
-    misfit, tried = np.full(len(order), np.inf), list[Runs]()
+    error, tried = np.full(len(order), np.inf), list[EdgeRuns]()
     for fidelity in fidelities:
         trips = order
         if tried:
             looser = fidelity.cut > fidelities[0].cut
-            trips = order[((legs > 1) & (misfit > _MISFIT) if looser else misfit < -_MISFIT)[order]]
-        runs, legs[trips] = _attempt(graph, costs, guides, trips, whims, fidelity)
-        miss = misfits(guides, runs, trips) - aim
-        better = np.abs(miss) < np.abs(misfit[trips])
+            retry = (legs > 1) & (error > _LENGTH_SLACK) if looser else error < -_LENGTH_SLACK
+            trips = order[retry[order]]
+        runs, legs[trips] = _attempt(graph, costs, lines, trips, fidelity)
+        miss = length_errors(lines, runs, trips) - bias
+        better = np.abs(miss) < np.abs(error[trips])
         trips = trips[better]
         begin[trips] = runs.offsets[:-1][better] + sum(len(each.ends) for each in tried)
-        size[trips], misfit[trips] = np.diff(runs.offsets)[better], miss[better]
+        size[trips], error[trips] = np.diff(runs.offsets)[better], miss[better]
         tried.append(runs)
     kept = spans(begin, size)
     ends = np.concatenate([each.ends for each in tried]).take(kept, axis=0)
-    return Runs(ends, np.concatenate([each.lengths for each in tried])[kept], offsets_of(size))
+    return EdgeRuns(ends, np.concatenate([each.lengths for each in tried])[kept], offsets_of(size))
 
 
-def misfits(guides: Guides, runs: Runs, trips: Ints | slice = slice(None)) -> Floats:
-    """In logs, how much longer than its guide the route of each of these trips is."""
-    wanted = guides.along[guides.offsets[1:][trips] - 1] - guides.along[guides.offsets[:-1][trips]]
+def length_errors(
+    lines: ReferenceLines, runs: EdgeRuns, trips: Ints | slice = slice(None)
+) -> Floats:
+    """Return, for each of these trips, the log of its route's length over its reference line's."""
+    wanted = lines.along[lines.offsets[1:][trips] - 1] - lines.along[lines.offsets[:-1][trips]]
     lengths = np.add.reduceat(runs.lengths, runs.offsets[:-1])
-    logs: Floats = np.log((lengths + _BLOCK) / (wanted + _BLOCK))
+    logs: Floats = np.log((lengths + _LENGTH_OFFSET) / (wanted + _LENGTH_OFFSET))
     return logs
 
 
 def _attempt(
-    graph: Graph, costs: Costs, guides: Guides, trips: Ints, whims: Ints, fidelity: Fidelity
-) -> tuple[Runs, Ints]:
-    """The routes of these trips, and the number of legs in each."""
-    leeways = np.full(len(guides.places), np.inf)
-    turning_points(guides, trips, fidelity, leeways)
-    ends = np.empty((2 * np.diff(guides.offsets)[trips].sum() + 2 * len(graph.nodes), 2), np.int64)
-    offsets, legs, done = np.zeros(len(trips) + 1, np.int64), np.zeros_like(trips), 0
-    while True:
-        work = Work.on(graph)
-        done = _follow(
-            graph, costs, guides, leeways, trips, whims, fidelity, work, ends, offsets, legs, done
-        )
-        if done == len(trips):
-            break
-        ends = np.concatenate([ends, np.empty_like(ends)])
-    ends = ends[: offsets[-1]]
+    graph: Graph, costs: Costs, lines: ReferenceLines, trips: Ints, fidelity: Fidelity
+) -> tuple[EdgeRuns, Ints]:
+    """Route these trips with one fidelity, and return their routes and the number of legs
+    in each.
+    """
+    leeways, work = turning_points(lines, trips, fidelity), Workspace.on(graph)
+    ends, offsets, legs = _follow(graph, costs, lines, leeways, trips, fidelity, work)
     lengths = np.abs(np.diff(graph.along.take(ends, mode="clip"))[:, 0])
-    aside = np.flatnonzero(ends[:, 0] < 0)
-    aside = aside[~np.isin(aside, offsets)]
-    lengths[aside] = guides.along[~ends[aside, 0]] - guides.along[~ends[aside, 0] - 1]
-    return Runs(ends, lengths, offsets), legs
+    off_road = np.flatnonzero(ends[:, 0] < 0)
+    off_road = off_road[~np.isin(off_road, offsets)]
+    lengths[off_road] = lines.along[~ends[off_road, 0]] - lines.along[~ends[off_road, 0] - 1]
+    return EdgeRuns(ends, lengths, offsets), legs
 
 
 @compiled
 def _follow(
     graph: Graph,
     costs: Costs,
-    guides: Guides,
+    lines: ReferenceLines,
     leeways: Floats,
     trips: Ints,
-    whims: Ints,
     fidelity: Fidelity,
-    work: Work,
-    runs: Ints,
-    offsets: Ints,
-    legs: Ints,
-    done: int,
-) -> int:
-    """Route the trips after the first `done` while `runs` has room. Gives how many are done."""
-    places, visit = guides.places, 0
-    for number in range(done, len(trips)):
+    work: Workspace,
+) -> tuple[Ints, Ints, Ints]:
+    """Route these trips leg by leg, and return their runs, the runs' offsets and the legs of each.
+
+    A leg heads for the next point with a finite leeway. If it strays too far from the reference
+    line, it heads for the point that it missed most instead, and if no road leads there, for a
+    point half as far. Failing all else, the route goes one point off the roads.
+    """
+    places, visit = lines.places, 0
+    runs = np.empty((2 * (len(places) + len(graph.nodes)), 2), np.int64)
+    offsets, legs = np.zeros(len(trips) + 1, np.int64), np.zeros(len(trips), np.int64)
+    for number in range(len(trips)):
         trip, begin = trips[number], offsets[number]
-        first, last = guides.offsets[trip], guides.offsets[trip + 1] - 1
-        count, here, behind, legs[number] = begin, first, 0.0, 0
+        first, last = lines.offsets[trip], lines.offsets[trip + 1] - 1
+        count, here, radius = begin, first, 0.0
         while here < last or count == begin:
-            if count + len(graph.nodes) + 2 > len(runs):
-                return number
+            if count + len(graph.nodes) + 2 > len(runs):  # A leg visits each node at most once.
+                runs = np.concatenate((runs, runs))
             there = min(here + 1, last)
             while leeways[there] == np.inf:
                 there += 1
             leeway, starts, start, found = leeways[there], 0, 0, 0
-            if guides.off_road[here] or guides.off_road[there]:
+            if lines.off_road[here] or lines.off_road[there]:
                 pass
             elif count > begin and runs[count - 1, 0] >= 0:
-                starts = tail(graph, costs, runs, begin, count, places[here], behind, work.starts)
+                route = runs[begin:count]
+                starts = branch_points(graph, costs, route, places[here], radius, work.starts)
             else:
                 role = START if here == first else ENTER
-                starts = near(graph, costs, places[here], role, -1, count, work.starts)
+                starts = snap_to_roads(graph, costs, places[here], role, -1, work.starts)
+                work.starts.undone[:] = 0
             while starts:
                 role = END if there == last else LEAVE if leeways[there] == 0 else PASS
-                piece = graph.piece[graph.edge[work.starts.spot[0]]]
-                goals = near(graph, costs, places[there], role, piece, count, work.goals)
-                span, visit = guides.along[there] - guides.along[here], visit + 2
+                component = graph.component[graph.edge[work.starts.snap[0]]]
+                goals = snap_to_roads(graph, costs, places[there], role, component, work.goals)
+                span, visit = lines.along[there] - lines.along[here], visit + 2
                 longest = _DETOUR * span + _WAY_ROUND * costs.radius
-                leg = Leg(starts, goals, places[there], leeway, longest, whims[trip], visit)
+                leg = Leg(starts, goals, places[there], leeway, longest, lines.seeds[trip], visit)
                 start, found = search(graph, costs, work, leg, runs[count:]) if goals else (0, 0)
                 if found:
-                    missed, far = _farthest(
-                        graph, runs[count : count + found], places[here + 1 : there]
-                    )
+                    between = places[here + 1 : there]
+                    missed, far = _farthest(graph, runs[count : count + found], between)
                     if far <= max(fidelity.stray, fidelity.drift * span):
                         break
                     there, leeway = here + 1 + missed, min(fidelity.cut * far, fidelity.most)
@@ -162,23 +164,25 @@ def _follow(
                 else:
                     break
             if found:
-                kept = work.starts.kept[start]
+                kept = count - work.starts.undone[start]
                 legs[number] += 1
                 for run in range(found):
                     runs[kept + run, 0] = runs[count + run, 0]
                     runs[kept + run, 1] = runs[count + run, 1]
-                count, here, behind = kept + found, there, _BRANCHING * leeway
+                count, here, radius = kept + found, there, _BRANCHING * leeway
             else:
                 here += count > begin
                 runs[count, 0] = runs[count, 1] = ~here
                 count += 1
         offsets[number + 1] = count
-    return len(trips)
+    return runs[: offsets[-1]], offsets, legs
 
 
-@part
-def _farthest(graph: Graph, runs: Ints, places: Places) -> tuple[int, float]:
-    """The place that is farthest from the runs' chords, and how far that is."""
+@subroutine
+def _farthest(graph: Graph, runs: Ints, places: Points) -> tuple[int, float]:
+    """Return the index of the place that is farthest from all the runs' chords, and its
+    distance.
+    """
     farthest, most, nearby = 0, 0.0, 0
     for point in range(len(places)):
         least = np.inf

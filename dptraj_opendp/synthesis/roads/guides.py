@@ -1,4 +1,7 @@
-"""What a route must keep of its guide: the stretches without a road, and the turning points."""
+"""Find what a route must keep of its reference line: its turns, and its stretches without a road.
+
+A reference line is a synthetic trip as it would be without roads.
+"""
 
 from __future__ import annotations
 
@@ -7,27 +10,25 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
+from dptraj_opendp._geometry import Points, douglas_peucker
 from dptraj_opendp.core.data.grid import Floats, Grid, Ints, Mask
-from dptraj_opendp.core.data.trajectories import Trajectories, run_starts
-from dptraj_opendp.synthesis.roads.compiled import compiled
-from dptraj_opendp.synthesis.roads.network import Network
+from dptraj_opendp.core.data.trajectories import Trajectories, run_starts, spans
+from dptraj_opendp.synthesis.roads.network import RoadNetwork
 from dptraj_opendp.synthesis.roads.plane import (
-    Places,
     densify,
     extent,
-    squared,
-    squared_gap,
     to_places,
 )
 
 _REACH: Final = 250.0
-"""A few blocks. A box that is not many times as large has less."""
+"""A trip's end moves up to this many metres, a few blocks, to a road. A small box allows less."""
 
 
 class Scales(NamedTuple):
-    """How sure guides are of their places.
+    """These two distances, in metres, say how uncertain the positions of reference lines are.
 
-    A trip's end moves to a road within `reach`. Between its ends, a route may `stray` further.
+    :param reach: A trip's end moves to a road that is at most this far away.
+    :param stray: Between its ends, a route may be this far from its reference line.
     """
 
     reach: float
@@ -35,7 +36,7 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, depth: int | None) -> Scales:
-        """For guides that know only their cells, or that follow fine maps of this depth."""
+        """Return the scales for fine maps of this depth, or with None for lines of cells alone."""
         corner = extent(grid.box)
         cell = math.hypot(corner.real / grid.columns, corner.imag / grid.rows) / math.sqrt(2)
         reach = min(_REACH, abs(corner) / 25)
@@ -46,30 +47,40 @@ class Scales(NamedTuple):
 
     @property
     def spacing(self) -> float:
-        """Of a guide's points: close enough to notice every stretch that is out of reach."""
+        """Return the metres between a reference line's points, so that no gap in roads is
+        missed.
+        """
         return 0.6 * self.reach
 
 
-class Guides(NamedTuple):
-    """Lines with close points, of which the `given` are their own. `along` sums all steps."""
+class ReferenceLines(NamedTuple):
+    """These are the lines that routes should follow, with points added close together.
 
-    places: Places
+    :param places: The points of all the lines, in metres on the map.
+    :param offsets: Where each line starts, and then the number of points.
+    :param given: Which points the trips had before any were added.
+    :param along: The sum of all the steps before each point, in metres.
+    :param off_road: Which points have no road near enough, so that a route keeps them as they are.
+    :param seeds: Each trip's seed, which selects its random factors for the streets' costs.
+    """
+
+    places: Points
     offsets: Ints
     given: Mask
     along: Floats
     off_road: Mask
+    seeds: Ints
 
 
 class Fidelity(NamedTuple):
-    """How closely a route follows its guide.
+    """These settings say how closely a route follows its reference line.
 
-    Attributes:
-        wander: A stretch that is this many times as long as its chord has a turning point,
-        least: if it gets so many metres from the chord.
-        cut: The share of that distance by which the route may cut the corner,
-        most: up to so many metres.
-        stray: The route passes within so many metres of every other point of the guide,
-        drift: or within this share of the stretch's length, if that is more.
+    :param wander: Only a stretch that is this many times as long as its chord has a turning point.
+    :param least: A turning point is more than this many metres from the stretch's chord.
+    :param cut: The route may cut the corner by this share of that distance.
+    :param most: It may never cut the corner by more than this many metres.
+    :param stray: The route passes within this many metres of every other point of the line.
+    :param drift: It may instead pass within this share of the stretch's length, if that is more.
     """
 
     wander: float
@@ -80,8 +91,13 @@ class Fidelity(NamedTuple):
     drift: float
 
 
-def read_guides(network: Network, trips: Trajectories, scales: Scales) -> Guides:
-    """A stretch that gets out of reach leaves the roads, and returns, where they are close."""
+def reference_lines(
+    network: RoadNetwork, scales: Scales, trips: Trajectories, seeds: Ints
+) -> ReferenceLines:
+    """Prepare trips for routing, and mark the stretches of them that stay off the roads.
+
+    A stretch that gets out of reach leaves the roads, and returns to them, where they are close.
+    """
     places = to_places(network.roads.box, trips.x, trips.y)
     places, offsets, given, steps = densify(places, trips.offsets, scales.spacing)
     clearance = network.clearance_at(places)
@@ -91,34 +107,26 @@ def read_guides(network: Network, trips: Trajectories, scales: Scales) -> Guides
     off_road = np.zeros(len(places) + 1, np.bool_)
     off_road[stretch[clearance > scales.stray]] = True
     off_road[stretch[ends[clearance[ends] > scales.reach]]] = True
-    return Guides(places, offsets, given, np.cumsum(steps) - steps, off_road[stretch])
+    return ReferenceLines(
+        places, offsets, given, np.cumsum(steps) - steps, off_road[stretch], seeds
+    )
 
 
-@compiled
-def turning_points(guides: Guides, trips: Ints, fidelity: Fidelity, leeway: Floats) -> None:
-    """Cut these trips into legs that are nearly direct, as Douglas and Peucker do.
+def turning_points(references: ReferenceLines, trips: Ints, fidelity: Fidelity) -> Floats:
+    """Cut these trips into legs that are nearly direct, and return each point's leeway.
 
-    Sets how near to each point a route must pass, where that is not infinite.
+    The leeway is how many metres from the point a route may pass. It is 0 at a trip's ends and off
+    the roads, positive at a turning point, and infinite at all other points.
     """
-    places, offsets, _, along, off_road = guides
-    for trip in trips:
-        start, last = offsets[trip], offsets[trip + 1] - 1
-        leeway[start] = leeway[last] = 0
-        for point in range(start + 1, last):
-            if off_road[point - 1] or off_road[point] or off_road[point + 1]:
-                leeway[point] = 0
-        while start < last:
-            end = start + 1
-            while leeway[end] == np.inf:
-                end += 1
-            farthest, most = start, fidelity.least**2
-            chord = math.sqrt(squared(places[end] - places[start]))
-            if along[end] - along[start] > fidelity.wander * chord:
-                for point in range(start + 1, end):
-                    gap = squared_gap(places[point], places[start], places[end])
-                    if gap > most:
-                        farthest, most = point, gap
-            if farthest == start:
-                start = end
-            else:
-                leeway[farthest] = min(fidelity.cut * math.sqrt(most), fidelity.most)
+    places, offsets, _, along, off_road, _ = references
+    fixed = off_road | np.roll(off_road, 1) | np.roll(off_road, -1)
+    fixed[offsets[:-1]] = fixed[offsets[1:] - 1] = True
+    steps = spans(offsets[trips], np.diff(offsets)[trips] - 1)
+
+    def wanders(start: Ints, end: Ints) -> Mask:
+        return along[end] - along[start] > fidelity.wander * np.abs(places[end] - places[start])
+
+    start, end = steps[fixed[steps]], steps[fixed[steps + 1]] + 1
+    away = douglas_peucker(places, start, end, fidelity.least, wanders)
+    leeways = np.where(away > 0, np.minimum(fidelity.cut * away, fidelity.most), np.inf)
+    return np.where(fixed, 0.0, leeways)

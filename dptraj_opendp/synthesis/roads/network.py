@@ -1,7 +1,7 @@
-"""Roads as a graph.
+"""Build a graph of roads.
 
 *Nodes* are the ends of lines and the vertices that lines share, and an *edge* is the part of a line
-between two of them. An *arc* is an edge in a direction that may be travelled. *Spots* are the
+between two of them. An *arc* is an edge in a direction that may be travelled. *Snap points* are the
 vertices of each edge and points close together between them: a route may start or end at any.
 """
 
@@ -16,31 +16,32 @@ from scipy import sparse
 from scipy.ndimage import distance_transform_edt
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from dptraj_opendp._geometry import Points, step_lengths
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import offsets_of, run_starts, spans
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.road_network import Roads
-from dptraj_opendp.synthesis.roads.plane import (
-    Places,
-    Squares,
-    densify,
-    from_places,
-    step_lengths,
-    to_places,
-)
+from dptraj_opendp.synthesis.roads.plane import Squares, densify, from_places, to_places
 
 _SAME_VERTEX: Final = 0.005
-"""Metres, to which vertices are rounded when compared. OpenStreetMap stores centimetres."""
+"""Vertices are rounded to this many metres when compared. OpenStreetMap stores centimetres."""
 _SPACING: Final = 20.0
-_MOST_SPOTS: Final = 2**21
-"""Beyond the vertices. A larger network has them further apart."""
+"""Snap points are at most this many metres apart along an edge. It is a judgement."""
+_MOST_SNAPS: Final = 2**21
+"""About this many snap points are added at most, so a huge network has them further apart."""
 _SQUARE: Final = 60.0
+"""The squares of the spatial index of snap points have a side of at least this many metres."""
 _MOST_SQUARES: Final = 2**21
+"""The spatial index has about this many squares at most, which bounds memory."""
 _STRIP: Final = 500.0
-_CORE: Final = 5000.0
-"""Metres of road that all lead to one another, and so are more than a car park."""
+"""Nodes are numbered in east-west strips of this many metres. That affects only the speed."""
+_LARGE_COMPONENT: Final = 5000.0
+"""Roads that all lead to one another are a main part of the network if they are this long.
+
+The length is in metres. It is a judgement of what is more than a car park.
+"""
 _STRAIGHT: Final = 0.85
-"""The cosine of the sharpest bend at which a street runs on."""
+"""A street runs on through a node if the cosine of its bend there is above this."""
 
 Records = NDArray[np.void]
 
@@ -51,46 +52,62 @@ _ARC: Final = np.dtype(
     },
     align=True,
 )
-"""`way` is twice the edge, plus 1 if backward. Edges that run straight on are one `street`.
+"""The record of an arc has the node that it leads `to`, and its `length` in metres.
 
-The last two are directions, of length 1.
+`way` is twice its edge, plus 1 if it runs backward. Edges that run straight on are one `street`.
+`leaves` and `arrives` are its directions at its two ends, as complex numbers of length 1.
 """
-_SPOT: Final = np.dtype([("place", "c8"), ("spot", "i4"), ("edge", "i4")], align=True)
+_SNAP: Final = np.dtype([("place", "c8"), ("snap", "i4"), ("edge", "i4")], align=True)
+"""The spatial index holds each snap point's position, number and edge in such a record."""
 
 
 class Graph(NamedTuple):
-    """What a search reads. The spots of edge `e` are `spots[e]` to `spots[e + 1] - 1`."""
+    """This holds the arrays of a road network that the compiled search reads.
 
-    # By spot:
-    places: Places
+    :param places: The position of each snap point, in metres on the map.
+    :param along: How far along its edge each snap point is, in metres.
+    :param edge: The edge of each snap point.
+    :param snaps: The snap points of edge `e` are `snaps[e]` to `snaps[e + 1] - 1`.
+    :param ends: The two nodes of each edge.
+    :param one_way: Which edges may be travelled only from their first node to their second.
+    :param component: The connected component of each edge, whatever the directions.
+    :param nodes: The position of each node.
+    :param arcs_from: The arcs that leave node `n` are `arcs_from[n]` to `arcs_from[n + 1] - 1`.
+    :param arcs: A record of the type `_ARC` for each arc.
+    :param squares: The squares of the spatial index.
+    :param squares_from: Where each square's entries start in `by_square`.
+    :param by_square: A record of the type `_SNAP` for each snap point, sorted by square.
+    """
+
+    places: Points
     along: Floats
     edge: Ints
-    # By edge. `ends` has its two nodes, and edges that connect are of one `piece`:
-    spots: Ints
+    snaps: Ints
     ends: Ints
     one_way: Mask
-    piece: Ints
-    # By node, and by arc:
-    nodes: Places
+    component: Ints
+    nodes: Points
     arcs_from: Ints
     arcs: Records
-    # The spots in each square:
     squares: Squares
     squares_from: Ints
     by_square: Records
 
 
 @attrs.frozen(eq=False, repr=False)
-class Network:
-    """A graph, with what else is known of its parts.
+class RoadNetwork:
+    """A road network is the graph for the search, with what else is known of its parts.
 
-    Attributes:
-        x, y: Each spot in the coordinates of the roads.
-        vertex: Which spots are vertices of their line.
-        steps: From each spot to the next of its edge.
-        line: For each edge, its line among the roads.
-        cut_off: By edge, whether the bulk of the roads cannot be reached from it, and the reverse.
-        clearance: For each square, about how far the nearest road is.
+    :param roads: The lines from which it was built.
+    :param graph: The arrays that the search reads.
+    :param x: The longitude (or easting) of each snap point.
+    :param y: The latitude (or northing) of each snap point.
+    :param vertex: Which snap points are vertices of their line.
+    :param steps: The metres from each snap point to the next of its edge.
+    :param line: For each edge, its line among the roads.
+    :param cut_off: Row 0 marks the edges from which no main part of the network can be reached, and
+        row 1 those that cannot be reached from one.
+    :param clearance: For each square of the spatial index, about how far the nearest road is.
     """
 
     roads: Roads
@@ -105,28 +122,26 @@ class Network:
 
     @property
     def lengths(self) -> Floats:
-        """Of the edges."""
-        return self.graph.along[self.graph.spots[1:] - 1]
+        """Return the length of each edge, in metres."""
+        return self.graph.along[self.graph.snaps[1:] - 1]
 
-    def clearance_at(self, places: Places) -> Floats:
-        """About how far each place is from the nearest road."""
+    def clearance_at(self, places: Points) -> Floats:
+        """Return about how many metres each place is from the nearest road."""
         return self.clearance[self.graph.squares.locate(places)]
 
 
-def build_network(roads: Roads) -> Network:
-    """Lines connect where they share a vertex, and not where they only cross."""
+def build_network(roads: Roads) -> RoadNetwork:
+    """Build the graph of roads, which connect at shared vertices and not where they only cross."""
     places = to_places(roads.box, roads.x, roads.y)
     vertices, offsets, line, ends = _edges(places, roads.offsets)
-    total = step_lengths(places[vertices], offsets).sum()
-    places, spots, vertex, steps = densify(
-        places[vertices], offsets, max(_SPACING, total / _MOST_SPOTS)
-    )
-    first, last = spots[:-1], spots[1:] - 1
-    edge = np.repeat(np.arange(len(line)), np.diff(spots))
+    spacing = max(_SPACING, step_lengths(places[vertices], offsets).sum() / _MOST_SNAPS)
+    places, snaps, vertex, steps = densify(places[vertices], offsets, spacing)
+    first, last = snaps[:-1], snaps[1:] - 1
+    edge = np.repeat(np.arange(len(line)), np.diff(snaps))
     along = np.cumsum(steps) - steps
     along -= along[first][edge]
     x, y = from_places(roads.box, places)
-    x[vertex], y[vertex] = roads.x[vertices], roads.y[vertices]
+    x[vertex], y[vertex] = roads.box.wrap(roads.x[vertices]), roads.y[vertices]
 
     nodes = np.zeros(ends.max() + 1, np.complex128)
     nodes[ends] = places[np.column_stack([first, last])]
@@ -139,17 +154,17 @@ def build_network(roads: Roads) -> Network:
     squares = Squares.over(roads.box, _SQUARE, _MOST_SQUARES)
     square = squares.locate(places)
     counts = np.bincount(square, minlength=squares.rows * squares.columns)
-    order, found = np.argsort(square, kind="stable"), np.zeros(len(square), _SPOT)
-    found["place"], found["spot"], found["edge"] = places[order], order, edge[order]
+    order, found = np.argsort(square, kind="stable"), np.zeros(len(square), _SNAP)
+    found["place"], found["snap"], found["edge"] = places[order], order, edge[order]
     clearance = distance_transform_edt((counts == 0).reshape(squares.rows, -1), squares.side)
     graph = Graph(
         places=places,
         along=along,
         edge=edge,
-        spots=spots,
+        snaps=snaps,
         ends=ends,
         one_way=one_way,
-        piece=connected_components(links, directed=False)[1][ends[:, 0]].astype(np.int64),
+        component=connected_components(links, directed=False)[1][ends[:, 0]].astype(np.int64),
         nodes=nodes,
         arcs_from=offsets_of(np.bincount(origin, minlength=len(nodes))),
         arcs=arcs,
@@ -158,11 +173,11 @@ def build_network(roads: Roads) -> Network:
         by_square=found,
     )
     cut_off = _cut_off(links, ends, along[last])
-    return Network(roads, graph, x, y, vertex, steps, line, cut_off, np.ravel(clearance))
+    return RoadNetwork(roads, graph, x, y, vertex, steps, line, cut_off, np.ravel(clearance))
 
 
-def _edges(places: Places, offsets: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """The vertices of all edges and their offsets, and each edge's line and two nodes."""
+def _edges(places: Points, offsets: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+    """Cut lines into edges, and return their vertices, offsets, lines and pairs of nodes."""
     line = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
     distinct, point = np.unique(np.round(places / _SAME_VERTEX), return_inverse=True)
     kept = np.flatnonzero(run_starts(line, point))
@@ -181,8 +196,8 @@ def _edges(places: Places, offsets: Ints) -> tuple[Ints, Ints, Ints, Ints]:
     return kept[spans(first, sizes)], offsets_of(sizes), line[first], ends.reshape(-1, 2)
 
 
-def _arcs(ends: Ints, one_way: Mask, inward: Places, lengths: Floats) -> tuple[Ints, Records]:
-    """The arcs in the order of the nodes that they leave, and those nodes."""
+def _arcs(ends: Ints, one_way: Mask, inward: Points, lengths: Floats) -> tuple[Ints, Records]:
+    """Return the node that each arc leaves and the arcs' records, both sorted by that node."""
     edge, side = np.nonzero(np.column_stack([np.ones_like(one_way), ~one_way]))
     order = np.argsort(ends[edge, side], kind="stable")
     edge, side = edge[order], side[order]
@@ -194,12 +209,17 @@ def _arcs(ends: Ints, one_way: Mask, inward: Places, lengths: Floats) -> tuple[I
 
 
 def _links(start: Ints, end: Ints, size: int) -> sparse.csr_matrix[np.float64]:
+    """Return the adjacency matrix of `size` nodes, with a link from each `start` to its `end`."""
     pairs = start.astype(np.int32), end.astype(np.int32)
     return sparse.csr_matrix((np.ones(len(start)), pairs), shape=(size, size))
 
 
-def _streets(ends: Ints, inward: Places) -> Ints:
-    """Join two edges at a node if each is the other's straightest way on."""
+def _streets(ends: Ints, inward: Points) -> Ints:
+    """Return each edge's street. Two edges are one street if each is the other's straightest way
+    on.
+
+    `inward` has the direction in which each edge leaves each of its two nodes.
+    """
     order = np.argsort(ends.ravel(), kind="stable")
     node, heading = ends.ravel()[order], inward.ravel()[order]
     here = np.arange(len(node))
@@ -214,11 +234,15 @@ def _streets(ends: Ints, inward: Places) -> Ints:
 
 
 def _cut_off(links: sparse.csr_matrix[np.float64], ends: Ints, lengths: Floats) -> Mask:
-    """Islands, and one-way streets that only enter or only leave what the file holds."""
+    """Mark the edges that lead to no main part of the network, and those to which none leads.
+
+    They are islands, and one-way streets that only enter or only leave the area that the file
+    holds.
+    """
     group = connected_components(links, connection="strong")[1]
     inner = group[ends[:, 0]] == group[ends[:, 1]]
     size = np.bincount(group[ends[:, 0]], lengths * inner, minlength=group.max() + 1)
-    core = np.flatnonzero(size[group] >= min(_CORE, size.max()))
+    core = np.flatnonzero(size[group] >= min(_LARGE_COMPONENT, size.max()))
     start, end = links.nonzero()
     hub = len(group)
     reached = np.zeros((2, hub + 1), np.bool_)

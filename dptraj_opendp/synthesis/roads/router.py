@@ -8,41 +8,50 @@ from typing import Final
 import attrs
 import numpy as np
 
+from dptraj_opendp._geometry import step_lengths
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import Trajectories
-from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.core.queries import TrafficMap
 from dptraj_opendp.core.runtime import threaded_map
 from dptraj_opendp.road_network import Roads
-from dptraj_opendp.synthesis.roads.costs import Costs, handicaps, landmarks, normalised
-from dptraj_opendp.synthesis.roads.following import Runs, follow, misfits
-from dptraj_opendp.synthesis.roads.gauge import Gauge
-from dptraj_opendp.synthesis.roads.guides import Fidelity, Guides, Scales, read_guides
-from dptraj_opendp.synthesis.roads.network import Network, build_network
-from dptraj_opendp.synthesis.roads.plane import step_lengths, to_places
+from dptraj_opendp.synthesis.roads.costs import Costs, landmarks, normalised, penalties
+from dptraj_opendp.synthesis.roads.following import EdgeRuns, follow, length_errors
+from dptraj_opendp.synthesis.roads.guides import Fidelity, ReferenceLines, Scales, reference_lines
+from dptraj_opendp.synthesis.roads.network import RoadNetwork, build_network
+from dptraj_opendp.synthesis.roads.plane import to_places
+from dptraj_opendp.synthesis.roads.residuals import TrafficAnswers, TrafficResiduals
 from dptraj_opendp.synthesis.roads.routes import Routes, trace
 
 MAX_POINTS: Final = 400_000
-"""Of the guides that one thread routes at once, which bounds memory."""
+"""One thread routes reference lines with about this many points at once, which bounds memory."""
 _VERTICES: Final = 6
-"""Of a route, that take as much room as a point of a guide."""
+"""This many vertices of a route take about as much memory as one point of a reference line."""
 ROUNDS: Final = 18
+"""The roads' costs are fitted to the map of traffic in this many rounds."""
 _PILOT_POINTS: Final = 150_000
-"""Of the guides in each half of a round."""
-_BUSTLE_POWER: Final = 0.3
-"""At first, a quiet road with a tenth of another's traffic costs twice as much."""
-_AIMS: Final = -0.15, 0.05
+"""Each round routes two batches of pilot trips, with about this many points in each."""
+_DENSITY_POWER: Final = 0.3
+"""Before the fit, a quiet road's cost falls as this power of the traffic around it.
+
+So a road with a tenth of another's traffic costs twice as much.
+"""
+_LENGTH_BIASES: Final = -0.15, 0.05
+"""The fitted `RoadRouter.length_bias` stays between these two values."""
 _STEP: Final = 0.5
-"""In logs, what the first round adds to a road's cost for each unit of excess."""
-_RELAPSE: Final = 0.02
+"""In the first round, the logarithm of a road's cost rises by this times its excess traffic."""
+_DECAY: Final = 0.02
+"""Each step also takes back this share of the change so far, as if it were a lack of traffic."""
 _MOST_CHANGE: Final = 1.5
+"""The fit changes the logarithm of a road's cost by at most this."""
 
-_TASTES: Final = 2**12
-_TASTE: Final = 0.25
-"""In logs, how much trips differ in what a street costs them. It spreads them over rival routes."""
+_PERTURBATIONS: Final = 2**12
+"""There are this many random factors for streets' costs. It must be a power of two."""
+_PERTURBATION_SCALE: Final = 0.25
+"""The logarithm of a street's cost varies between trips with this standard deviation.
 
-# The usual fidelity, two looser ones, and two tighter ones. Metres are in units of `Scales.stray`.
+That spreads trips over rival routes.
+"""
+
 _ON_MAPS: Final = (
     Fidelity(wander=1.9, least=0.6, cut=0.4, most=1.5, stray=1, drift=0.25),
     Fidelity(wander=2.5, least=0.9, cut=0.6, most=4.0, stray=1, drift=0.45),
@@ -50,81 +59,95 @@ _ON_MAPS: Final = (
     Fidelity(wander=1.4, least=0.2, cut=0.25, most=0.6, stray=1, drift=0.15),
     Fidelity(wander=1.1, least=0.1, cut=0.15, most=0.3, stray=1, drift=0.1),
 )
-"""Fitted costs know better than a guide which of two corridors is busy, so routes may drift."""
+"""Lines that follow fine maps try these fidelities: the usual one, then looser and tighter.
+
+Distances are in units of `Scales.stray`. Routes may drift, since fitted costs know better than a
+reference line which of two corridors is busy.
+"""
 _ON_CELLS: Final = (
-    Fidelity(wander=1.9, least=0.6, cut=0.4, most=0.7, stray=1, drift=0),
-    Fidelity(wander=1.3, least=0.2, cut=0.2, most=0.4, stray=1, drift=0),
+    Fidelity(wander=1.9, least=0.6, cut=0.4, most=0.7, stray=1, drift=0.0),
+    Fidelity(wander=1.3, least=0.2, cut=0.2, most=0.4, stray=1, drift=0.0),
 )
+"""Lines that know only their cells try these fidelities: the usual one, then a tighter one.
+
+Distances are in units of `Scales.stray`.
+"""
 
 
 @attrs.frozen(eq=False)
 class RoadRouter:
-    """A network with its costs. What it draws depends on the generator that it is given alone.
+    """A road router finds a route on a network for each trip. It holds no random state.
 
-    Routes `aim` to be longer than their guides by so much, in logs. It is fitted to make up for
-    those that the roads force to be too long.
+    :param network: The roads.
+    :param scales: How far routes may be from their reference lines.
+    :param costs: What the search minimises.
+    :param fidelities: The settings with which a route is tried, in turn.
+    :param length_bias: The logarithm of the ratio of a route's intended length to its reference
+        line's. It is fitted to make up for the routes that the roads force to be too long.
     """
 
-    network: Network
+    network: RoadNetwork
     scales: Scales
     costs: Costs
     fidelities: Sequence[Fidelity]
-    aim: float = 0.0
+    length_bias: float = 0.0
 
     @classmethod
     def on(cls, roads: Roads, scales: Scales, mapped: bool, rng: np.random.Generator) -> RoadRouter:
-        """Costs by speed, for guides that are `mapped` in detail or that know only their cells."""
+        """Build a router whose costs are travel times. `mapped` says if its trips follow
+        fine maps.
+        """
         runtime.report("route")
         network, unit = build_network(roads), scales.stray
         rates = normalised(network, 1 / roads.speeds[network.line])
-        tastes = np.exp(_TASTE * rng.standard_normal(_TASTES))
+        tastes = np.exp(_PERTURBATION_SCALE * rng.standard_normal(_PERTURBATIONS))
         costs = Costs(
-            rates, landmarks(network, rates), handicaps(network, scales.reach), tastes, 1.2 * unit
+            rates, landmarks(network, rates), penalties(network, scales.reach), tastes, 1.2 * unit
         )
         fidelities = [
-            Fidelity(
-                each.wander,
-                each.least * unit,
-                each.cut,
-                each.most * unit,
-                each.stray * unit,
-                float(each.drift),
-            )
+            each._replace(least=each.least * unit, most=each.most * unit, stray=each.stray * unit)
             for each in (_ON_MAPS if mapped else _ON_CELLS)
         ]
         return cls(network, scales, costs, fidelities)
 
     def fitted(
-        self,
-        maps: Sequence[tuple[TrafficMap, Answer]],
-        pilot: Trajectories,
-        rng: np.random.Generator,
+        self, maps: TrafficAnswers, pilot: Trajectories, rng: np.random.Generator
     ) -> RoadRouter:
-        """Round by round, make roads dearer where pilot trips load them more than the maps show."""
-        gauge, change = Gauge(self.network, maps), np.zeros(len(self.costs.rates))
-        prior = self.costs.rates * gauge.bustle() ** -_BUSTLE_POWER
+        """Return a router on which the `pilot` trips load the roads as the maps of traffic show.
+
+        Round by round, roads become dearer where they carry too much, and cheaper where too little.
+        """
+        residuals, change = TrafficResiduals(self.network, maps), np.zeros(len(self.costs.rates))
+        prior = self.costs.rates * residuals.traffic_density() ** -_DENSITY_POWER
         router = self._priced(prior, anew=True)
         size = int(np.clip(_PILOT_POINTS / self._points(pilot).mean(), 1, (len(pilot) + 1) // 2))
         for done in range(ROUNDS):
             runtime.report("costs", done, ROUNDS)
             halves = np.resize(rng.permutation(len(pilot)), (2, size))
-            tasks = ((pilot.take(half), rng.integers(_TASTES, size=size)) for half in halves)
+            tasks = ((pilot.take(half), rng.integers(_PERTURBATIONS, size=size)) for half in halves)
             found = list(threaded_map(router._search, tasks))
-            excess, bias = gauge.excess(found), np.mean([misfits(*each).mean() for each in found])
-            router = attrs.evolve(router, aim=float(np.clip(router.aim - bias, *_AIMS)))
-            change += _STEP * (1 - done / ROUNDS) * (excess - _RELAPSE * change)
+            excess, bias = (
+                residuals.excess(found),
+                np.mean([length_errors(*each).mean() for each in found]),
+            )
+            router = attrs.evolve(
+                router, length_bias=float(np.clip(router.length_bias - bias, *_LENGTH_BIASES))
+            )
+            change += _STEP * (1 - done / ROUNDS) * (excess - _DECAY * change)
             change = change.clip(-_MOST_CHANGE, _MOST_CHANGE)
             router = router._priced(prior * np.exp(change), anew=(ROUNDS - done) % 4 == 1)
         return router
 
     def routes(self, batches: Iterable[Trajectories], rng: np.random.Generator) -> Iterator[Routes]:
-        """A route for each trip, in order, in pieces. Each trip must have a point."""
+        """Return an iterator over pieces that hold each trip's route, in order. No trip may be
+        empty.
+        """
 
         def tasks() -> Iterator[tuple[Trajectories, Ints]]:
             for trips in batches:
                 cuts = np.flatnonzero(np.diff(np.cumsum(self._points(trips)) // MAX_POINTS)) + 1
                 for piece in np.split(np.arange(len(trips)), cuts):
-                    yield trips.take(piece), rng.integers(_TASTES, size=len(piece))
+                    yield trips.take(piece), rng.integers(_PERTURBATIONS, size=len(piece))
 
         def route(task: tuple[Trajectories, Ints]) -> Routes:
             return trace(self.network, task[0], *self._search(task))
@@ -132,31 +155,36 @@ class RoadRouter:
         return threaded_map(route, tasks())
 
     def effort(self, routes: Routes) -> Floats:
-        """The seconds of each step at its road's usual speed. Off the roads, that is their mean."""
+        """Return the seconds that each step takes at its road's usual speed, or the mean
+        off roads.
+        """
         speeds = self.network.roads.speeds[self.network.line]
         speeds = np.append(speeds, np.average(speeds, weights=self.network.lengths))
         return routes.lengths / speeds[routes.edges]
 
     def reaches(self, trips: Trajectories) -> Mask:
-        """Which points have a road near them."""
+        """Mark the points of the trips that have a road near them."""
         places = to_places(self.network.roads.box, trips.x, trips.y)
         return self.network.clearance_at(places) <= self.scales.stray
 
     def _priced(self, rates: Floats, anew: bool) -> RoadRouter:
+        """Return a router with these costs per metre, and with landmark costs found
+        `anew` or kept.
+        """
         rates = normalised(self.network, rates)
-        bearings = landmarks(self.network, rates) if anew else self.costs.bearings
-        return attrs.evolve(self, costs=self.costs._replace(rates=rates, bearings=bearings))
+        landmark_costs = landmarks(self.network, rates) if anew else self.costs.landmark_costs
+        return attrs.evolve(
+            self, costs=self.costs._replace(rates=rates, landmark_costs=landmark_costs)
+        )
 
     def _points(self, trips: Trajectories) -> Floats:
-        """About how many points each trip's guide has, or more if its route has far more."""
-        spacing = min(
-            self.scales.spacing, _VERTICES * self.network.steps.sum() / self.network.vertex.sum()
-        )
+        """Estimate the memory that routing each trip takes, in points of a reference line."""
+        between_vertices = self.network.steps.sum() / self.network.vertex.sum()
+        spacing = min(self.scales.spacing, _VERTICES * between_vertices)
         steps = step_lengths(to_places(self.network.roads.box, trips.x, trips.y), trips.offsets)
         return np.add.reduceat(steps / max(spacing, 1.0) + 1, trips.offsets[:-1])
 
-    def _search(self, task: tuple[Trajectories, Ints]) -> tuple[Guides, Runs]:
-        guides = read_guides(self.network, task[0], self.scales)
-        return guides, follow(
-            self.network.graph, self.costs, guides, task[1], self.fidelities, self.aim
-        )
+    def _search(self, task: tuple[Trajectories, Ints]) -> tuple[ReferenceLines, EdgeRuns]:
+        """Return the reference lines and the routes of some trips, given with their trip seeds."""
+        graph, lines = self.network.graph, reference_lines(self.network, self.scales, *task)
+        return lines, follow(graph, self.costs, lines, self.fidelities, self.length_bias)

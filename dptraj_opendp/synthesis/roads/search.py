@@ -1,7 +1,8 @@
-"""One leg of a route, by A* search. It looks at few roads, however large the network is.
+"""Find one leg of a route by A* search, which looks at few roads however large the network is.
 
-A leg is a list of *runs*: rows of two spots of one edge, from the first to the second. The search
-is greedy, so that a leg may cost a few percent more than the cheapest.
+A leg is a list of *runs*: rows of two snap points of one edge, from the first to the second. The
+estimate of the remaining cost can be too high, so a leg may cost a few percent more than the
+cheapest.
 """
 
 from __future__ import annotations
@@ -13,19 +14,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dptraj_opendp.core.data.grid import Floats, Ints
-from dptraj_opendp.synthesis.roads.choices import MOST_CHOICES, Choices
-from dptraj_opendp.synthesis.roads.compiled import part
-from dptraj_opendp.synthesis.roads.costs import BEARINGS, PASS, Costs
+from dptraj_opendp.synthesis.roads.candidates import MOST_CANDIDATES, Candidates
+from dptraj_opendp.synthesis.roads.compiled import subroutine
+from dptraj_opendp.synthesis.roads.costs import LANDMARKS, PASS, Costs
 from dptraj_opendp.synthesis.roads.network import Graph, Records
 from dptraj_opendp.synthesis.roads.plane import squared
 
 _TURN: Final = 60.0
-"""The cost of a right angle from one street into another."""
+"""A right-angle turn from one street into another costs as much as this many metres."""
 _BY_LANDMARKS: Final = 0.7
+"""The A* heuristic includes the landmarks' lower bound on the remaining cost with this weight."""
 _BY_DISTANCE: Final = 0.95
-"""The weights of two guesses at the cost to come. Either alone would leave wide areas to search."""
+"""The A* heuristic includes the straight distance to the goal with this weight.
+
+Either this or the landmarks alone would leave wide areas to search.
+"""
 _LAST_MILE: Final = 1500.0
-"""Metres that cost at least 1 each. Far landmarks see little of the streets around a goal."""
+"""The landmarks' bound is raised to the straight distance, up to this many metres.
+
+Landmarks are far away, and see little of the streets around a goal.
+"""
 
 _LABEL: Final = np.dtype(
     {
@@ -34,36 +42,51 @@ _LABEL: Final = np.dtype(
     },
     align=True,
 )
-"""The best way yet to a node. With no node `before`, `arc` is twice a start plus its edge's side.
+"""A node's label records the best way to it so far, and the `guess` at the cost from there.
 
-A label belongs to the search whose `visit` it has, and is final once that is one more.
+That way arrives by `arc` from the node `before`. If there is none, `arc` is twice the index of a
+candidate start plus its edge's side. A label belongs to the search whose `visit` it has, and is
+final once that is one more. `goal` has the search's `visit` if the node leads to a goal.
 """
 
 
-class Work(NamedTuple):
-    """The memory of one thread's searches. `keys` and `queue` are a heap that counts from 1."""
+class Workspace(NamedTuple):
+    """One thread's searches reuse this memory.
+
+    :param labels: A record of the type `_LABEL` for each node.
+    :param keys: The priorities of a binary heap that counts from 1.
+    :param queue: The nodes of that heap.
+    :param goal_costs: The landmark costs that stand for all the goals of the current search.
+    :param starts: The candidate starts of the current leg.
+    :param goals: Its candidate goals.
+    """
 
     labels: Records
     keys: Floats
     queue: Ints
-    aim: NDArray[np.int32]
-    starts: Choices
-    goals: Choices
+    goal_costs: NDArray[np.int32]
+    starts: Candidates
+    goals: Candidates
 
     @classmethod
-    def on(cls, graph: Graph) -> Work:
-        """Room for any search."""
-        room = len(graph.arcs) + 2 * MOST_CHOICES + 2
-        labels, aim = np.zeros(len(graph.nodes), _LABEL), np.zeros(BEARINGS, np.int32)
+    def on(cls, graph: Graph) -> Workspace:
+        """Allocate room for any search on this graph."""
+        room = len(graph.arcs) + 2 * MOST_CANDIDATES + 2
+        labels, goal_costs = np.zeros(len(graph.nodes), _LABEL), np.zeros(LANDMARKS, np.int32)
         heap = np.zeros(room), np.zeros(room, np.int64)
-        return cls(labels, *heap, aim, Choices.blank(), Choices.blank())
+        return cls(labels, *heap, goal_costs, Candidates.blank(), Candidates.blank())
 
 
 class Leg(NamedTuple):
-    """From one of the first `starts` of `Work` to one of its first `goals`, which are near `place`.
+    """This describes the leg that one search should find.
 
-    Any node within `leeway` of the place ends it too. It is at most `longest` metres long. `visit`
-    is two more than that of the search before.
+    :param starts: How many of the workspace's candidate starts are in use.
+    :param goals: How many of its candidate goals are in use.
+    :param place: The point of the reference line that the goals are near.
+    :param leeway: Any node within this many metres of the place ends the leg too.
+    :param longest: The most metres that the leg may have.
+    :param trip_seed: The number that selects the trip's random factors for the streets' costs.
+    :param visit: The number of this search, which is two more than that of the one before.
     """
 
     starts: int
@@ -71,30 +94,33 @@ class Leg(NamedTuple):
     place: complex
     leeway: float
     longest: float
-    whim: int
+    trip_seed: int
     visit: int
 
 
-@part
-def search(graph: Graph, costs: Costs, work: Work, leg: Leg, runs: Ints) -> tuple[int, int]:
-    """Write the leg into `runs`. Gives the start that it takes, and its number of runs or 0."""
+@subroutine
+def search(graph: Graph, costs: Costs, work: Workspace, leg: Leg, runs: Ints) -> tuple[int, int]:
+    """Write the leg into `runs`, and return the start that it takes and its number of runs.
+
+    The number is 0 if no leg was found.
+    """
     labels, arcs, rates, tastes = work.labels, graph.arcs, costs.rates, costs.tastes
-    best, start, goal = _aim(graph, costs, work, leg)
+    best, start, goal = _set_goals(graph, costs, work, leg)
     size, node, last, last_side = 0, -1, -1, 0
     low, high = 0, 2 * leg.starts
     while True:
         for arc in range(low, high):
             if node < 0:
-                spot, side = work.starts.spot[arc // 2], arc % 2
-                edge, length = graph.edge[spot], _to_side(graph, spot, side)
+                snap, side = work.starts.snap[arc // 2], arc % 2
+                edge, length = graph.edge[snap], _to_side(graph, snap, side)
                 if side == 0 and graph.one_way[edge] and length > 0:
                     continue
                 to, cost = graph.ends[edge, side], work.starts.cost[arc // 2] + rates[edge] * length
             else:
                 way, came = arcs[arc], labels[node]
                 to, length = way["to"], came["length"] + way["length"]
-                taste = tastes[(way["street"] + leg.whim) & (len(tastes) - 1)]
-                cost = came["cost"] + way["length"] * rates[way["way"] >> 1] * taste
+                perturbation = tastes[(way["street"] + leg.trip_seed) & (len(tastes) - 1)]
+                cost = came["cost"] + way["length"] * rates[way["way"] >> 1] * perturbation
                 if came["before"] >= 0 and arcs[came["arc"]]["street"] != way["street"]:
                     turn = arcs[came["arc"]]["arrives"] * way["leaves"].conjugate()
                     cost += _TURN * (1 - turn.real)
@@ -106,10 +132,10 @@ def search(graph: Graph, costs: Costs, work: Work, leg: Leg, runs: Ints) -> tupl
             if length + far > leg.longest:
                 continue
             if not seen:
-                far, bearings = max(far - leg.leeway, 0.0), costs.bearings[to]
+                far, landmark_costs = max(far - leg.leeway, 0.0), costs.landmark_costs[to]
                 bound = 0
-                for column in range(BEARINGS):
-                    bound = max(bound, bearings[column] - work.aim[column])
+                for column in range(LANDMARKS):
+                    bound = max(bound, landmark_costs[column] - work.goal_costs[column])
                 guess = max(bound, min(far, _LAST_MILE))
                 label["guess"] = _BY_LANDMARKS * guess + _BY_DISTANCE * far
             label["visit"], label["cost"], label["length"] = leg.visit, cost, length
@@ -126,90 +152,103 @@ def search(graph: Graph, costs: Costs, work: Work, leg: Leg, runs: Ints) -> tupl
         label["visit"] += 1
         low, high = graph.arcs_from[node], graph.arcs_from[node + 1]
         passes = label["before"] >= 0 and squared(graph.nodes[node] - leg.place) < leg.leeway**2
-        if passes and costs.handicaps[PASS, arcs[label["arc"]]["way"] >> 1] == 0:
+        if passes and costs.penalties[PASS, arcs[label["arc"]]["way"] >> 1] == 0:
             best, goal, last = label["cost"], -1, node
             break
         for each in range(leg.goals if label["goal"] == leg.visit else 0):
-            spot = work.goals.spot[each]
-            edge = graph.edge[spot]
+            snap = work.goals.snap[each]
+            edge = graph.edge[snap]
             for side in range(2 - graph.one_way[edge]):
-                cost = work.goals.cost[each] + rates[edge] * _to_side(graph, spot, side)
+                cost = work.goals.cost[each] + rates[edge] * _to_side(graph, snap, side)
                 if graph.ends[edge, side] == node and label["cost"] + cost < best:
                     best, goal, last, last_side = label["cost"] + cost, each, node, side
 
     if last >= 0:
         return _trace_back(graph, work, last, goal, last_side, runs)
-    runs[0, 0], runs[0, 1] = work.starts.spot[start], work.goals.spot[goal]
+    runs[0, 0], runs[0, 1] = work.starts.snap[start], work.goals.snap[goal]
     return start, int(best < np.inf)
 
 
-@part
-def _aim(graph: Graph, costs: Costs, work: Work, leg: Leg) -> tuple[float, int, int]:
-    """Mark the nodes that lead to goals. Gives the cheapest leg that stays on one edge."""
+@subroutine
+def _set_goals(graph: Graph, costs: Costs, work: Workspace, leg: Leg) -> tuple[float, int, int]:
+    """Mark the nodes that lead to goals, and return the cheapest leg that stays on one edge.
+
+    That leg is given as its cost, which is infinite if there is none, its start and its goal.
+    """
     best, best_start, best_goal = np.inf, 0, 0
-    for column in range(BEARINGS):
-        work.aim[column] = -(2**30)
+    for column in range(LANDMARKS):
+        work.goal_costs[column] = -(2**30)
     for goal in range(leg.goals):
-        spot = work.goals.spot[goal]
-        edge = graph.edge[spot]
+        snap = work.goals.snap[goal]
+        edge = graph.edge[snap]
         for side in range(2 - graph.one_way[edge]):
             node = graph.ends[edge, side]
             work.labels[node]["goal"] = leg.visit
-            rest = int(work.goals.cost[goal] + costs.rates[edge] * _to_side(graph, spot, side))
-            for column in range(BEARINGS):
-                work.aim[column] = max(work.aim[column], costs.bearings[node, column] - rest)
+            rest = int(work.goals.cost[goal] + costs.rates[edge] * _to_side(graph, snap, side))
+            for column in range(LANDMARKS):
+                work.goal_costs[column] = max(
+                    work.goal_costs[column], costs.landmark_costs[node, column] - rest
+                )
         for start in range(leg.starts):
-            ahead = graph.along[spot] - graph.along[work.starts.spot[start]]
+            ahead = graph.along[snap] - graph.along[work.starts.snap[start]]
             cost = work.starts.cost[start] + costs.rates[edge] * abs(ahead) + work.goals.cost[goal]
             allowed = ahead >= 0 or not graph.one_way[edge]
-            if graph.edge[work.starts.spot[start]] == edge and allowed and cost < best:
+            if graph.edge[work.starts.snap[start]] == edge and allowed and cost < best:
                 best, best_start, best_goal = cost, start, goal
     return best, best_start, best_goal
 
 
-@part
+@subroutine
 def _trace_back(
-    graph: Graph, work: Work, last: int, goal: int, goal_side: int, runs: Ints
+    graph: Graph, work: Workspace, last: int, goal: int, goal_side: int, runs: Ints
 ) -> tuple[int, int]:
+    """Write the way to the node `last` into `runs`, and return its start and number of runs.
+
+    Unless `goal` is negative, one more run leads from that node to the goal.
+    """
     labels, count, node = work.labels, 1, last
     while labels[node]["before"] >= 0:
         count, node = count + 1, labels[node]["before"]
     start, side = divmod(labels[node]["arc"], 2)
-    spot = work.starts.spot[start]
-    runs[0, 0], runs[0, 1] = spot, _end(graph, graph.edge[spot], side)
+    snap = work.starts.snap[start]
+    runs[0, 0], runs[0, 1] = snap, _end(graph, graph.edge[snap], side)
     for run in range(count - 1, 0, -1):
         edge, side = divmod(graph.arcs[labels[last]["arc"]]["way"], 2)
         runs[run, 0], runs[run, 1] = _end(graph, edge, side), _end(graph, edge, 1 - side)
         last = labels[last]["before"]
     if goal < 0:
         return start, count
-    spot = work.goals.spot[goal]
-    runs[count, 0], runs[count, 1] = _end(graph, graph.edge[spot], goal_side), spot
+    snap = work.goals.snap[goal]
+    runs[count, 0], runs[count, 1] = _end(graph, graph.edge[snap], goal_side), snap
     return start, count + 1
 
 
-@part
+@subroutine
 def _end(graph: Graph, edge: int, side: int) -> int:
-    spot: int = graph.spots[edge + side] - side
-    return spot
+    """Return the snap point at an edge's first end if `side` is 0, or at its last if it is 1."""
+    snap: int = graph.snaps[edge + side] - side
+    return snap
 
 
-@part
-def _to_side(graph: Graph, spot: int, side: int) -> float:
-    length: float = abs(graph.along[spot] - graph.along[_end(graph, graph.edge[spot], side)])
+@subroutine
+def _to_side(graph: Graph, snap: int, side: int) -> float:
+    """Return the metres from a snap point to the first (0) or the last (1) end of its edge."""
+    length: float = abs(graph.along[snap] - graph.along[_end(graph, graph.edge[snap], side)])
     return length
 
 
-@part
+@subroutine
 def _push(keys: Floats, queue: Ints, hole: int, key: float, node: int) -> None:
+    """Add a node to the binary heap, whose new size is `hole`."""
     while hole > 1 and keys[hole // 2] > key:
         keys[hole], queue[hole] = keys[hole // 2], queue[hole // 2]
         hole //= 2
     keys[hole], queue[hole] = key, node
 
 
-@part
+@subroutine
 def _pop(keys: Floats, queue: Ints, size: int) -> int:
+    """Remove the node with the least key from the binary heap of this size, and return it."""
     top: int = queue[1]
     hole = 1
     while 2 * hole < size:

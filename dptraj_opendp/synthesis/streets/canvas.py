@@ -1,4 +1,4 @@
-"""The pixels of the fine maps, as places on the flat map."""
+"""Convert between the pixels of the fine maps and points on the flat map of the box."""
 
 from __future__ import annotations
 
@@ -7,60 +7,63 @@ from functools import cached_property
 import attrs
 import numpy as np
 
+from dptraj_opendp._geometry import Points32
 from dptraj_opendp.core.data.grid import Floats, Grid, Ints, pixel_codes
 from dptraj_opendp.core.data.tracks import sides
 from dptraj_opendp.core.data.trajectories import spans
-from dptraj_opendp.synthesis.lines import Points, as_points
-from dptraj_opendp.synthesis.walks import Picker
+from dptraj_opendp.synthesis.lines import as_points
+from dptraj_opendp.synthesis.walks import RowSampler
 
 
 @attrs.frozen(slots=False)
-class Canvas:
-    """Pixels are numbered row by row, as in an image that has been flattened."""
+class Raster:
+    """A raster cuts each cell of a grid into `2**depth` pixels a side, numbered row by row."""
 
     grid: Grid
     depth: int
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Rows and columns of pixels."""
+        """Return the numbers of rows and of columns of pixels."""
         return self.grid.rows << self.depth, self.grid.columns << self.depth
 
     @cached_property
     def pixel(self) -> tuple[float, float]:
-        """A pixel's height and width, in ticks."""
+        """Return the height and the width of a pixel, in ticks."""
         width, height = sides(self.grid.box)
         return height / self.shape[0], width / self.shape[1]
 
     @property
     def side(self) -> float:
-        """A pixel's longer side."""
+        """Return the longer side of a pixel, in ticks."""
         return max(self.pixel)
 
     @cached_property
     def by_code(self) -> Ints:
-        """The pixels cell by cell, in an order that keeps neighbours together."""
+        """Return all pixels cell by cell, in the quadtree order that keeps neighbours together."""
         return np.argsort(pixel_codes(self.grid, self.depth), axis=None)
 
-    def locate(self, points: Points) -> Ints:
-        """The pixel of each point, or the nearest one."""
+    def locate(self, points: Points32) -> Ints:
+        """Return the pixel that holds each point, or the nearest pixel for a point outside."""
         row = (points.imag / self.pixel[0]).astype(np.int64).clip(0, self.shape[0] - 1)
         column = (points.real / self.pixel[1]).astype(np.int64).clip(0, self.shape[1] - 1)
         pixels: Ints = row * self.shape[1] + column
         return pixels
 
-    def scatter(self, pixels: Ints, rng: np.random.Generator) -> Points:
-        """A point anywhere in each pixel."""
+    def scatter(self, pixels: Ints, rng: np.random.Generator) -> Points32:
+        """Draw a point uniformly inside each of these pixels."""
         row, column = np.divmod(pixels, self.shape[1])
         up, across = rng.uniform(0.005, 0.995, (2, len(pixels)))
         return as_points((column + across) * self.pixel[1], (row + up) * self.pixel[0])
 
     def by_cell(self, image: Floats) -> Floats:
-        """An image with one row for each cell."""
+        """Rearrange an image so that each row holds the pixels of one cell, in quadtree order."""
         return image.ravel()[self.by_code].reshape(self.grid.size, -1)
 
-    def along(self, start: Points, end: Points) -> tuple[Ints, Ints, Floats]:
-        """Cut segments into pieces of under a pixel. Gives each one's segment, pixel and length."""
+    def along(self, start: Points32, end: Points32) -> tuple[Ints, Ints, Floats]:
+        """Cut segments into pieces shorter than a pixel, and return their segment, pixel and
+        length.
+        """
         length = np.abs(end - start).astype(np.float64)
         pieces = (1.5 * length / self.side).astype(np.int64) + 1
         segment = np.repeat(np.arange(len(start)), pieces)
@@ -70,13 +73,16 @@ class Canvas:
         return segment, pixels, (length / pieces)[segment]
 
 
-class Sprinkler:
-    """Draws points in given cells, as an image spreads its mass there."""
+class PointSampler:
+    """This draws points inside given cells, with a density that follows an image."""
 
-    def __init__(self, canvas: Canvas, image: Floats) -> None:
-        self._canvas, self._pick = canvas, Picker(canvas.by_cell(image))
+    def __init__(self, raster: Raster, image: Floats) -> None:
+        self._raster, self._pick = raster, RowSampler(raster.by_cell(image))
 
-    def __call__(self, cells: Ints, shares: Floats, rng: np.random.Generator) -> Points:
-        """In each cell, a point where its mass reaches that share."""
-        codes = (cells << 2 * self._canvas.depth) + self._pick(cells, shares)
-        return self._canvas.scatter(self._canvas.by_code[codes], rng)
+    def __call__(self, cells: Ints, shares: Floats, rng: np.random.Generator) -> Points32:
+        """Draw a point in each cell, in the pixel where its cumulative mass reaches that share."""
+        codes = (cells << 2 * self._raster.depth) + self._pick(cells, shares)
+        return self._raster.scatter(self._raster.by_code[codes], rng)
+
+
+Canvas = Raster

@@ -1,7 +1,8 @@
-"""A made-up street network: corners drawn from the map of traffic, joined to their neighbours.
+"""Make up a street network, with corners that are drawn from the fine map of traffic.
 
-Shortest paths are found only toward a few hundred hubs. A leg between any two corners runs along
-the tree of a hub that lies on its way, so that routing it costs one look-up for each corner.
+Shortest paths are found only toward a few hundred corners, the *hubs*. A leg between any two
+corners runs along the shortest-path tree of a hub that lies on its way, so routing it costs one
+look-up for each corner.
 """
 
 from __future__ import annotations
@@ -12,92 +13,103 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
+from dptraj_opendp._geometry import Points32
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.trajectories import offsets_of
-from dptraj_opendp.synthesis.lines import Lines, Points
-from dptraj_opendp.synthesis.streets.canvas import Canvas
+from dptraj_opendp.synthesis.lines import Polylines
+from dptraj_opendp.synthesis.streets.canvas import Raster
 from dptraj_opendp.synthesis.walks import apportion
 
 
-class Layout(NamedTuple):
-    """A network before it has costs. `streets` join its corners, and `Canvas.along` cuts them."""
+class StreetPlan(NamedTuple):
+    """A street plan is the geometry of a made-up network, before its streets have costs.
 
-    canvas: Canvas
-    corners: Points
+    :param raster: The pixels of the fine maps.
+    :param corners: The position of each corner, in ticks.
+    :param corner_near: For each pixel, the nearest corner.
+    :param streets: The two corners that each street joins.
+    :param pieces: The streets as `Raster.along` cuts them.
+    """
+
+    raster: Raster
+    corners: Points32
     corner_near: NDArray[np.int16]
     streets: tuple[Ints, Ints]
     pieces: tuple[Ints, Ints, Floats]
 
 
-def lay_out(canvas: Canvas, density: Floats, corners: int, rng: np.random.Generator) -> Layout:
+def lay_out(raster: Raster, density: Floats, corners: int, rng: np.random.Generator) -> StreetPlan:
     """Spread corners as the image `density` says, and join each to its neighbours."""
     from scipy.ndimage import distance_transform_edt
 
-    pixels = canvas.by_code[apportion(density.ravel()[canvas.by_code], corners, rng) > 0]
-    points = canvas.scatter(pixels, rng)
+    pixels = raster.by_code[apportion(density.ravel()[raster.by_code], corners, rng) > 0]
+    points = raster.scatter(pixels, rng)
     start, end = _neighbours(points)
-    corner = np.full(canvas.shape, -1, dtype=np.int16)
+    corner = np.full(raster.shape, -1, dtype=np.int16)
     corner.flat[pixels] = np.arange(len(pixels))
     row, column = distance_transform_edt(
-        corner < 0, canvas.pixel, return_distances=False, return_indices=True
+        corner < 0, raster.pixel, return_distances=False, return_indices=True
     )
-    pieces = canvas.along(points[start], points[end])
-    return Layout(canvas, points, corner[row, column].ravel(), (start, end), pieces)
+    pieces = raster.along(points[start], points[end])
+    return StreetPlan(raster, points, corner[row, column].ravel(), (start, end), pieces)
 
 
 @attrs.frozen(eq=False)
-class Network:
-    """Corners, and trees of the cheapest ways between them.
+class StreetNetwork:
+    """A street network is a plan with a tree of the cheapest ways to each of its hubs.
 
-    Attributes:
-        corners: Where each corner is.
-        corner_near: For each pixel, the nearest corner.
-        hub_near: For each corner, the hub that is cheapest to reach.
-        cost: For each hub and corner, the cost of the way between them.
-        toward: For each hub and corner, the next corner on the way to the hub.
+    :param plan: The corners and the streets between them.
+    :param hub_near: For each corner, the hub that is cheapest to reach.
+    :param cost: For each hub and corner, the cost of the way between them.
+    :param toward: For each hub and corner, the next corner on the way to the hub.
     """
 
-    canvas: Canvas
-    corners: Points
-    corner_near: NDArray[np.int16]
+    plan: StreetPlan
     hub_near: Ints
     cost: NDArray[np.float32]
     toward: NDArray[np.int16]
 
     @classmethod
-    def on(cls, layout: Layout, toll: Floats, hubs: int, rng: np.random.Generator) -> Network:
-        """`toll` is a tick's cost in each pixel."""
+    def on(
+        cls, plan: StreetPlan, cost_surface: Floats, hubs: int, rng: np.random.Generator
+    ) -> StreetNetwork:
+        """Choose so many hubs and find their trees. `cost_surface` prices a tick in each pixel."""
         from scipy.sparse import csr_matrix
         from scipy.sparse.csgraph import dijkstra
 
-        canvas, corners, near, (start, end), (street, pixel, length) = layout
-        costs = np.bincount(street, (length + 1e-3) * toll.ravel()[pixel], len(start))
+        corners, (start, end), (street, pixel, length) = plan.corners, plan.streets, plan.pieces
+        costs = np.bincount(street, (length + 1e-3) * cost_surface.ravel()[pixel], len(start))
         streets = csr_matrix((costs, (start, end)), shape=(len(corners), len(corners)))
         roots = np.flatnonzero(apportion(np.ones(len(corners)), hubs, rng))
         cost, toward = dijkstra(streets + streets.T, indices=roots, return_predecessors=True)
         narrow = cost.astype(np.float32)
-        return cls(canvas, corners, near, narrow.argmin(axis=0), narrow, toward.astype(np.int16))
+        return cls(plan, narrow.argmin(axis=0), narrow, toward.astype(np.int16))
 
-    def route(self, waypoints: Lines) -> Lines:
-        """Lines with the same ends, that pass the corner nearest to each point between."""
+    def route(self, waypoints: Polylines) -> Polylines:
+        """Return lines that keep their ends, and run along streets past each inner waypoint."""
         first, last = waypoints.ends
         here = self._corner(waypoints.points)
         onward = np.arange(1, len(here) + 1)
         onward[last] = last
         middle = self._corner((waypoints.points + waypoints.points[onward]) / np.float32(2))
         visits, offsets = self._legs(here, middle, here[onward])
-        lines = Lines(self.corners.take(visits), offsets[waypoints.offsets])
+        lines = Polylines(self.plan.corners.take(visits), offsets[waypoints.offsets])
         for place, end in zip(lines.ends, (first, last), strict=True):
             lines.points[place] = waypoints.points[end]
         return lines
 
-    def _corner(self, points: Points) -> Ints:
-        return self.corner_near[self.canvas.locate(points)].astype(np.int64)
+    def _corner(self, points: Points32) -> Ints:
+        """Return the corner that is nearest to each point."""
+        return self.plan.corner_near[self.plan.raster.locate(points)].astype(np.int64)
 
     def _legs(self, start: Ints, middle: Ints, end: Ints) -> tuple[NDArray[np.int16], Ints]:
-        """The corners of each leg, with their offsets. A leg that moves leaves out its last."""
+        """Return the corners that the legs from `start` to `end` visit, and each leg's offset.
+
+        `middle` is a corner about halfway. A leg that moves leaves out its last corner, with which
+        the next leg begins.
+        """
         cost, toward = self.cost.ravel(), self.toward.ravel()
-        trees = self.hub_near[np.stack([middle, start, end])] * len(self.corners)
+        trees = self.hub_near[np.stack([middle, start, end])] * len(self.plan.corners)
         best = (cost[trees + start] + cost[trees + end]).argmin(axis=0)
         tree = trees[best, np.arange(len(start))]
 
@@ -131,8 +143,11 @@ class Network:
         return visits[:-1], offsets
 
 
-def _neighbours(points: Points) -> tuple[Ints, Ints]:
-    """The edges of the Delaunay triangulation, each once. A point that it skips joins the next."""
+def _neighbours(points: Points32) -> tuple[Ints, Ints]:
+    """Return the two ends of each edge of the points' Delaunay triangulation.
+
+    A point that is in no triangle is joined to the next point, so the graph is connected.
+    """
     from scipy.spatial import Delaunay, QhullError
 
     try:

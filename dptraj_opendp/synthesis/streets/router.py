@@ -14,6 +14,7 @@ from typing import Final
 import attrs
 import numpy as np
 
+from dptraj_opendp._geometry import Points32, from_map
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
@@ -23,147 +24,165 @@ from dptraj_opendp.core.runtime import threaded_map
 from dptraj_opendp.synopsis.fine_maps import FineMaps
 from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Spread, estimate_lengths
 from dptraj_opendp.synopsis.value import Synopsis
-from dptraj_opendp.synthesis.lines import Lines, Points
-from dptraj_opendp.synthesis.streets.canvas import Canvas, Sprinkler
+from dptraj_opendp.synthesis.lines import Polylines
+from dptraj_opendp.synthesis.streets.canvas import PointSampler, Raster
 from dptraj_opendp.synthesis.streets.ends import draw_ends
-from dptraj_opendp.synthesis.streets.network import Network, lay_out
+from dptraj_opendp.synthesis.streets.network import StreetNetwork, lay_out
 from dptraj_opendp.synthesis.streets.waypoints import Waypoints
 from dptraj_opendp.synthesis.walks import Draw, pilot_size, ranked_shares
 
 NETWORKS: Final = 8
-"""Each has its own corners, so together they cover more streets than any one does."""
+"""Trips are shared among this many made-up networks, which together cover more streets than one."""
 MAX_CORNERS: Final = 4000
+"""A made-up network has at most this many corners."""
 HUBS: Final = 200
-"""With the corners, it bounds the time of a network's shortest paths."""
+"""Shortest paths are found toward this many corners of a network. This is a limit on time."""
 PILOT: Final = 3000
-"""Trips that are enough to show where a network puts traffic."""
+"""This many pilot trips are routed on each network, to show where it puts traffic."""
 MAX_CELLS: Final = 400_000
-"""Of the paths that are routed at once, which bounds memory."""
+"""Paths with about this many cells in all are routed at once, which bounds memory."""
 
 _SIGNALS: Final = 150, 800
+"""The traffic map counts as weak, and as strong, at these trips for each deviation of its noise."""
 _SHARPNESS: Final = 0.5, 1.05
-"""Powers of the map of traffic, at these trips for each deviation of its noise. The peaks of a weak
-map are often no streets, so lines keep to them less. A strong one blurs streets a little."""
+"""A weak traffic map is raised to the first of these powers, and a strong one to the second.
+
+The peaks of a weak map are often not streets, so lines keep to them less. A strong map blurs
+streets a little.
+"""
 _CORNER_POWER: Final = 0.6
-"""Corners are denser where there is more traffic, but quiet areas need some too."""
-_TOLL_POWER: Final = 0.4
-"""A street with ten times the traffic costs two fifths as much."""
-_QUIET: Final = 0.01
-"""Of a typical street's traffic. Any less costs the same."""
+"""The density of corners grows as this power of the traffic, so quiet areas get some too."""
+_COST_POWER: Final = 0.4
+"""A pixel's cost falls as this power of its traffic: ten times as busy costs two fifths as much."""
+_TRAFFIC_FLOOR: Final = 0.01
+"""This share of a typical street's traffic is added to every pixel, so that all costs are
+finite.
+"""
 _FIT_RATE: Final = 0.15
-"""In logs, the rise in a pixel's toll when a network gives it twice its traffic."""
+"""The logarithm of a pixel's cost rises by this when a network gives it twice its traffic."""
 _CELL_WEIGHT: Final = 0.2
-"""What each cell of a path adds to its extent, as a part of the cell's side."""
-_STRAIGHT: Final = 0.3
-"""Pixels within which a point adds nothing to a line. For too long a line it is a whole one."""
+"""When trips are ranked by length, each cell of a path adds this share of a cell's side."""
+_TOLERANCE: Final = 0.3
+"""A point within this many pixels of its neighbours' chord is dropped from a routed line."""
 
 
 @attrs.frozen(eq=False)
-class Router:
-    """Networks that are fitted to the maps.
+class StreetRouter:
+    """A street router draws lines for paths, on made-up networks that are fitted to the maps.
 
-    Attributes:
-        sprinkler: Draws points as the map of traffic spreads them.
-        stretch: How much longer a routed line is than the straight way by its waypoints.
-        peers: The extents of some trips, among which even a single trip has a rank.
+    :param raster: The pixels of the fine maps.
+    :param maps: The estimated maps of trip ends and of traffic.
+    :param sampler: Draws points in cells as the map of traffic spreads them.
+    :param lengths: The estimated distribution of the trips' lengths, in ticks.
+    :param networks: The fitted networks.
+    :param stretch: How many times as long a routed line is as the straight way by its waypoints.
+    :param pilot_extents: The rough lengths of some pilot trips, so that even a single trip can be
+        ranked among others.
     """
 
-    canvas: Canvas
+    raster: Raster
     maps: FineMaps
-    sprinkler: Sprinkler
+    sampler: PointSampler
     lengths: Spread
-    networks: tuple[Network, ...] = ()
+    networks: tuple[StreetNetwork, ...] = ()
     stretch: float = 1.0
-    peers: Floats = attrs.Factory(lambda: np.zeros(0))
+    pilot_extents: Floats = attrs.Factory(lambda: np.zeros(0))
 
     def lines(self, paths: CellPaths, rng: np.random.Generator) -> Iterator[Trajectories]:
-        """A line for each path, in order, in pieces."""
-        starts, ends = draw_ends(self.canvas, self.maps, paths, rng)
+        """Return an iterator over pieces that together hold a line for each path, in order."""
+        starts, ends = draw_ends(self.raster, self.maps, paths, rng)
 
         def piece(task: tuple[Ints, np.random.Generator]) -> Trajectories:
             trips, own = task
-            waypoints, _, wanted = self._waypoints(
-                paths.take(trips), (starts[trips], ends[trips]), own
-            )
+            own_ends = starts[trips], ends[trips]
+            waypoints, _, wanted = self._waypoints(paths.take(trips), own_ends, own)
 
-            def route(network: Network, part: Ints) -> Lines:
-                lines = self._tidied(network.route(waypoints.take(part)))
+            def route(network: StreetNetwork, part: Ints) -> Polylines:
+                lines = self._simplified(network.route(waypoints.take(part)))
                 # A trip that stands still must not follow its path or a street away from its start.
                 lines = lines.shrunk(np.where(wanted[part] < SHORTEST_MOVE, wanted[part], np.inf))
                 long = lines.lengths() > wanted[part]
-                return lines.straightened(np.where(long, self.canvas.side, 0.0))
+                return lines.straightened(np.where(long, self.raster.side, 0.0))
 
             parts = np.array_split(np.arange(len(trips)), len(self.networks))
-            lines = Lines.joined(list(map(route, self.networks, parts)))
-            return Trajectories(*lines.coordinates(self.canvas.grid.box), lines.offsets)
+            lines = Polylines.joined(list(map(route, self.networks, parts)))
+            return Trajectories(*from_map(self.raster.grid.box, lines.points), lines.offsets)
 
         # Later pieces are routed while the caller writes an earlier one.
         pieces = np.array_split(np.arange(len(paths)), len(paths.cells) // MAX_CELLS + 1)
         return threaded_map(piece, zip(pieces, rng.spawn(len(pieces)), strict=True), 2)
 
     def _waypoints(
-        self, paths: CellPaths, ends: tuple[Points, Points], rng: np.random.Generator
-    ) -> tuple[Lines, Floats, Floats]:
-        """With each trip's extent, and the length that it should have: that of the same rank."""
-        waypoints = Waypoints(self.sprinkler, paths, ends, rng)
+        self, paths: CellPaths, ends: tuple[Points32, Points32], rng: np.random.Generator
+    ) -> tuple[Polylines, Floats, Floats]:
+        """Return each trip's waypoints, its extent (a rough length), and the length it should have.
+
+        A trip should have the length that holds the same rank in the measured distribution as its
+        extent does among the trips. Its waypoints are adjusted toward that length.
+        """
+        waypoints = Waypoints(self.sampler, paths, ends, rng)
         # Cells that the waypoints skip still show that a trip wandered.
-        cell = self.canvas.side * 2**self.canvas.depth
+        cell = self.raster.side * 2**self.raster.depth
         extents = waypoints.lines.lengths() + _CELL_WEIGHT * cell * paths.lengths
-        field = np.append(extents, self.peers)
-        shares = ranked_shares(np.zeros(len(field), dtype=np.int64), field, rng)
+        ranked = np.append(extents, self.pilot_extents)
+        shares = ranked_shares(np.zeros(len(ranked), dtype=np.int64), ranked, rng)
         wanted = self.lengths.quantile(shares[: len(paths)])
         waypoints.shorten(wanted / self.stretch)
         waypoints.lengthen(wanted / self.stretch)
         return waypoints.lines, extents, wanted
 
-    def _tidied(self, lines: Lines) -> Lines:
-        """Without the zigzag from corner to corner, and the points that add nothing."""
-        tolerances = np.full(len(lines.sizes), _STRAIGHT * self.canvas.side)
+    def _simplified(self, lines: Polylines) -> Polylines:
+        """Smooth out the zigzag from corner to corner, and drop the points that add nothing."""
+        tolerances = np.full(len(lines.sizes), _TOLERANCE * self.raster.side)
         return lines.smoothed().straightened(tolerances).straightened(tolerances)
 
 
 def fit_router(
-    synopsis: Synopsis,
-    maps: FineMaps,
-    draw: Draw,
-    rng: np.random.Generator,
-) -> Router:
+    synopsis: Synopsis, maps: FineMaps, draw: Draw, rng: np.random.Generator
+) -> StreetRouter:
     """Fit networks to the map of traffic, on pilot trips from `draw`."""
     from scipy.ndimage import gaussian_filter
 
     if not (lengths := synopsis.find(TripLengths)):
         raise InvalidArgument("the synopsis has fine maps but lacks the lengths: release it again")
-    canvas, (query, answer) = Canvas(synopsis.grid, maps.depth), synopsis.find(TrafficMap)[-1]
-    router = Router(canvas, maps, Sprinkler(canvas, maps.traffic), estimate_lengths(lengths[0][1]))
+    raster, (query, answer) = Raster(synopsis.grid, maps.depth), synopsis.find(TrafficMap)[-1]
+    router = StreetRouter(
+        raster, maps, PointSampler(raster, maps.traffic), estimate_lengths(lengths[0][1])
+    )
 
     target = maps.traffic ** np.interp(maps.ends.sum() / answer.deviation, _SIGNALS, _SHARPNESS)
     target /= target.sum()
     typical = np.exp((target * np.log(target)).sum())
     blurred = gaussian_filter(target, 1.0)
-    toll = (target / typical + _QUIET) ** -_TOLL_POWER
+    cost_surface = (target / typical + _TRAFFIC_FLOOR) ** -_COST_POWER
     density = target**_CORNER_POWER
     each = pilot_size(draw, NETWORKS * PILOT) // NETWORKS
     paths = draw(NETWORKS * each, rng)
-    pilots, extents, _ = router._waypoints(paths, draw_ends(canvas, maps, paths, rng), rng)
+    pilots, extents, _ = router._waypoints(paths, draw_ends(raster, maps, paths, rng), rng)
     networks, stretches = [], []
-    # Only the tolls depend on the network before, so the next one is laid out meanwhile.
-    layouts = threaded_map(partial(lay_out, canvas, density, MAX_CORNERS), rng.spawn(NETWORKS), 1)
-    for done, layout in enumerate(layouts):
+    # Only the costs depend on the network before, so the next one is laid out meanwhile.
+    plans = threaded_map(partial(lay_out, raster, density, MAX_CORNERS), rng.spawn(NETWORKS), 1)
+    for done, plan in enumerate(plans):
         runtime.report("streets", done, NETWORKS)
-        networks.append(Network.on(layout, toll, HUBS, rng))
+        networks.append(StreetNetwork.on(plan, cost_surface, HUBS, rng))
         waypoints = pilots.take(done * each + np.arange(each))
-        lines = router._tidied(networks[-1].route(waypoints))
+        lines = router._simplified(networks[-1].route(waypoints))
         stretches.append((lines.lengths() + 1) / (waypoints.lengths() + 1))
-        excess = gaussian_filter(_traffic(canvas, lines, query.floor), 1.0) - blurred
-        toll *= np.exp(_FIT_RATE * np.clip(excess / (blurred + 0.1 * typical), -1, 2))
+        excess = gaussian_filter(_traffic(raster, lines, query.floor), 1.0) - blurred
+        cost_surface *= np.exp(_FIT_RATE * np.clip(excess / (blurred + 0.1 * typical), -1, 2))
     stretch = float(np.median(stretches))
-    return attrs.evolve(router, networks=tuple(networks), stretch=stretch, peers=extents[:PILOT])
+    return attrs.evolve(
+        router, networks=tuple(networks), stretch=stretch, pilot_extents=extents[:PILOT]
+    )
 
 
-def _traffic(canvas: Canvas, lines: Lines, floor: int) -> Floats:
-    """The share of the lines' weight in each pixel, weighed as `TrafficMap` weighs trips."""
+def _traffic(raster: Raster, lines: Polylines, floor: int) -> Floats:
+    """Return the share of the lines' weight in each pixel, as the query `TrafficMap` counts it.
+
+    A line weighs 1 in all, or proportionally less if it is shorter than `floor` ticks.
+    """
     weight = np.repeat(1 / np.maximum(lines.lengths(), floor), lines.sizes)
     moves = np.flatnonzero(lines.steps())
-    segment, pixel, length = canvas.along(lines.points[moves], lines.points[moves + 1])
-    image = np.bincount(pixel, length * weight[moves][segment], len(canvas.by_code))
-    return image.reshape(canvas.shape) / max(image.sum(), 1e-300)
+    segment, pixel, length = raster.along(lines.points[moves], lines.points[moves + 1])
+    image = np.bincount(pixel, length * weight[moves][segment], len(raster.by_code))
+    return image.reshape(raster.shape) / max(image.sum(), 1e-300)

@@ -1,4 +1,4 @@
-"""The few points through which a trip must pass to keep its path's shape and a real length."""
+"""Choose the few points that a trip must pass to keep its path's shape and have a real length."""
 
 from __future__ import annotations
 
@@ -6,37 +6,44 @@ from typing import Final
 
 import numpy as np
 
+from dptraj_opendp._geometry import Points32, douglas_peucker
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of, spans
-from dptraj_opendp.synthesis.lines import Lines, Points, as_points
-from dptraj_opendp.synthesis.streets.canvas import Sprinkler
+from dptraj_opendp.synthesis.lines import Polylines, as_points
+from dptraj_opendp.synthesis.streets.canvas import PointSampler
 
 _TOLERANCE: Final = 1.0
-"""Cells. A straight line strays that far from its own cells' centres."""
-_MOVES: Final = 5
-"""Tries of each way to make a trip shorter."""
+"""A path turns where it strays more than this many cells from a straight line.
+
+The value is not tuned: a straight line strays that far from the centres of its own cells.
+"""
+_SHORTENINGS: Final = 5
+"""Each way to make a trip shorter is tried this many times."""
 _DETOURS: Final = 12
-"""Tries at making a trip longer."""
-_OFF: Final = 0.05
-"""The part of its length by which a trip must be off to gain a point, or to lose a turn."""
+"""Adding a detour to a trip that is too short is tried this many times."""
+_LENGTH_SLACK: Final = 0.05
+"""A trip gains or loses a waypoint only if its length is off by more than this share."""
 
 
 class Waypoints:
-    """A point for each end and each turn of some paths, drawn in its cell."""
+    """This gives paths a point at each end and at each turn, drawn inside that cell of the path.
+
+    The points are in `lines`, which `shorten` and `lengthen` change.
+    """
 
     def __init__(
         self,
-        sprinkle: Sprinkler,
+        sampler: PointSampler,
         paths: CellPaths,
-        ends: tuple[Points, Points],
+        ends: tuple[Points32, Points32],
         rng: np.random.Generator,
     ) -> None:
-        self._sprinkle, self._cells, self._rng = sprinkle, paths.cells, rng
+        self._sampler, self._cells, self._rng = sampler, paths.cells, rng
         copies = turning_cells(paths, _TOLERANCE).astype(np.int64)
         copies[paths.offsets[:-1][paths.lengths == 1]] = 2
         self._steps = np.repeat(np.arange(len(copies)), copies)
         offsets = np.searchsorted(self._steps, paths.offsets)
-        self.lines = Lines(np.empty(len(self._steps), dtype=np.complex64), offsets)
+        self.lines = Polylines(np.empty(len(self._steps), dtype=np.complex64), offsets)
         turns = spans(offsets[:-1] + 1, self.lines.sizes - 2)
         self.lines.points[turns] = self._draw(self._steps[turns])
         for place, points in zip(self.lines.ends, ends, strict=True):
@@ -50,14 +57,14 @@ class Waypoints:
         local = np.flatnonzero((self._steps[first] == self._steps[last]) & (excess > 0))
         start, end = points[first[local]], points[last[local]]
         points[last[local]] = start + (end - start) * (wanted / (wanted + excess.clip(0)))[local]
-        for _ in range(_MOVES):
+        for _ in range(_SHORTENINGS):
             trip, turn, saved = self._a_turn_of(excess > 0)
             point = self._draw(self._steps[turn])
             saved -= _detour(points[turn - 1], point, points[turn + 1])
             points[turn[saved > 0]] = point[saved > 0]
             excess[trip] -= saved.clip(0)
-        for _ in range(_MOVES):
-            trip, turn, saved = self._a_turn_of(excess > _OFF * wanted)
+        for _ in range(_SHORTENINGS):
+            trip, turn, saved = self._a_turn_of(excess > _LENGTH_SLACK * wanted)
             better = saved < 2 * excess[trip]
             excess[trip[better]] -= saved[better]
             kept = np.ones(len(self._steps), dtype=np.bool_)
@@ -69,7 +76,7 @@ class Waypoints:
         rng, missing = self._rng, wanted - self.lines.lengths()
         for _ in range(_DETOURS):
             points, offsets = self.lines
-            trip = np.flatnonzero(missing > _OFF * wanted)
+            trip = np.flatnonzero(missing > _LENGTH_SLACK * wanted)
             leg = rng.integers(offsets[trip], offsets[trip + 1] - 1)
             step = rng.integers(self._steps[leg], self._steps[leg + 1] + 1)
             point = self._draw(step)
@@ -79,44 +86,34 @@ class Waypoints:
             place = leg[better] + 1
             self._steps = np.insert(self._steps, place, step[better])
             added = offsets_of(np.bincount(trip[better], minlength=len(wanted)))
-            self.lines = Lines(np.insert(points, place, point[better]), offsets + added)
+            self.lines = Polylines(np.insert(points, place, point[better]), offsets + added)
 
     def _a_turn_of(self, marked: Mask) -> tuple[Ints, Ints, Floats]:
-        """The marked lines that have turns, one turn of each, and the detour that it makes."""
+        """Return the marked lines that have turns, a random turn of each, and the length
+        it adds.
+        """
         points, offsets = self.lines
         trip = np.flatnonzero(marked & (self.lines.sizes > 2))
         turn = self._rng.integers(offsets[trip] + 1, offsets[trip + 1] - 1)
         return trip, turn, _detour(points[turn - 1], points[turn], points[turn + 1])
 
-    def _draw(self, steps: Ints) -> Points:
+    def _draw(self, steps: Ints) -> Points32:
+        """Draw a point in the cell at each of these positions among the paths' cells."""
         shares = self._rng.random(len(steps))
-        return self._sprinkle(self._cells[steps], shares, self._rng)
+        return self._sampler(self._cells[steps], shares, self._rng)
 
 
-def _detour(start: Points, point: Points, end: Points) -> Floats:
+def _detour(start: Points32, point: Points32, end: Points32) -> Floats:
+    """Return how much longer the way from `start` to `end` is by way of `point`."""
     extra: Floats = np.abs(point - start) + np.abs(end - point) - np.abs(end - start)
     return extra
 
 
 def turning_cells(paths: CellPaths, tolerance: float) -> Mask:
-    """Douglas-Peucker: each path's ends, and the cells without which it would stray further."""
+    """Mark each path's ends, and the cells that Douglas-Peucker keeps at a tolerance in cells."""
     row, column = np.divmod(paths.cells, paths.grid.columns)
     points = as_points(column.astype(np.float64), row.astype(np.float64))
-    start, end = paths.offsets[:-1], paths.offsets[1:] - 1
-    kept = np.zeros(len(points), dtype=np.bool_)
-    kept[start] = kept[end] = True
-    while (open_ := end - start > 1).any():
-        start, end = start[open_], end[open_]
-        between = end - start - 1
-        inner, first = spans(start + 1, between), offsets_of(between)[:-1]
-        offset = points[inner] - np.repeat(points[start], between)
-        chord = np.repeat(points[end] - points[start], between)
-        along = (offset * chord.conj()).real / np.maximum(np.abs(chord) ** 2, 1)
-        away = np.abs(offset - along.clip(0, 1) * chord)
-        furthest = np.maximum.reduceat(away, first)
-        peaks = np.flatnonzero(away == np.repeat(furthest, between))
-        far = furthest > tolerance
-        turn = inner[peaks[np.searchsorted(peaks, first[far])]]
-        kept[turn] = True
-        start, end = np.append(start[far], turn), np.append(turn, end[far])
+    first, last = paths.offsets[:-1], paths.offsets[1:] - 1
+    kept = douglas_peucker(points, first, last, tolerance) > 0
+    kept[first] = kept[last] = True
     return kept

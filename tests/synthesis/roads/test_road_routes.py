@@ -18,7 +18,7 @@ from dptraj_opendp.road_network import Roads
 from dptraj_opendp.synthesis.roads import router as routing
 from dptraj_opendp.synthesis.roads.guides import Scales
 from dptraj_opendp.synthesis.roads.router import RoadRouter
-from dptraj_opendp.synthesis.roads.stage import Counter
+from dptraj_opendp.synthesis.roads.stage import VolumeCounter
 
 BOX = Box(0, 0, 10_000, 10_000, planar=True)
 
@@ -32,8 +32,8 @@ def router_on(lines, one_way=False, speeds=10.0, mapped=True):
     return RoadRouter.on(roads, Scales(250.0, 700.0), mapped, np.random.default_rng(0))
 
 
-def route(router, *guides):
-    [routes] = router.routes([Trajectories.from_lists(guides)], np.random.default_rng(0))
+def route(router, *references):
+    [routes] = router.routes([Trajectories.from_lists(references)], np.random.default_rng(0))
     return routes
 
 
@@ -98,11 +98,11 @@ WANDERS = {
 @pytest.mark.parametrize("mapped", [True, False])
 @pytest.mark.parametrize("name", WANDERS)
 def test_a_trip_that_wanders_keeps_its_length_and_shape(name, mapped):
-    guide = shapely.LineString(WANDERS[name])
+    reference = shapely.LineString(WANDERS[name])
     routes = route(router_on(lattice(), mapped=mapped), WANDERS[name])
-    assert routes.lengths.sum() == pytest.approx(guide.length, rel=0.16)
-    allowed = max(guide.length / 4 * mapped * (name == "corner"), 1000)
-    assert shapely.hausdorff_distance(guide, shapely.LineString(points(routes))) < allowed
+    assert routes.lengths.sum() == pytest.approx(reference.length, rel=0.16)
+    allowed = max(reference.length / 4 * mapped * (name == "corner"), 1000)
+    assert shapely.hausdorff_distance(reference, shapely.LineString(points(routes))) < allowed
     assert share_on_roads(routes) == 1
 
 
@@ -145,16 +145,18 @@ anywhere = st.tuples(*[st.floats(0, 4000)] * 2)
     st.lists(st.lists(anywhere, min_size=1, max_size=6), min_size=1, max_size=6),
     st.booleans(),
 )
-def test_on_any_network_no_trip_is_lost_and_each_step_is_lawful(ways, guides, mapped):
+def test_on_any_network_no_trip_is_lost_and_each_step_is_lawful(ways, references, mapped):
     lines, one_way = zip(*ways, strict=True)
     router = router_on(lines, one_way=np.array(one_way), mapped=mapped)
-    routes = route(router, *guides)
+    routes = route(router, *references)
     trips, found = routes.lines, np.column_stack([routes.lines.x, routes.lines.y])
-    assert len(trips) == len(guides)
+    assert len(trips) == len(references)
     assert (trips.lengths > 0).all()
     assert (routes.edges[trips.offsets[1:] - 1] == -1).all()
-    for guide, first, last in zip(guides, trips.offsets[:-1], trips.offsets[1:] - 1, strict=True):
-        assert np.hypot(*(found[[first, last]] - [guide[0], guide[-1]]).T).max() < 1500
+    for reference, first, last in zip(
+        references, trips.offsets[:-1], trips.offsets[1:] - 1, strict=True
+    ):
+        assert np.hypot(*(found[[first, last]] - [reference[0], reference[-1]]).T).max() < 1500
     for step in np.flatnonzero(routes.edges >= 0):
         line, only_forward = ways[router.network.line[routes.edges[step]]]
         move = shapely.LineString(found[step : step + 2])
@@ -169,8 +171,8 @@ def test_on_any_network_no_trip_is_lost_and_each_step_is_lawful(ways, guides, ma
 def test_trips_come_in_order_in_pieces_and_none_is_a_piece_too(monkeypatch):
     monkeypatch.setattr(routing, "MAX_POINTS", 50)
     router, rng = router_on(lattice()), np.random.default_rng(0)
-    guides = Trajectories.from_lists([[(200.0 * i, 0), (200.0 * i, 3000)] for i in range(20)])
-    pieces = list(router.routes([guides, Trajectories.from_lists([])], rng))
+    references = Trajectories.from_lists([[(200.0 * i, 0), (200.0 * i, 3000)] for i in range(20)])
+    pieces = list(router.routes([references, Trajectories.from_lists([])], rng))
     starts = np.concatenate([piece.lines.x[piece.lines.offsets[:-1]] for piece in pieces])
     assert starts == pytest.approx(200 * np.arange(20), abs=25)
     assert (len(pieces) > 5, len(pieces[-1].lines)) == (True, 0)
@@ -185,17 +187,17 @@ def test_costs_move_traffic_to_where_a_clear_map_shows_it(deviation, low, high):
     grid = Grid(BOX, 4, 4)
     query = TrafficMap(grid, 5, np.arange(pixel_grid(grid, 5).size), 1, TICKS)
     counts = query.count(Trajectories.from_lists([line.coords for line in real]))
-    guides = [[(800, 5000), (3000, 5200), (5200, 5000)]] * 500
+    references = [[(800, 5000), (3000, 5200), (5200, 5000)]] * 500
     maps = [(query, Answer(query, counts, deviation))]
-    fitted = router.fitted(maps, Trajectories.from_lists(guides), np.random.default_rng(0))
-    assert low <= (route(fitted, *guides).lines.lengths == 6).mean() <= high
+    fitted = router.fitted(maps, Trajectories.from_lists(references), np.random.default_rng(0))
+    assert low <= (route(fitted, *references).lines.lengths == 6).mean() <= high
 
 
 def test_a_trip_counts_once_on_a_road_at_the_local_hour_when_it_first_enters():
     stem, branch = [(1000, 1000), (3000, 1000), (6000, 1000)], [(3000, 1000), (3000, 3000)]
     router = router_on([stem, branch])
     routes = route(router, [stem[0], stem[2], stem[0]], [stem[0], (2000, 1000)])
-    counter = Counter(router.network, "Asia/Tokyo")
+    counter = VolumeCounter(router.network, "Asia/Tokyo")
     counter.add(routes, np.where(routes.lines.x < 2500, 0.0, 3600.0))
     lines, table = counter.volumes()
     assert table.select("id", "trips", "h09", "h10").rows() == [

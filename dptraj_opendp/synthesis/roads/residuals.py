@@ -1,4 +1,4 @@
-"""Hold the traffic of some routes against the noisy fine maps, road by road."""
+"""Compare the traffic of some routes with the noisy fine maps of traffic, road by road."""
 
 from __future__ import annotations
 
@@ -9,29 +9,37 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import gaussian_filter
 
+from dptraj_opendp._geometry import Points
 from dptraj_opendp.core.data.grid import Floats, leaf_sizes, pixel_codes, pixel_grid
 from dptraj_opendp.core.data.tracks import TICKS
 from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import TrafficMap
-from dptraj_opendp.synthesis.roads.following import Runs
-from dptraj_opendp.synthesis.roads.guides import Guides
-from dptraj_opendp.synthesis.roads.network import Network
-from dptraj_opendp.synthesis.roads.plane import Places, extent
+from dptraj_opendp.synthesis.roads.following import EdgeRuns
+from dptraj_opendp.synthesis.roads.guides import ReferenceLines
+from dptraj_opendp.synthesis.roads.network import RoadNetwork
+from dptraj_opendp.synthesis.roads.plane import extent
 
 _SCATTER: Final = 18.0
-"""Metres either side of a road, within which its GPS fixes lie."""
+"""The GPS fixes of trips on a road lie within about this many metres on either side of it."""
 _MISPLACED: Final = 40.0
-"""Metres by which a file may draw a road off its place. Half of the comparison allows for that."""
-_WORTH_MENDING: Final = 0.25
-"""Of a square's count. Where noise is larger than this, the count is trusted less."""
+"""A file may draw a road this many metres off its place, so half of a residual is blurred so."""
+_RELATIVE_NOISE: Final = 0.25
+"""A map's count gets half its weight if the noise's deviation is this share of the count."""
 _QUIET: Final = 0.15
-"""The share of all traffic that is on the roads that count as quiet."""
+"""The quiet roads are the least busy ones, which together carry this share of all traffic."""
 
 
-class Gauge:
-    """Counts routes as `TrafficMap` counts real trips. All maps have one grid and depth."""
+TrafficAnswers = Sequence[tuple[TrafficMap, Answer]]
+"""These are a synopsis's queries for maps of traffic, each with its noisy answer."""
 
-    def __init__(self, network: Network, maps: Sequence[tuple[TrafficMap, Answer]]) -> None:
+
+class TrafficResiduals:
+    """This counts routes as the query `TrafficMap` counts real trips, and compares the two.
+
+    All the maps must have the same grid and depth.
+    """
+
+    def __init__(self, network: RoadNetwork, maps: TrafficAnswers) -> None:
         query = maps[-1][0]
         pixels, codes = pixel_grid(query.grid, query.depth), pixel_codes(query.grid, query.depth)
         corner = extent(query.grid.box)
@@ -46,8 +54,9 @@ class Gauge:
         places = network.graph.places
         self._steps = self._spread((places + np.roll(places, -1)) / 2, network.steps)
 
-    def excess(self, routes: Iterable[tuple[Guides, Runs]]) -> Floats:
-        """For each edge, by what share the routes load its surroundings more than the maps show.
+    def excess(self, routes: Iterable[tuple[ReferenceLines, EdgeRuns]]) -> Floats:
+        """Return, for each edge, the share by which routes load its surroundings more than the maps
+        do.
 
         It is from -2 to 2, and near 0 where the maps are mostly noise.
         """
@@ -58,7 +67,7 @@ class Gauge:
             ours = np.bincount(leaf, image, len(seen))
             ours = ours * (max(seen.sum(), 1) / max(ours.sum(), 1e-9))
             level = (ours + seen.clip(0) + noise) / 2
-            weight = (_WORTH_MENDING * level / noise) ** 2
+            weight = (_RELATIVE_NOISE * level / noise) ** 2
             excess += (weight * ((ours - seen) / level).clip(-2, 2))[leaf]
             trust += weight[leaf]
         excess /= trust
@@ -66,36 +75,40 @@ class Gauge:
         sums = (gaussian_filter(a.reshape(self._shape), blur) for a in (density * excess, density))
         return self._along_edges((excess + np.divide(*sums).ravel()) / 2)
 
-    def bustle(self) -> Floats:
-        """For each edge, the traffic in a pixel around it by the last map, above 0.
+    def traffic_density(self) -> Floats:
+        """Return the traffic in a pixel around each edge, by the last map. It is always above 0.
 
-        All but the quiet roads have the same value: among the others, `excess` decides better.
+        All but the quiet roads get the same value, since `excess` decides better among them.
         """
         leaf, answer = self._leaves[-1], self._answers[-1]
         counts = answer.values.clip(0) + max(answer.deviation, 1e-6) / 2
-        bustle = self._along_edges((counts / np.bincount(leaf))[leaf])
-        weights = bustle * self._network.lengths
-        return bustle.clip(
-            None, np.quantile(bustle, _QUIET, weights=weights, method="inverted_cdf")
+        traffic_density = self._along_edges((counts / np.bincount(leaf))[leaf])
+        weights = traffic_density * self._network.lengths
+        return traffic_density.clip(
+            None, np.quantile(traffic_density, _QUIET, weights=weights, method="inverted_cdf")
         )
 
     def _along_edges(self, image: Floats) -> Floats:
+        """Return the mean of a flattened image along each edge."""
         at_steps = np.asarray(self._steps @ image)
-        by_edge: Floats = np.add.reduceat(at_steps, self._network.graph.spots[:-1])
+        by_edge: Floats = np.add.reduceat(at_steps, self._network.graph.snaps[:-1])
         return by_edge / self._network.lengths
 
-    def _draw(self, guides: Guides, runs: Runs) -> Floats:
+    def _draw(self, references: ReferenceLines, runs: EdgeRuns) -> Floats:
+        """Return the flattened image of the routes' traffic, in which each trip weighs at
+        most 1.
+        """
         lengths = np.add.reduceat(runs.lengths, runs.offsets[:-1])
         weight = np.repeat(1 / np.maximum(lengths, self._floor), np.diff(runs.offsets))
-        aside, size = runs.ends[:, 0] < 0, len(self._network.steps)
+        direct, size = runs.ends[:, 0] < 0, len(self._network.steps)
         low, high = np.minimum(*runs.ends.T).clip(0), np.maximum(*runs.ends.T).clip(0)
         flow = np.cumsum(np.bincount(low, weight, size) - np.bincount(high, weight, size))
-        off_road = self._spread(guides.places[~runs.ends[aside, 0]], runs.lengths[aside])
-        image: Floats = self._steps.T @ flow.clip(0) + off_road.T @ weight[aside]
+        off_road = self._spread(references.places[~runs.ends[direct, 0]], runs.lengths[direct])
+        image: Floats = self._steps.T @ flow.clip(0) + off_road.T @ weight[direct]
         return image
 
-    def _spread(self, places: Places, lengths: Floats) -> sparse.csr_matrix[np.float64]:
-        """A row for each place, that shares its length among the four pixels around it."""
+    def _spread(self, places: Points, lengths: Floats) -> sparse.csr_matrix[np.float64]:
+        """Return a matrix whose rows share each place's length among the four pixels around it."""
         at = np.stack([places.imag, places.real], axis=1) / self._pixel
         half = np.minimum(_SCATTER / self._pixel, 0.5)
         low = np.floor(at - half)
