@@ -191,7 +191,7 @@ def _answer_sums(answer: Answer, with_maps: bool) -> EstimatedSums:
         return [own, own @ regions]
 
     noise = np.full(query.size, answer.deviation**2)
-    values = np.append(answer.values, regions.T @ answer.values)
+    values = np.append(answer.values, np.asarray(regions.T @ answer.values))
     return EstimatedSums(
         columns, values, np.append(noise / trust, regions.T @ noise / region_trust)
     )

@@ -164,7 +164,7 @@ def test_flows_count_both_ends_in_bands_of_three_hours():
 @pytest.mark.parametrize(
     ("counts", "error"), [((4, 0, 1, 3), 0), ((5, 3, 5, 3), 1), ((3, 1, 2, 2), 2 / 3)]
 )
-def test_direction_is_the_part_of_the_tides_that_is_missed(counts, error):
+def test_direction_is_the_part_of_the_rush_hour_imbalances_that_is_missed(counts, error):
     # Of 8 real trips, the net flow east is 4 in the morning and -2 in the evening. Each band has
     # half of the trips, and so 1 of the day's 2, which leaves tides of 3 and -3. The last synthetic
     # set has net flows of 2 and 0, and tides of 1 and -1. The one before it has none.
@@ -175,7 +175,7 @@ def test_direction_is_the_part_of_the_tides_that_is_missed(counts, error):
     assert score(day(4, 0, 1, 3), day(*counts)).map_direction == pytest.approx(error)
 
 
-def test_direction_is_undefined_without_real_tides():
+def test_direction_is_undefined_without_real_imbalances():
     one_way = commute((2, 0, 5000, 8), (1, 0, 5000, 17))
     assert math.isnan(score(one_way, one_way).map_direction)
 

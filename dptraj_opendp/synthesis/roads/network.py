@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.ndimage import distance_transform_edt
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from dptraj_opendp._geometry import Points, step_lengths
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
@@ -243,10 +243,5 @@ def _cut_off(links: sparse.csr_matrix[np.float64], ends: Ints, lengths: Floats) 
     inner = group[ends[:, 0]] == group[ends[:, 1]]
     size = np.bincount(group[ends[:, 0]], lengths * inner, minlength=group.max() + 1)
     core = np.flatnonzero(size[group] >= min(_LARGE_COMPONENT, size.max()))
-    start, end = links.nonzero()
-    hub = len(group)
-    reached = np.zeros((2, hub + 1), np.bool_)
-    for row, (one, other) in enumerate([(end, start), (start, end)]):
-        joined = _links(np.append(one, np.full_like(core, hub)), np.append(other, core), hub + 1)
-        reached[row, breadth_first_order(joined, hub, return_predecessors=False)] = True
-    return ~np.stack([reached[0, ends[:, 1]], reached[1, ends[:, 0]]])
+    to_core, from_core = (dijkstra(way, indices=core, min_only=True) for way in (links.T, links))
+    return np.isinf(np.stack([to_core[ends[:, 1]], from_core[ends[:, 0]]]))

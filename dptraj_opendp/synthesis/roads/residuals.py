@@ -22,11 +22,9 @@ from dptraj_opendp.synthesis.roads.plane import extent
 _SCATTER: Final = 18.0
 """The GPS fixes of trips on a road lie within about this many metres on either side of it."""
 _MISPLACED: Final = 40.0
-"""A file may draw a road this many metres off its place, so half of a residual is blurred so."""
+"""A file may draw a road this many metres off its place, so half of each residual is blurred."""
 _RELATIVE_NOISE: Final = 0.25
 """A map's count gets half its weight if the noise's deviation is this share of the count."""
-_QUIET: Final = 0.15
-"""The quiet roads are the least busy ones, which together carry this share of all traffic."""
 
 
 TrafficAnswers = Sequence[tuple[TrafficMap, Answer]]
@@ -73,24 +71,7 @@ class TrafficResiduals:
         excess /= trust
         density, blur = (level / np.bincount(leaf))[leaf], (_MISPLACED / self._pixel).clip(0, 4)
         sums = (gaussian_filter(a.reshape(self._shape), blur) for a in (density * excess, density))
-        return self._along_edges((excess + np.divide(*sums).ravel()) / 2)
-
-    def traffic_density(self) -> Floats:
-        """Return the traffic in a pixel around each edge, by the last map. It is always above 0.
-
-        All but the quiet roads get the same value, since `excess` decides better among them.
-        """
-        leaf, answer = self._leaves[-1], self._answers[-1]
-        counts = answer.values.clip(0) + max(answer.deviation, 1e-6) / 2
-        traffic_density = self._along_edges((counts / np.bincount(leaf))[leaf])
-        weights = traffic_density * self._network.lengths
-        return traffic_density.clip(
-            None, np.quantile(traffic_density, _QUIET, weights=weights, method="inverted_cdf")
-        )
-
-    def _along_edges(self, image: Floats) -> Floats:
-        """Return the mean of a flattened image along each edge."""
-        at_steps = np.asarray(self._steps @ image)
+        at_steps = np.asarray(self._steps @ ((excess + np.divide(*sums).ravel()) / 2))
         by_edge: Floats = np.add.reduceat(at_steps, self._network.graph.snaps[:-1])
         return by_edge / self._network.lengths
 

@@ -30,11 +30,6 @@ ROUNDS: Final = 18
 """The roads' costs are fitted to the map of traffic in this many rounds."""
 _PILOT_POINTS: Final = 150_000
 """Each round routes two batches of pilot trips, with about this many points in each."""
-_DENSITY_POWER: Final = 0.3
-"""Before the fit, a quiet road's cost falls as this power of the traffic around it.
-
-So a road with a tenth of another's traffic costs twice as much.
-"""
 _LENGTH_BIASES: Final = -0.15, 0.05
 """The fitted `RoadRouter.length_bias` stays between these two values."""
 _STEP: Final = 0.5
@@ -118,24 +113,22 @@ class RoadRouter:
         Round by round, roads become dearer where they carry too much, and cheaper where too little.
         """
         residuals, change = TrafficResiduals(self.network, maps), np.zeros(len(self.costs.rates))
-        prior = self.costs.rates * residuals.traffic_density() ** -_DENSITY_POWER
-        router = self._priced(prior, anew=True)
+        router = self
         size = int(np.clip(_PILOT_POINTS / self._points(pilot).mean(), 1, (len(pilot) + 1) // 2))
         for done in range(ROUNDS):
             runtime.report("costs", done, ROUNDS)
             halves = np.resize(rng.permutation(len(pilot)), (2, size))
             tasks = ((pilot.take(half), rng.integers(_PERTURBATIONS, size=size)) for half in halves)
             found = list(threaded_map(router._search, tasks))
-            excess, bias = (
-                residuals.excess(found),
-                np.mean([length_errors(*each).mean() for each in found]),
-            )
-            router = attrs.evolve(
-                router, length_bias=float(np.clip(router.length_bias - bias, *_LENGTH_BIASES))
-            )
-            change += _STEP * (1 - done / ROUNDS) * (excess - _DECAY * change)
+            change += _STEP * (1 - done / ROUNDS) * (residuals.excess(found) - _DECAY * change)
             change = change.clip(-_MOST_CHANGE, _MOST_CHANGE)
-            router = router._priced(prior * np.exp(change), anew=(ROUNDS - done) % 4 == 1)
+            rates = normalised(self.network, self.costs.rates * np.exp(change))
+            costs = router.costs._replace(rates=rates)
+            if (ROUNDS - done) % 4 == 1:  # Landmarks are slow to find, and rates change little.
+                costs = costs._replace(landmark_costs=landmarks(self.network, rates))
+            error = np.mean([length_errors(*each).mean() for each in found])
+            bias = float(np.clip(router.length_bias - error, *_LENGTH_BIASES))
+            router = attrs.evolve(router, costs=costs, length_bias=bias)
         return router
 
     def routes(self, batches: Iterable[Trajectories], rng: np.random.Generator) -> Iterator[Routes]:
@@ -166,16 +159,6 @@ class RoadRouter:
         """Mark the points of the trips that have a road near them."""
         places = to_places(self.network.roads.box, trips.x, trips.y)
         return self.network.clearance_at(places) <= self.scales.stray
-
-    def _priced(self, rates: Floats, anew: bool) -> RoadRouter:
-        """Return a router with these costs per metre, and with landmark costs found
-        `anew` or kept.
-        """
-        rates = normalised(self.network, rates)
-        landmark_costs = landmarks(self.network, rates) if anew else self.costs.landmark_costs
-        return attrs.evolve(
-            self, costs=self.costs._replace(rates=rates, landmark_costs=landmark_costs)
-        )
 
     def _points(self, trips: Trajectories) -> Floats:
         """Estimate the memory that routing each trip takes, in points of a reference line."""

@@ -23,7 +23,10 @@ from dptraj_opendp.synthesis.roads.plane import squared
 _TURN: Final = 60.0
 """A right-angle turn from one street into another costs as much as this many metres."""
 _BY_LANDMARKS: Final = 0.7
-"""The A* heuristic includes the landmarks' lower bound on the remaining cost with this weight."""
+"""The A* heuristic includes the landmarks' lower bound on the remaining cost with this weight.
+
+Landmarks serve only speed: without them, a sample of San Francisco took twice as long.
+"""
 _BY_DISTANCE: Final = 0.95
 """The A* heuristic includes the straight distance to the goal with this weight.
 

@@ -44,11 +44,10 @@ MAX_CELLS: Final = 400_000
 
 _SIGNALS: Final = 150, 800
 """The traffic map counts as weak, and as strong, at these trips for each deviation of its noise."""
-_SHARPNESS: Final = 0.5, 1.05
-"""A weak traffic map is raised to the first of these powers, and a strong one to the second.
+_SHARPNESS: Final = 0.5, 1.0
+"""A weak traffic map is raised to the first of these powers, and a strong one is left as it is.
 
-The peaks of a weak map are often not streets, so lines keep to them less. A strong map blurs
-streets a little.
+The peaks of a weak map are often not streets, so lines keep to them less.
 """
 _CORNER_POWER: Final = 0.6
 """The density of corners grows as this power of the traffic, so quiet areas get some too."""

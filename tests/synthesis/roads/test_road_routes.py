@@ -135,6 +135,12 @@ def test_a_trip_crosses_from_one_piece_of_a_network_to_the_next():
     assert 0.9 < share_on_roads(routes) < 1
 
 
+def test_routes_with_far_more_edges_than_their_lines_have_points_are_whole():
+    blocks = [[(x, 1000), (x + 10, 1000)] for x in range(1000, 1600, 10)]
+    routes = route(router_on(blocks), *[[(1000, 1000), (1600, 1000)]] * 200)
+    assert np.add.reduceat(routes.lengths, routes.lines.offsets[:-1]) == pytest.approx(600)
+
+
 places = st.tuples(*[st.integers(0, 6).map(lambda n: 400.0 * n)] * 2)
 roads = st.lists(places, min_size=2, max_size=4, unique=True)
 anywhere = st.tuples(*[st.floats(0, 4000)] * 2)
