@@ -1,40 +1,32 @@
-"""An evaluation as one HTML page that loads nothing and runs no script."""
+"""Render an evaluation as one HTML page that loads nothing and runs no script."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from html import escape
 from typing import Final
 
 import numpy as np
 
+from dptraj_opendp import _html
 from dptraj_opendp.core.data.grid import Box, Floats
 from dptraj_opendp.evaluation import charts, streets
 from dptraj_opendp.evaluation.maps import ENDS_PIXEL, TRAFFIC_PIXEL
-from dptraj_opendp.evaluation.metrics import BUCKETS, MAP_SCORES, SCORES, Metrics, Score, by_bucket
+from dptraj_opendp.evaluation.metrics import BUCKETS, MAP_SCORES, SCORES, Metrics, by_bucket
 from dptraj_opendp.evaluation.report import NOT_PRIVATE, Yardstick, scale_note, shown, totals_rows
 from dptraj_opendp.evaluation.tables import Side
 
 _STYLE: Final = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1d2430; background: #fff;
-  max-width: 1030px; margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
-h1 { margin-bottom: .3em } h2 { margin: 1.6em 0 .2em; font-size: 1.2em } p { margin: .4em 0 }
-.notice { background: #fdeceb; border-left: 4px solid #b3261e; padding: .6em 1em; margin: 1em 0 }
-.note, td:last-child { color: #556070 }
+.notice { background: #fdeceb; border-left: 4px solid var(--bad); padding: .6em 1em; margin: 1em 0 }
 .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(340px, 100%), 1fr));
   gap: 0 24px }
-figure { margin: .5em 0 } figcaption { font-weight: 600 } svg { max-width: 100%; height: auto }
 .map { outline: 1px solid #c9ced6 } .crisp { image-rendering: pixelated }
 .real { color: #1f66a8 } .synthetic { color: #c8550f }
 polyline { fill: none; stroke: currentColor; stroke-opacity: .3; stroke-width: 1.5;
   stroke-linecap: round; stroke-linejoin: round }
-rect { fill: currentColor } line { stroke: #e1e4e9 }
-text { font-size: 11px; fill: #556070; text-anchor: middle } text.y { text-anchor: end }
-table { border-collapse: collapse; overflow-wrap: normal }
-th, td { text-align: left; padding: .25em 1.5em .25em 0; border-bottom: 1px solid #e1e4e9 }
-td { font-variant-numeric: tabular-nums } td:nth-child(2) { font-weight: 600 }
-span.note { margin-left: 1em } td:first-child { white-space: nowrap }
-tbody th { padding-top: 1em } .scroll { overflow-x: auto } td:last-child { min-width: 16em }
+rect { fill: currentColor } line { stroke: #e1e4e9 } text.y { text-anchor: end }
+figcaption, td:nth-child(2) { font-weight: 600 } span.note { margin-left: 1em }
+td:first-child { white-space: nowrap } td:last-child { color: var(--soft); min-width: 16em }
+tbody th { padding-top: 1em }
 .ramp { display: inline-block; width: 9em; height: .8em; outline: 1px solid #c9ced6 }
 """
 _LEGEND: Final = '<span class="real">■ real</span> <span class="synthetic">■ synthetic</span>'
@@ -51,72 +43,52 @@ def to_html(
     rescale: bool,
     timezone: str,
 ) -> str:
-    """The whole page. `title`, the two sides' `names` and `timezone` may be any text."""
+    """Return the whole page. `title`, the two sides' `names` and `timezone` may be any text."""
     grid = real.summary.grid
     sides = {"real": real, "synthetic": synthetic}
     counts = {name: side.maps for name, side in sides.items()}
-    return f"""<!DOCTYPE html>
-<html lang="en">
-<head>
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy"
- content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{escape(title)}</title>
-<style>{_STYLE}</style>
-</head>
-<body>
-<h1>{escape(title)}</h1>
-<p class="notice"><strong>{NOT_PRIVATE}</strong> This page shows routes and exact counts of the
-real side, which no privacy guarantee covers. Keep it as you keep that data.</p>
+    body = f"""<p class="notice"><strong>{NOT_PRIVATE}</strong> This page shows routes and exact
+counts of the real side, which no privacy guarantee covers. Keep it as you keep that data.</p>
 <p><b class="real">Real:</b> {metrics.real_size:,} trajectories from {escape(names[0])}<br>
 <b class="synthetic">Synthetic:</b> {metrics.synthetic_size:,} trajectories from
 {escape(names[1])}{", weighed to the real size" if rescale else ""}<br>
 Box {grid.box}, on a {grid.rows}x{grid.columns} grid. {scale_note(grid.box) or ""}</p>
 {_metrics(metrics, halves)}
-{_totals(metrics, grid.box)}
+<h2>Totals and tails</h2>
+{_html.table(("", "real", "synthetic"), map(_html.row, totals_rows(metrics, grid.box)))}
 {_streets(grid.box, counts)}
 {_times(counts, timezone)}
 {_routes(grid.box, sides)}
 {_cells(sides)}
-{_distributions(metrics, real, synthetic, counts)}
-</body>
-</html>
-"""
+{_distributions(metrics, real, synthetic, counts)}"""
+    return _html.document(title, _STYLE, body)
 
 
 def _metrics(metrics: Metrics, halves: Yardstick | None) -> str:
+    """Return the section that lists each metric beside its value between the real halves."""
+
     def yardstick(field: str) -> str:
         if halves is None:
             return "n/a"
         value = shown(getattr(halves.metrics, field))
         return f"{shown(halves.traffic)} ({value} as lines)" if field == "map_traffic" else value
 
-    def group(heading: str, scores: Sequence[Score]) -> str:
-        rows = (
-            f"<tr><td>{label}</td><td>{shown(getattr(metrics, field))}</td>"
-            f"<td>{yardstick(field)}</td><td>{best}</td><td>{meaning}</td></tr>"
+    rows = []
+    for heading, scores in (("On the map and by the clock", MAP_SCORES), ("On the grid", SCORES)):
+        rows.append(f'<tr><th colspan="5">{heading}</th></tr>')
+        rows += [
+            _html.row((label, shown(getattr(metrics, field)), yardstick(field), str(best), meaning))
             for field, label, best, meaning in scores
-        )
-        return f'<tbody><tr><th colspan="5">{heading}</th></tr>{"".join(rows)}</tbody>'
-
+        ]
     return f"""<h2>Metrics</h2>
 <p class="note">The yardstick scores one random half of the real trips against the other, which is
 what chance alone does. Halves are smaller than the whole, so a good result can beat it. "As lines"
 draws the second half straight from fix to fix, as the synthetic side is drawn.</p>
-<div class="scroll"><table><thead><tr><th>metric</th><th>synthetic</th><th>yardstick</th>
-<th>best</th><th>what it measures</th></tr></thead>
-{group("On the map and by the clock", MAP_SCORES)}{group("On the grid", SCORES)}</table></div>"""
-
-
-def _totals(metrics: Metrics, box: Box) -> str:
-    rows = (f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in totals_rows(metrics, box))
-    return f"""<h2>Totals and tails</h2>
-<div class="scroll"><table><thead><tr><th></th><th>real</th><th>synthetic</th></tr></thead>
-<tbody>{"".join(rows)}</tbody></table></div>"""
+{_html.table(("metric", "synthetic", "yardstick", "best", "what it measures"), rows)}"""
 
 
 def _streets(box: Box, sides: streets.Sides) -> str:
+    """Return the sections that map the traffic and the ends of trips, pixel by pixel."""
     traffic = {name: side.traffic for name, side in sides.items()}
     ends = {name: side.ends for name, side in sides.items()}
     sections = []
@@ -134,6 +106,7 @@ def _streets(box: Box, sides: streets.Sides) -> str:
 
 
 def _times(sides: streets.Sides, timezone: str) -> str:
+    """Return the section on times of day and durations, or nothing if neither side has times."""
     if not (figures := streets.clock(sides)):
         return ""
     notes = [f"Hours are in {escape(timezone)}."]
@@ -144,6 +117,7 @@ def _times(sides: streets.Sides, timezone: str) -> str:
 
 
 def _routes(box: Box, sides: dict[str, Side]) -> str:
+    """Return the section that draws a sample of each side's routes."""
     figures = {
         f"{name.title()}, {len(side.routes)} routes": charts.route_map(
             box, side.routes, name, f"Sample of the {name} routes"
@@ -156,6 +130,7 @@ def _routes(box: Box, sides: dict[str, Side]) -> str:
 
 
 def _cells(sides: dict[str, Side]) -> str:
+    """Return the section that maps the share of trajectories that visit each grid cell."""
     grid = sides["real"].summary.grid
     visits = {name: s.summary.popularity / s.summary.size for name, s in sides.items()}
     busiest = max(float(share.max()) for share in visits.values())
@@ -173,6 +148,7 @@ def _cells(sides: dict[str, Side]) -> str:
 
 
 def _distributions(metrics: Metrics, real: Side, synthetic: Side, counts: streets.Sides) -> str:
+    """Return the section with histograms of trip lengths, diameters and the busiest cells."""
     box = real.summary.grid.box
     unit = "the box's unit" if box.planar else "km"
     _, real_top, synthetic_top = np.array(metrics.top_cells).T
@@ -195,18 +171,23 @@ def _distributions(metrics: Metrics, real: Side, synthetic: Side, counts: street
 
 
 def _ramp(top: float) -> str:
+    """Return the legend of a colour scale that runs from 0 to the share `top`."""
     colours = ",".join(f"rgb{colour}" for colour in charts.RAMP)
     ramp = f'<span class="ramp" style="background: linear-gradient(90deg,{colours})"></span>'
     return f"on one square-root scale: 0&nbsp;{ramp}&nbsp;{100 * top:.3g}%"
 
 
 def _pair(figures: dict[str, str]) -> str:
+    """Lay out figures side by side, each under its key as a caption."""
     inner = (f"<figure><figcaption>{k}</figcaption>{v}</figure>" for k, v in figures.items())
     return f'<div class="pair">{"".join(inner)}</div>'
 
 
 def _histogram(real: Floats, synthetic: Floats, axis: str) -> str:
-    """Up to the real side's 99th percentile, so that one stray trip does not set the axis."""
+    """Draw the histograms of a real and a synthetic sample on one axis.
+
+    The axis ends at the real 99th percentile, so that one stray trip does not stretch it.
+    """
     top = np.quantile(real, 0.99) or real.max()
     counts = by_bucket(np.minimum(real, top), synthetic)
     middles = (np.arange(BUCKETS) + 0.5) * top / BUCKETS
