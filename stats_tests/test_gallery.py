@@ -10,7 +10,7 @@ from gallery import GALLERY
 
 from dptraj_opendp.audit.attacks import suite
 from dptraj_opendp.audit.attacks.canary_game import canary_game
-from dptraj_opendp.audit.attacks.subject import Subject
+from dptraj_opendp.audit.attacks.subject import AuditedMechanism
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.cli import main
 from dptraj_opendp.cli.audit import run_quietly
@@ -22,9 +22,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def default_attacks():
-    attacks = suite.attacks(
-        [Paper(), Fitted()], Claim("epsilon", 1.0), None, 1e-6, None, run_quietly
-    )
+    subjects = [AuditedMechanism(each, Claim("epsilon", 1.0)) for each in (Paper(), Fitted())]
+    attacks = suite.attacks(subjects, 1e-6, None, run_quietly)
     return {attack.name: attack for attack in attacks}
 
 
@@ -38,14 +37,12 @@ def test_the_default_audit_catches(name, attack, monkeypatch):
     tests that are required here stand more than six standard deviations beyond their thresholds.
     """
     GALLERY[name].install(monkeypatch)
-    failed = [check for check in default_attacks()[attack].run() if not check.passed]
+    failed = next((check for check in default_attacks()[attack].checks() if not check.passed), None)
     assert failed
-    print(f"\n{name}: {failed[0].witness.event}")
+    print(f"\n{name}: {failed.witness.event}")
     # A patch that no longer fits the code raises, which any audit would report.
-    assert failed[0].kind != "coverage"
-    assert "raises" not in failed[0].witness.event or name.endswith(
-        ("outside the box", "guessed at")
-    )
+    assert failed.kind != "coverage"
+    assert "raises" not in failed.witness.event or name.endswith(("outside the box", "guessed at"))
 
 
 def test_the_manual_lists_every_mistake():
@@ -58,7 +55,7 @@ def test_the_manual_lists_every_mistake():
 def test_the_game_alone_catches_the_budget_of_the_level_above(monkeypatch):
     """Level 3 spends 0.209 for 0.119, or 11.0 deviations at a threshold of 5.6: misses at 1e-7."""
     GALLERY["each level noised with the budget of the level above"].install(monkeypatch)
-    checks = canary_game(Subject(Paper(), Claim("epsilon", 1.0)), 60_000, 1e-6)
+    checks = canary_game(AuditedMechanism(Paper(), Claim("epsilon", 1.0)), 60_000, 1e-6)
     (level,) = (check for check in checks if check.name.endswith("level 3"))
     assert level.verdict == "violation"
 
@@ -66,7 +63,7 @@ def test_the_game_alone_catches_the_budget_of_the_level_above(monkeypatch):
 def test_the_zcdp_game_catches_trips_past_the_cap(monkeypatch):
     """Canaries weigh three times their due. The bound is over 6 deviations above the claim."""
     GALLERY["trip splitting without a cap"].install(monkeypatch)
-    composed, *_ = canary_game(Subject(Paper(), Claim("rho", 0.05), cap=2), 10_000, 1e-6)
+    composed, *_ = canary_game(AuditedMechanism(Paper(), Claim("rho", 0.05), cap=2), 10_000, 1e-6)
     assert composed.claimed < composed.lower_bound < math.inf
 
 

@@ -5,7 +5,7 @@ import opendp.prelude as dp
 import pytest
 
 from dptraj_opendp import invoke
-from dptraj_opendp.audit.attacks.noise_fit import Sample, fit_checks
+from dptraj_opendp.audit.attacks.noise_fit import NoiseSample, fit_checks
 from dptraj_opendp.core.measurements.noise import PIECE, make_noise
 
 
@@ -19,7 +19,7 @@ def test_the_noise_fits_its_scale_and_not_one_10_percent_off(pure, scale):
     noise = invoke(sampler, counts) - counts
 
     def failed(noise, declared):
-        checks = fit_checks("", "noise", [Sample("", noise, counts, declared, pure)], 1e-6)
+        checks = fit_checks("", "noise", [NoiseSample("", noise, counts, declared, pure)], 1e-6)
         return [check.name.strip() for check in checks if not check.passed]
 
     assert failed(noise, scale) == []

@@ -10,7 +10,7 @@ from dptraj_opendp.audit.attacks.canary_game import canary_game
 from dptraj_opendp.audit.attacks.replays.cases import cases
 from dptraj_opendp.audit.attacks.replays.examine import examine
 from dptraj_opendp.audit.attacks.steps import sensitivity_checks
-from dptraj_opendp.audit.attacks.subject import Subject
+from dptraj_opendp.audit.attacks.subject import AuditedMechanism
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.cli import main
 from dptraj_opendp.synopsis.methods import Fitted, Paper
@@ -51,7 +51,8 @@ def test_no_step_passes_its_map_and_some_pair_reaches_it():
 
 def test_replay_passes_at_a_high_order_and_an_odd_budget():
     """Exact. The default audit has replayed the usual settings."""
-    chosen = [c for c in cases([Paper(order=5)], Claim("rho", 0.02), 7, None) if "ρ, " in c.name]
+    every = cases([AuditedMechanism(Paper(order=5), Claim("rho", 0.02), cap=7)], None)
+    chosen = [case for case in every if "ρ, " in case.name]
     checks = [examine(case, set()) for case in chosen]
     assert_no_violation(*checks)
     assert max(check.lower_bound for check in checks) > 0.005
@@ -59,7 +60,7 @@ def test_replay_passes_at_a_high_order_and_an_odd_budget():
 
 def test_replay_passes_on_weighted_users():
     """Exact."""
-    every = cases([Fitted()], Claim("rho", 0.5), None, None, weigh=True)
+    every = cases([AuditedMechanism(Fitted(), ZCDP, weighted=True)], None)
     checks = [examine(case, set()) for case in every if "weighted" in case.name]
     assert_no_violation(*checks)
     assert max(check.lower_bound / check.claimed for check in checks) > 0.5
@@ -86,11 +87,11 @@ def test_the_games_pass_under_gaussian_noise(claim, settings, floor, monkeypatch
 @pytest.mark.parametrize(
     ("subject", "trials", "floor"),
     [
-        (Subject(Paper(), PURE, cap=3), 20_000, 0.45),
-        (Subject(Paper(order=1), PURE), 20_000, 0.55),
-        (Subject(Fitted(), PURE, cap=3), 20_000, 0.4),
-        (Subject(Fitted(), ZCDP), 6000, 0.04),
-        (Subject(Paper(order=1), PURE, weigh=True), 10_000, 0.3),
+        (AuditedMechanism(Paper(), PURE, cap=3), 20_000, 0.45),
+        (AuditedMechanism(Paper(order=1), PURE), 20_000, 0.55),
+        (AuditedMechanism(Fitted(), PURE, cap=3), 20_000, 0.4),
+        (AuditedMechanism(Fitted(), ZCDP), 6000, 0.04),
+        (AuditedMechanism(Paper(order=1), PURE, weighted=True), 10_000, 0.3),
     ],
     ids=["paper, users", "paper, order 1", "fitted, users", "fitted, zcdp", "paper, weighted"],
 )

@@ -1,4 +1,4 @@
-"""The pytest plugin: a table of a session's audits, their JUnit properties, and report files.
+"""Report a pytest session's audits in a table, as JUnit properties and in files.
 
 pytest loads it at every start wherever this package is installed, so it imports nothing heavy.
 Results travel as text on the test reports, which is how they get from xdist's workers to the table.
@@ -17,6 +17,7 @@ import pytest
 from dptraj_opendp.audit.results import Check, Report, Witness, collecting, figure, outcome
 
 _FOUND: Final = pytest.StashKey[list[Check | Report]]()
+"""Each test keeps the results of its audits under this key, until they are reported."""
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -46,7 +47,7 @@ def pytest_runtest_protocol(item: pytest.Item) -> Generator[None, object, object
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, Any]:
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, pytest.TestReport, object]:
     """Put the audits of one phase of a test on its report, and among the test's properties."""
     found = item.stash.get(_FOUND, [])
     for result in found:
@@ -54,19 +55,21 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, Any]:
         item.user_properties.append(("dp_audit", f"{name}: {claim}, at least {bound}: {verdict}"))
     report = yield
     if found:
-        report.dp_audits = json.dumps(list(map(attrs.asdict, found)), default=lambda x: x.item())
+        fields = list(map(attrs.asdict, found))
+        vars(report)["dp_audits"] = json.dumps(fields, default=lambda number: number.item())
         found.clear()
     return report
 
 
 def _row(result: Check | Report) -> tuple[str, str, str, str]:
+    """Return an audit's name, claim, lower bound and verdict, as text for the table."""
     claim = f"{result.quantity} {figure(result.claimed)}"
     claim += f", delta {result.delta:g}" if result.delta else ""
     name = result.name if isinstance(result, Check) else result.subject
     return name, claim, figure(result.lower_bound), outcome(result)
 
 
-def _restored(fields: dict[str, Any], test: str) -> Any:
+def _restored(fields: dict[str, Any], test: str) -> Check | Report:
     """Return the check or report that has these fields, with its test's id before each name."""
     if "checks" in fields:
         checks = tuple(_restored(check, test) for check in fields["checks"])
@@ -78,14 +81,18 @@ def _restored(fields: dict[str, Any], test: str) -> Any:
 
 @attrs.define(eq=False)
 class _Summary:
+    """This plugin gathers results in pytest's main process, and writes them to `folder`."""
+
     folder: Path | None
     results: list[Check | Report] = attrs.Factory(list)
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        """Keep the results that a test's report carries."""
         found = json.loads(getattr(report, "dp_audits", "[]"))
         self.results += [_restored(fields, report.nodeid) for fields in found]
 
     def pytest_sessionfinish(self) -> None:
+        """Sort the results by name, and write the report files if a folder was given."""
         self.results.sort(key=lambda result: _row(result)[0])
         if self.folder is not None:
             from dptraj_opendp.audit.reports.files import write_reports
@@ -94,6 +101,7 @@ class _Summary:
             write_reports(*self.results, **files)
 
     def pytest_terminal_summary(self, terminalreporter: pytest.TerminalReporter) -> None:
+        """Print the table of audits."""
         if self.results:
             terminalreporter.section("privacy audits")
             rows = [("audit", "claim", "at least", "verdict"), *map(_row, self.results)]

@@ -1,4 +1,4 @@
-"""What an audit found. No result says that a mechanism is private: only what could have shown.
+"""These classes hold what an audit found, and what size of violation it could have seen.
 
 pytest loads this module through the plugin, so it imports nothing heavy.
 """
@@ -22,8 +22,9 @@ Kind = Literal["sensitivity", "replay", "game", "noise", "ledger", "release", "c
 Quantity = Literal["epsilon", "rho", "distance", "surprise"]
 
 DEFAULT_ALPHA: Final = 1e-6
+"""By default, an audit reports a violation of a true claim with at most this probability."""
 COMPOSED: Final = "composed synopsis"
-"""Ends the name of the game on a whole synopsis, whose bound is the headline."""
+"""The name of the game on a whole synopsis ends in this. Its bound is a report's headline."""
 NOT_PRIVATE: Final = (
     "This report was made with the real data and is NOT private: do not publish it."
 )
@@ -34,7 +35,10 @@ _within_audit = ContextVar("within_audit", default=False)
 
 
 class AuditWarning(UserWarning):
-    """A game passed, but leans toward a violation or was too short to see twice its claim."""
+    """This warns that a game passed, but leans toward a violation or was very short.
+
+    A game is very short if it could not have seen twice the claimed loss.
+    """
 
 
 def check_alpha(alpha: float) -> float:
@@ -47,7 +51,11 @@ def check_alpha(alpha: float) -> float:
 
 @attrs.frozen
 class Witness:
-    """The two inputs that a check compared, and what told them apart best."""
+    """A witness is the strongest evidence that a check found.
+
+    :param neighbours: The two inputs that were compared, in words.
+    :param event: What told them apart best, in words.
+    """
 
     neighbours: tuple[str, str]
     event: str
@@ -55,28 +63,29 @@ class Witness:
 
 @attrs.frozen(kw_only=True)
 class Check:
-    """One test of one claim.
+    """A check is the result of one test of one privacy claim.
 
-    Attributes:
-        name: What was tested.
-        kind: How: by sensitivity search, replay, a distinguishing game, a test of the noise, a
-            ledger's arithmetic, a release against its data, or a count of what the audit covers.
-        quantity: What `claimed`, `lower_bound` and `detectable` measure. The surprise of a test
-            of the noise is -log10 of its p-value, and is claimed to be at most that of `alpha`.
-        claimed: The most that the mechanism declares.
-        lower_bound: The least that the evidence shows.
-        delta: The δ that goes with a claimed ε.
-        alpha: The most probability of a violation if the claim is true. Zero for exact checks.
-        trials: The canaries, runs on each neighbour, pairs or noisy values that were used.
-        detectable: For a game, the loss in the event that it tested which it would flag about
-            half of the time. Other events and inputs may hold more, so it is no upper bound.
-            Infinite if the game was too short to flag any loss.
-        power: What size of violation the check could have seen, in words.
-        witness: The strongest evidence, whether or not it is a violation.
-        passed: Whether no violation was found.
-        suspicious: Whether a game that passed has counts that lean toward a violation. Those of a
-            sound mechanism seldom do: it takes significance at 2%, and not at `alpha`.
-        trade_off: For a game, measured rates of (false alarms, misses) over its thresholds.
+    :param name: What was tested.
+    :param kind: How it was tested: by sensitivity search, replay, a distinguishing game, a test of
+        the noise, a ledger's arithmetic, a release against its data, or a count of what the audit
+        covers.
+    :param quantity: What `claimed`, `lower_bound` and `detectable` measure. The surprise of a test
+        of the noise is -log10 of its p-value, and is claimed to be at most that of `alpha`.
+    :param claimed: The most that the mechanism declares.
+    :param lower_bound: The least that the evidence shows.
+    :param delta: The δ that goes with a claimed ε.
+    :param alpha: The most probability of a violation if the claim is true. It is 0 for exact
+        checks.
+    :param trials: How many canaries, runs on each neighbour, pairs or noisy values were used.
+    :param detectable: For a game, the loss in the tested event that it would flag about half of the
+        time. Other events and inputs may hold more, so it is no upper bound. It is infinite if the
+        game was too short to flag any loss.
+    :param power: What size of violation the check could have seen, in words.
+    :param witness: The strongest evidence, whether or not it is a violation.
+    :param passed: Whether no violation was found.
+    :param suspicious: Whether a game that passed has counts that lean toward a violation, which
+        means that they are significant at 2% but not at `alpha`.
+    :param trade_off: For a game, the measured rates of (false alarms, misses) at each threshold.
     """
 
     name: str
@@ -96,7 +105,7 @@ class Check:
 
     @property
     def verdict(self) -> Literal["violation", "no violation found"]:
-        """`passed` in words."""
+        """Say in words whether the check passed."""
         return "no violation found" if self.passed else "violation"
 
     def __str__(self) -> str:
@@ -113,7 +122,7 @@ class Check:
 
 
 def too_short(check: Check) -> bool:
-    """Whether a game found nothing because no outcome at all could have refuted its claim."""
+    """Return whether a game passed only because no outcome could have refuted its claim."""
     return check.passed and check.detectable == math.inf
 
 
@@ -128,12 +137,12 @@ def outcome(result: Check | Report) -> str:
 
 
 def figure(value: float) -> str:
-    """A number for people: four digits if it is small, and every digit if it is large."""
+    """Format a number with four digits if it is small, and with all of them if it is large."""
     return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
 
 
 def game_power(quantity: Quantity, detectable: float, where: str) -> str:
-    """`Check.power` for a game."""
+    """Say in a sentence what loss a game could have seen, and `where`."""
     if math.isinf(detectable):
         return "Too few trials to see a violation of any size."
     return f"Could have seen {SYMBOLS[quantity]} above about {detectable:.3g} {where}."
@@ -141,20 +150,20 @@ def game_power(quantity: Quantity, detectable: float, where: str) -> str:
 
 @attrs.frozen(kw_only=True)
 class Report:
-    """Every check of one audit of this package's mechanism, or of one release.
+    """A report holds every check of one audit of this package's mechanism, or of one release.
 
-    Attributes:
-        subject: The settings that were audited, in words.
-        quantity: Whether the claim is an ε or a ρ.
-        claimed: The budget. It is NaN where audits of several claims are reported together.
-        delta: The δ that goes with a claimed ε.
-        lower_bound: The largest bound from a game on a composed synopsis, or 0 without one.
-        alpha: The most probability that any check finds a violation if the claim is true.
-        private: False if the audit read real data, which its figures and witnesses then reveal.
+    :param subject: The settings that were audited, in words.
+    :param quantity: Whether the claim is an ε or a ρ.
+    :param claimed: The budget. It is NaN where audits of several claims are reported together.
+    :param delta: The δ that goes with a claimed ε.
+    :param lower_bound: The largest bound from a game on a composed synopsis, or 0 without one.
+    :param alpha: The most probability that any check finds a violation if the claim is true.
+    :param private: False if the audit read real data, which its figures and witnesses then reveal.
+    :param checks: The checks, in the order in which they were made.
     """
 
     subject: str
-    quantity: Literal["epsilon", "rho"]
+    quantity: Quantity
     claimed: float
     delta: float = 0.0
     lower_bound: float
@@ -164,7 +173,7 @@ class Report:
 
     @property
     def passed(self) -> bool:
-        """Whether no check found a violation."""
+        """Return whether no check found a violation."""
         return all(check.passed for check in self.checks)
 
     def __str__(self) -> str:
@@ -219,17 +228,13 @@ def collecting() -> Iterator[list[Check | Report]]:
 def assert_no_violation(*results: Check | Report, detectable: float | None = None) -> None:
     """Fail a test, with each witness, if any check found a violation.
 
-    A game given by itself also fails if it was too short to see any violation, or to see a loss
-    as small as `detectable` in the event that it tested. So a test cannot pass merely by being
-    short.
+    A game given by itself also fails if it was too short to see any violation, or to see a loss as
+    small as `detectable` in the event that it tested. So a test cannot pass merely by being short.
 
-    Args:
-        results: What the audit functions returned.
-        detectable: The loss that each game must have been able to see.
-
-    Raises:
-        AssertionError: If there is a violation, or a game was too weak.
-        InvalidArgument: If no result is given, or something else is.
+    :param results: What the audit functions returned.
+    :param detectable: The loss that each game must have been able to see.
+    :raises AssertionError: If there is a violation, or a game was too weak.
+    :raises InvalidArgument: If no result is given, or something else is.
     """
     __tracebackhide__ = True
     if not results or not all(isinstance(result, Check | Report) for result in results):

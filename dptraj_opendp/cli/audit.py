@@ -1,4 +1,4 @@
-"""`dptraj audit`: try to refute the privacy claim of the installed mechanism, or of one release."""
+"""`dptraj audit` tries to refute the privacy claim of the mechanism, or of one release."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from dptraj_opendp.io import ReadOptions
 
 MOST_WITNESSES: Final = 8
-"""One bug can fail a hundred checks. The report files hold them all."""
+"""The terminal shows at most this many failed checks. The report files hold them all."""
 
 _MECHANISM = {
     "--epsilon": number(float, "The budget ε to audit. [default: 1]"),
@@ -112,6 +112,7 @@ def _chosen(
     release: str | None,
     split_gap: str | None,
 ) -> Callable[..., Report]:
+    """Return the audit that the options ask for, and refuse those that belong to the other one."""
     from dptraj_opendp.audit import audit_dptraj, audit_release
     from dptraj_opendp.io import ReadOptions
 
@@ -132,6 +133,7 @@ def _chosen(
 
 
 def _conclude(report: Report, of_release: bool) -> None:
+    """Print the witnesses of failed checks, the verdict, and what the verdict does not mean."""
     failed = [check for check in report.checks if not check.passed]
     for check in failed[:MOST_WITNESSES]:
         click.echo(f"\n{check}")
@@ -154,6 +156,7 @@ def _conclude(report: Report, of_release: bool) -> None:
 
 
 def _row(check: Check) -> str:
+    """Format a check as a line of the terminal's table."""
     from dptraj_opendp.audit.results import SYMBOLS, figure
 
     return _line(
@@ -167,4 +170,5 @@ def _row(check: Check) -> str:
 
 
 def _line(name: str, quantity: str, claimed: str, found: str, visible: str, verdict: str) -> str:
+    """Align the columns of one line of the terminal's table."""
     return f"{name:60} {quantity:8} {claimed:>9} {found:>9} {visible:>9}  {verdict}"

@@ -3,7 +3,7 @@
 The auditor runs on them exactly as it does on the real one, and is told nothing.
 """
 
-from gallery import afterwards, choices, counting, ledgers, noises, routes
+from gallery import afterwards, choices, counting, entry_points, ledgers, noises
 from gallery.planting import GALLERY
 
-__all__ = ["GALLERY", "afterwards", "choices", "counting", "ledgers", "noises", "routes"]
+__all__ = ["GALLERY", "afterwards", "choices", "counting", "entry_points", "ledgers", "noises"]

@@ -12,10 +12,9 @@ from command import dptraj
 
 import dptraj_opendp as dt
 from dptraj_opendp.audit import assert_no_violation, audit_release
-from dptraj_opendp.audit.attacks.answers import tally
+from dptraj_opendp.audit.attacks.answers import exact_answers
 from dptraj_opendp.audit.attacks.ledger import epsilon_of, rho_within
-from dptraj_opendp.audit.attacks.replays.stand_ins import made_up_noise
-from dptraj_opendp.audit.tool.tape import Tape
+from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
 from dptraj_opendp.releases.flow import run
 from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
@@ -30,8 +29,7 @@ USERS = {"max_trips_per_user": 2, "split_gap": 20.0}
 
 
 def released(**settings):
-    with made_up_noise() as deck:
-        deck.tape = Tape()
+    with simulated_noise():
         plan = Plan(box=dt.SIMULATED_BOX, **settings)
         return run(plan, InMemory(CITY, dt.io.ReadOptions()), Owner())
 
@@ -44,7 +42,7 @@ def honest():
 @pytest.fixture(scope="module")
 def exact(honest):
     queries = [answer.query for answer in honest.answers]
-    return tally(queries, dt.io.from_table(CITY).data, dt.SIMULATED_BOX).counts
+    return exact_answers(queries, dt.io.from_table(CITY).data, dt.SIMULATED_BOX).counts
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,7 @@ from dptraj_opendp import InvalidArgument
 from dptraj_opendp.audit import audit_replay
 from dptraj_opendp.audit.attacks.replays.cases import cases
 from dptraj_opendp.audit.attacks.replays.examine import examine
+from dptraj_opendp.audit.attacks.subject import AuditedMechanism
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.core.measurements import executor, noise
 from dptraj_opendp.synopsis.methods import Paper
@@ -131,7 +132,7 @@ def test_noise_is_real_again_afterwards_even_after_an_error():
 def test_a_ledger_that_differs_from_the_draws_is_a_violation(forge, monkeypatch):
     honest = executor.Ledger
     monkeypatch.setattr(executor, "Ledger", lambda **fields: forge(honest(**fields)))
-    check = examine(next(cases([Paper()], Claim("epsilon", 1.0), None, None)), set())
+    check = examine(next(cases([AuditedMechanism(Paper(), Claim("epsilon", 1.0))], None)), set())
     assert not check.passed
     assert "ledger" in check.witness.event
     assert not math.isnan(check.lower_bound)

@@ -1,21 +1,21 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import attrs
 import numpy as np
 import opendp.prelude as dp
 import pytest
 
 from dptraj_opendp import invoke
-from dptraj_opendp.audit.attacks.replays.stand_ins import made_up_noise
+from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
 from dptraj_opendp.audit.attacks.running import Attack, coverage, run_all
-from dptraj_opendp.audit.tool.tape import Tape
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.measurements.noise import make_noise
 from dptraj_opendp.core.runtime import cores
 
 
 def named(name):
-    return [coverage(name, True, "", "")]
+    return [attrs.evolve(coverage("thing", set(), set()), name=name)]
 
 
 def test_checks_keep_their_order_and_an_error_fails_its_attack():
@@ -40,7 +40,7 @@ def test_checks_keep_their_order_and_an_error_fails_its_attack():
     assert cores() == before
 
 
-def test_an_interrupt_also_ends_what_runs_aside():
+def test_an_interrupt_also_ends_what_runs_in_the_background():
     started = threading.Event()
 
     def endless():
@@ -53,10 +53,10 @@ def test_an_interrupt_also_ends_what_runs_aside():
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        run_all([Attack("here", interrupted), Attack("aside", endless, True)], print)
+        run_all([Attack("here", interrupted), Attack("background", endless, True)], print)
 
 
-def test_noise_and_coins_are_made_up_only_on_the_thread_that_asked():
+def test_noise_and_coins_are_simulated_only_on_the_thread_that_asked():
     """Real values repeat with probability under 1e-18."""
 
     def drawn():
@@ -65,10 +65,9 @@ def test_noise_and_coins_are_made_up_only_on_the_thread_that_asked():
 
     here, there = [], []
     for _ in range(2):
-        with made_up_noise() as deck, ThreadPoolExecutor(1) as pool:
-            deck.tape = tape = Tape()
+        with simulated_noise() as interceptor, ThreadPoolExecutor(1) as pool:
             there.append(pool.submit(drawn).result())
             here.append(drawn())
-        assert len(tape.draws) == 1
+        assert len(interceptor.draws) == 1
     assert here[0] == here[1]
     assert all(first != second for first, second in zip(*there, strict=True))

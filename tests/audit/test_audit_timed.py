@@ -65,8 +65,8 @@ def test_a_budget_too_short_for_any_test_is_no_pass(clock):
 def test_all_looks_of_all_rounds_share_alpha_and_none_is_cut_short(clock, monkeypatch):
     looks, test = [], game.Game.test
 
-    def watched(self, late, more, alpha):
-        refuted = test(self, late, more, alpha)
+    def watched(self, more, alpha):
+        refuted = test(self, more, alpha)
         looks.append((self.runs, alpha))
         return refuted
 

@@ -64,11 +64,11 @@ def test_replay_names_the_costliest_query_and_shrinks_the_inputs():
 def test_replay_names_a_query_of_this_package_as_its_ledger_does():
     trip = [(0.1, 0.1), (1.9, 0.9)]
     first, second = (dt.Trajectories.from_lists([trip] * count) for count in (1, 2))
-    with intercepted() as deck:
+    with intercepted() as interceptor:
         space = dt.trajectories_space()
         release = dt.make_dptraj(*space, dp.max_divergence(), (0, 0, 2, 1), 1.0)
-        recording = record(deck, release, first)
-        finding, _ = replay(deck, release, second, recording, Claim("epsilon", 1))
+        recording = record(interceptor, release, first)
+        finding = replay(interceptor, release, second, recording, Claim("epsilon", 1))
     names = [f"'{entry.query}'" for entry in recording.output.ledger.entries]
     assert finding.event.rpartition(": ")[2] in names
 

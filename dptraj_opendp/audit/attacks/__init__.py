@@ -1,1 +1,1 @@
-"""Attacks on this package's own mechanism."""
+"""These modules attack this package's own mechanism."""

@@ -1,4 +1,4 @@
-"""The exact answers to a synopsis's queries, added up unit by unit and apart from the mechanism.
+"""Recount the exact answers to a synopsis's queries, unit by unit and apart from the mechanism.
 
 It knows a query of trips only by its `records` and `contributions`, so it covers any kind. Weighing
 and clipping are worked out again here, with sparse matrices and Python's unbounded integers.
@@ -29,14 +29,13 @@ from dptraj_opendp.core.queries.clipped import ONE_TRIP
 from dptraj_opendp.core.transformations import users
 
 
-class Tally(NamedTuple):
-    """The answers, and how far any one record went.
+class ExactAnswers(NamedTuple):
+    """This holds the exact answers to some queries, and how much any one record added to them.
 
-    Attributes:
-        counts: The exact answer to each query.
-        heaviest: The most that one trip added to a query, as a share of its sensitivity.
-        trips: How many trips were counted.
-        excess: A bound that some record broke, in words, if any did.
+    :ivar counts: The exact answer to each query.
+    :ivar heaviest: The most that one trip added to a query, as a share of its sensitivity.
+    :ivar trips: How many trips were counted.
+    :ivar excess: A bound that some record broke, in words, if any did.
     """
 
     counts: list[Ints]
@@ -45,15 +44,19 @@ class Tally(NamedTuple):
     excess: str | None
 
 
-def tally(
+def exact_answers(
     queries: Sequence[Query],
     parts: Iterable[Trajectories],
     box: Box,
     cap: int | None = None,
     gap: float | None = None,
     period: tuple[float, float] | None = None,
-) -> Tally:
-    """Split, select, cap and count each of `parts`, which hold whole privacy units."""
+) -> ExactAnswers:
+    """Split, select, cap and count each of `parts`, which must hold whole privacy units.
+
+    `gap` is the pause in seconds at which traces are split, and `period` bounds the start times of
+    trips.
+    """
     by_user = weighs_users(queries)
     counts = [np.zeros(query.size, dtype=np.int64) for query in queries]
     heaviest, counted, excess = 0.0, 0, None
@@ -87,13 +90,11 @@ def tally(
             norms = _norms(query, added)
             heaviest = max(heaviest, largest := float(norms.max(initial=0)) / query.sensitivity)
             if largest > 1:
-                excess = (
-                    f"one trip adds {norms.max():,.10g} to '{query}', "
-                    f"whose sensitivity is {query.sensitivity:,}"
-                )
+                adds = f"one trip adds {norms.max():,.10g} to '{query}'"
+                excess = f"{adds}, whose sensitivity is {query.sensitivity:,}"
             elif (seen := np.count_nonzero(norms)) > inside:
                 excess = f"'{query}' counts {seen:,} trips, and {inside:,} enter the box"
-    return Tally(counts, heaviest, counted, excess)
+    return ExactAnswers(counts, heaviest, counted, excess)
 
 
 def weighs_users(queries: Sequence[Query]) -> bool:
@@ -104,10 +105,8 @@ def weighs_users(queries: Sequence[Query]) -> bool:
 def by_unit(query: UnitQuery, trips: Trajectories, by_user: bool) -> Contributions:
     """Return what each user, by their code, or else each trip adds to a query of whole units."""
     inner, full = query.weighting.query, query.weighting.full_trips
-    inside, owners = (
-        _in_box(trips, inner.grid.box),
-        trips.owners if by_user else np.arange(len(trips)),
-    )
+    owners = trips.owners if by_user else np.arange(len(trips))
+    inside = _in_box(trips, inner.grid.box)
     inside = inside[owners[inside] >= 0]
     codes, unit, sizes = np.unique(owners[inside], return_inverse=True, return_counts=True)
     added = inner.contributions(inner.records(trips.take(inside)))
@@ -115,15 +114,10 @@ def by_unit(query: UnitQuery, trips: Trajectories, by_user: bool) -> Contributio
     vectors = coo_array(entries, shape=(len(codes), inner.size)).tocsr()
     rows = np.repeat(np.arange(len(codes)), np.diff(vectors.indptr))
     factors = np.minimum(full / sizes, 1.0) * ONE_TRIP / inner.sensitivity
-    columns, weights = (
-        vectors.indices.astype(np.int64),
-        (vectors.data * factors[rows]).astype(np.int64),
-    )
+    columns, weights = vectors.indices, (vectors.data * factors[rows]).astype(np.int64)
     if isinstance(query, Clipped):
-        rows, columns = (
-            np.append(rows, np.arange(len(codes))),
-            np.append(columns, [inner.size] * len(codes)),
-        )
+        rows = np.append(rows, np.arange(len(codes)))
+        columns = np.append(columns, [inner.size] * len(codes))
         weights = np.append(weights, np.minimum(sizes, full) * query.tally)
     weights, powers = np.minimum(weights, MAX_WEIGHT), np.zeros(len(codes), dtype=object)
     np.add.at(powers, rows, weights.astype(object) ** (1 + query.euclidean))
@@ -137,20 +131,20 @@ def by_unit(query: UnitQuery, trips: Trajectories, by_user: bool) -> Contributio
 
 
 def _root(square: int) -> int:
-    """Round a root up, as the bounded sum does: exactly, or from 2**31 on in steps of 2**15."""
+    """QueryRun a root up, as the bounded sum does: exactly, or from 2**31 on in steps of 2**15."""
     if square >= 2**62:
         return _root(2 * (square // 2**31 + 1)) * 2**15
     return math.isqrt(square - 1) + 1 if square else 0
 
 
 def _in_box(trips: Trajectories, box: Box) -> Ints:
-    """The trips that have a point in the box."""
+    """Return the positions of the trips that have a point in the box."""
     before = np.append(0, np.cumsum(box.contains(trips.x, trips.y)))
     return np.flatnonzero(np.diff(before[trips.offsets]))
 
 
 def _norms(query: Query, added: Contributions) -> Floats:
-    """The size of each trip's vector, in the norm in which the query bounds it."""
+    """Return the length of each trip's vector, in the norm in which the query bounds it."""
     if query.norm == 1:
         return np.bincount(added.trip, np.abs(added.weight)).astype(np.float64)
     entries, place = np.unique(added.trip * query.size + added.column, return_inverse=True)

@@ -1,66 +1,57 @@
-"""The distinguishing game on the synthetic table alone: its size, its extent and a rare route."""
+"""Play the distinguishing game on the synthetic table: on its size, its extent and a rare route."""
 
 from __future__ import annotations
 
 from typing import Final
 
+import attrs
 import numpy as np
 import polars as pl
 
-from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, Subject
-from dptraj_opendp.audit.results import Check
-from dptraj_opendp.audit.tool.events import Row
-from dptraj_opendp.audit.tool.repeated import judge, run_on_both
+from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, Arguments, AuditedMechanism
+from dptraj_opendp.audit.results import Check, Witness
+from dptraj_opendp.audit.tool.repeated import audit_game
 from dptraj_opendp.core.data.grid import Box, Grid
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
+from dptraj_opendp.releases.flow import release
 from dptraj_opendp.synthesis import generate
 
 GRID: Final = Grid(Box(0, 0, 4, 1, planar=True), 1, 4)
-CROWD: Final = [[0, 1], [1, 0], [0, 1, 0]] * 10
+BACKGROUND: Final = [[0, 1], [1, 0], [0, 1, 0]] * 10
 RARE: Final = [3, 2]
 
 
-def black_box_checks(subject: Subject, runs: int, alpha: float) -> list[Check]:
+def black_box_checks(subject: AuditedMechanism, runs: int, alpha: float) -> list[Check]:
     """Synthesize `runs` times with and without one unit that goes where nobody else does."""
-    trips = np.array([1] * len(CROWD) + [PAST_THE_CAP]) * subject.trips
+    trips = np.array([1] * len(BACKGROUND) + [PAST_THE_CAP]) * subject.trips
     without, with_rare = (
         subject.units(CellPaths.from_lists(GRID, routes), trips[: len(routes)])
-        for routes in (CROWD, [*CROWD, RARE])
+        for routes in (BACKGROUND, [*BACKGROUND, RARE])
     )
 
-    def observe(data: Trajectories) -> dict[str, Row]:
-        return _features(generate.sample(subject.release(GRID, data)))
+    measurement = subject.plan(GRID).measurement()
 
-    first, second = run_on_both(observe, without, with_rare, runs, 1)
-    neighbours = (
-        f"{len(CROWD)} units in cells 0 and 1 of a 1x4 grid",
-        f"the same with a {subject.unit} that drives {RARE}",
-    )
-    return [
-        judge(
-            f"{subject.method.name}: synthetic data, {view}",
-            subject.claim,
-            [seen[view] for seen in first],
-            [seen[view] for seen in second],
-            neighbours,
-            alpha / len(first[0]),
-        )
-        for view in first[0]
-    ]
+    def observe(data: Trajectories) -> dict[str, float]:
+        return _features(generate.sample(release(measurement, data)))
+
+    name, claim = f"{subject.method.name}: synthetic data", subject.claim
+    stated: Arguments = {claim.quantity: claim.loss, "delta": claim.delta}
+    check = audit_game(observe, without, with_rare, trials=runs, alpha=alpha, name=name, **stated)
+    first = f"{len(BACKGROUND)} units in cells 0 and 1 of a 1x4 grid"
+    inputs = first, f"the same with a {subject.unit} that drives {RARE}"
+    return [attrs.evolve(check, witness=Witness(inputs, check.witness.event))]
 
 
-def _features(table: pl.DataFrame) -> dict[str, Row]:
+def _features(table: pl.DataFrame) -> dict[str, float]:
+    """Measure a synthetic table's size, its extent, and its traffic on the rare route."""
     trip, x, y = (table[name].to_numpy() for name in ("trajectory_id", "lon", "lat"))
     cells = np.floor(x)
     driven = (cells[:-1] == RARE[0]) & (cells[1:] == RARE[1]) & (trip[:-1] == trip[1:])
     edges = (x.min(), y.min(), x.max(), y.max()) if len(x) else (0.0,) * 4
     return {
-        "size": {"trajectories": len(np.unique(trip)), "points": len(trip)},
-        "extent": dict(
-            zip(("west edge", "south edge", "east edge", "north edge"), edges, strict=True)
-        ),
-        "rare route": {
-            "trajectories on the rare route": len(np.unique(trip[:-1][driven])),
-            "points at its start": int((cells == RARE[0]).sum()),
-        },
+        "trajectories": len(np.unique(trip)),
+        "points": len(trip),
+        **dict(zip(("west edge", "south edge", "east edge", "north edge"), edges, strict=True)),
+        "trajectories on the rare route": len(np.unique(trip[:-1][driven])),
+        "points at the rare route's start": int((cells == RARE[0]).sum()),
     }

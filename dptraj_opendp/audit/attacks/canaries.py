@@ -1,4 +1,4 @@
-"""Canaries on a strip of cells, and the evidence about each that a synopsis holds.
+"""Plant canaries on a row of grid cells, and weigh a synopsis's evidence about each.
 
 The attack reads a synopsis only through `Query.contributions`, so it covers any kind of query.
 It knows the background and every candidate canary, but never which canaries are in the data.
@@ -13,7 +13,7 @@ import attrs
 import numpy as np
 
 from dptraj_opendp.audit.attacks.answers import by_unit
-from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, SPLIT_GAP, Subject
+from dptraj_opendp.audit.attacks.subject import PAST_THE_CAP, SPLIT_GAP, AuditedMechanism
 from dptraj_opendp.core.data.grid import Box, Floats, Grid, Mask
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
 from dptraj_opendp.core.ledger import Answer
@@ -22,16 +22,16 @@ from dptraj_opendp.core.transformations.users import split_trips
 from dptraj_opendp.synopsis.methods import Paper
 
 
-class Evidence(NamedTuple):
-    """For each canary, the log-odds that it is in, and the most that they could have been."""
+class CanaryEvidence(NamedTuple):
+    """`score` is each canary's log-odds of being in the data, and `ceiling` their maximum."""
 
     score: Floats
     ceiling: Floats
 
 
 @attrs.frozen(slots=False)
-class Strip:
-    """`size` canaries that each start in a cell of their own, on a grid of one row.
+class CanaryGrid:
+    """This lays out `size` canaries that each start in a cell of their own, in one row.
 
     A canary puts all its weight on one count of each query, where the noise hides it least. For
     the paper's method it has `order` cells. The background on its route, which keeps the tree
@@ -39,28 +39,30 @@ class Strip:
     For the fitted method every trip has one cell, since shorter trips than usual weigh less.
     """
 
-    subject: Subject
+    subject: AuditedMechanism
     size: int
-    crowd: int = attrs.field()
-    """The background units beside each canary."""
+    background: int = attrs.field()
+    """This many ordinary privacy units share the route of each canary."""
 
-    @crowd.default
-    def _usual_crowd(self) -> int:
+    @background.default
+    def _usual_background(self) -> int:
+        """Return enough units to keep the paper's tree growing, or a few for the other method."""
         return 24 if self._paper else 4
 
     @property
     def _paper(self) -> bool:
+        """Return whether the method under audit is the paper's."""
         return isinstance(self.subject.method, Paper)
 
     @cached_property
     def grid(self) -> Grid:
-        """One row, which has the fewest grams to add noise to."""
+        """Return a grid of one row, which has the fewest n-grams to add noise to."""
         cells = self.size + self.subject.depth
         return Grid(Box(0, 0, cells, 1, planar=True), 1, cells)
 
     @cached_property
     def routes(self) -> CellPaths:
-        """Every canary, and then the background of each."""
+        """Return the path of every canary, and then the path of each one's background."""
         depth = self.subject.depth
         lengths = np.repeat([depth, depth + self._paper], self.size)
         cells, offsets = spans(np.tile(np.arange(self.size), 2), lengths), offsets_of(lengths)
@@ -68,8 +70,10 @@ class Strip:
         return CellPaths(self.grid, cells, offsets)
 
     def data(self, present: Mask) -> Trajectories:
-        """The background, and the marked canaries."""
-        route = np.repeat(np.arange(2 * self.size), np.append(present, [self.crowd] * self.size))
+        """Return a data set of the background, and of the canaries that are marked as present."""
+        route = np.repeat(
+            np.arange(2 * self.size), np.append(present, [self.background] * self.size)
+        )
         trips = np.where(route < self.size, PAST_THE_CAP, 1) * self.subject.trips
         return self.subject.units(self.routes.take(route), trips)
 
@@ -84,8 +88,11 @@ class Strip:
         added = query.contributions(routes)
         return added._replace(weight=added.weight * self.subject.trips)
 
-    def evidence(self, answer: Answer, scale: float) -> Evidence:
-        """From the counts that only one canary touches. The others say next to nothing of any."""
+    def evidence(self, answer: Answer, scale: float) -> CanaryEvidence:
+        """Weigh the evidence in an answer whose noise has this scale.
+
+        Only counts that one canary alone touches are used, since the others say little about any.
+        """
         query, background = answer.query, np.zeros(answer.query.size, dtype=np.int64)
         np.add.at(background, *self.added(query, canaries=False)[1:])
         canary, column, weight = self.added(query, canaries=True)
@@ -93,16 +100,16 @@ class Strip:
         column, canary = np.divmod(touched, self.size)
         own = np.bincount(column, minlength=query.size)[column] == 1
         shift = np.bincount(place, weights=weight)[own]
-        seen = (answer.counts - background * self.crowd)[column[own]].astype(np.float64)
-        if self.subject.pure:
+        seen = (answer.counts - background * self.background)[column[own]].astype(np.float64)
+        if self.subject.claim.pure:
             odds, most = np.clip(2 * seen - shift, -shift, shift) / scale, shift / scale
         else:
             odds, most = shift * (seen - shift / 2) / scale**2, (shift / scale) ** 2 / 2
         sums = (np.bincount(canary[own], part, self.size) for part in (odds, most))
-        return Evidence(*(part.astype(np.float64) for part in sums))
+        return CanaryEvidence(*(part.astype(np.float64) for part in sums))
 
     def neighbours(self) -> tuple[str, str]:
-        """The two inputs between which each coin chooses, in words."""
+        """Describe the two inputs between which each canary's coin chooses."""
         canary = f"a {self.subject.depth}-cell trip"
         if self.subject.unit == "user":
             canary = f"a user who makes {canary} {PAST_THE_CAP * self.subject.trips} times"

@@ -1,24 +1,26 @@
-"""A ledger's arithmetic, worked out again from the synopsis alone and without OpenDP."""
+"""Work out a ledger's arithmetic again, from the synopsis alone and without OpenDP."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Final
 
+import attrs
 import numpy as np
 
 from dptraj_opendp.audit.results import Check, Quantity, Witness
-from dptraj_opendp.audit.tool.bounds import last_true
+from dptraj_opendp.audit.tool.bounds import Claim, last_true
 from dptraj_opendp.core.queries import UnitQuery
 from dptraj_opendp.synopsis.value import Synopsis
 
 SLACK: Final = 1e-10
-"""The relative error that floats may bring to a loss."""
+"""Rounding in floats may bring this relative error to a loss."""
 
 
 def epsilon_of(rho: float, delta: float) -> float:
-    """The least ε that Canonne, Kamath and Steinke's conversion gives ρ-zCDP at this δ."""
+    """Return the least ε that Canonne, Kamath and Steinke's conversion gives ρ-zCDP at this δ."""
     if not (0 < delta < 1 and 0 <= rho < 1e100):
         return math.inf
     low, high = -60.0, 60.0
@@ -33,97 +35,83 @@ def epsilon_of(rho: float, delta: float) -> float:
 
 
 def rho_within(epsilon: float, delta: float) -> float:
-    """The largest ρ that `epsilon_of` converts to at most `epsilon`."""
+    """Return the largest ρ that converts to at most `epsilon` at this δ."""
     log = last_true(lambda log: epsilon_of(math.exp(log), delta) <= epsilon, -60.0, 60.0)
     return math.exp(log)
 
 
 def cost(sensitivity: float, scale: float, pure: bool) -> float:
-    """The ε of discrete Laplace noise, or the ρ of discrete Gaussian noise."""
+    """Return the ε of discrete Laplace noise if `pure`, or else the ρ of Gaussian noise."""
     if not (0 < scale < math.inf and abs(sensitivity) < 1e100):
         return math.inf
     ratio = abs(sensitivity) / scale
     return ratio if pure else ratio * ratio / 2
 
 
+def worded_figures(text: str) -> list[tuple[str, float]]:
+    """Return each ε, ρ or δ that a text states, as its symbol and its value."""
+    found = re.findall(r"([ερδ]) = (\d+(?:\.\d+)?(?:e[-+]?\d+)?)", text)
+    return [(symbol, float(value)) for symbol, value in found]
+
+
 def ledger_checks(synopsis: Synopsis) -> Iterator[Check]:
-    """Each entry against its query, then the total and any (ε, δ) against the entries."""
+    """Check each entry of a ledger against its query, and then the totals against the entries."""
     ledger = synopsis.ledger
     pure = ledger.measure == "pure"
     quantity: Quantity = "epsilon" if pure else "rho"
     trips = ledger.units * (ledger.max_trips_per_user or 1)
-    total = 0.0
-    for place, (answer, entry) in enumerate(
-        zip(synopsis.answers, ledger.entries, strict=False), start=1
-    ):
+    total, entries = 0.0, zip(synopsis.answers, ledger.entries, strict=False)
+    for place, (answer, entry) in enumerate(entries, start=1):
         query = answer.query
         sensitivity = trips * query.sensitivity
         loss = math.inf if pure and query.norm > 1 else cost(sensitivity, entry.scale, pure)
         total += loss
         deviation = entry.scale * (math.sqrt(2) if pure else 1) / query.one_trip
-        rules = {
-            "the unit is the user, but its query bounds only a trip, and there is no cap": (
-                ledger.unit != "user"
-                or bool(ledger.max_trips_per_user)
-                or isinstance(query, UnitQuery)
-            ),
-            "its query is bounded only in L2, so Laplace noise gives it no ε": (
-                query.norm == 1 or not pure
-            ),
-            f"it lists {entry.values:,} values, and the synopsis holds {query.size:,}": (
-                entry.values == query.size
-            ),
-            f"it lists the sensitivity {entry.sensitivity:,}, and that of its query is "
-            f"{sensitivity:,}": entry.sensitivity == sensitivity,
-            f"it lists the loss {entry.loss:.10g}, and its scale gives {loss:.10g}": (
-                loss < math.inf and math.isclose(entry.loss, loss, rel_tol=SLACK)
-            ),
-            f"its scale means a deviation of {deviation:.10g}, and its answer has "
-            f"{answer.deviation:.10g}": math.isclose(answer.deviation, deviation, rel_tol=SLACK),
-        }
-        broken = [event for event, holds in rules.items() if not holds]
+        fault = ""
+        if ledger.unit == "user" and not (
+            ledger.max_trips_per_user or isinstance(query, UnitQuery)
+        ):
+            fault = "the unit is the user, but its query bounds only a trip, and there is no cap"
+        elif pure and query.norm > 1:
+            fault = "its query is bounded only in L2, so Laplace noise gives it no ε"
+        elif entry.values != query.size:
+            fault = f"it lists {entry.values:,} values, and the synopsis holds {query.size:,}"
+        elif entry.sensitivity != sensitivity:
+            listed = f"it lists the sensitivity {entry.sensitivity:,}"
+            fault = f"{listed}, and that of its query is {sensitivity:,}"
+        elif loss == math.inf or not math.isclose(entry.loss, loss, rel_tol=SLACK):
+            fault = f"it lists the loss {entry.loss:.10g}, and its scale gives {loss:.10g}"
+        elif not math.isclose(answer.deviation, deviation, rel_tol=SLACK):
+            listed = f"its answer has {answer.deviation:.10g}"
+            fault = f"its scale means a deviation of {deviation:.10g}, and {listed}"
         event = f"the sensitivity {sensitivity:,} at the scale {entry.scale:.10g} costs {loss:.10g}"
         name = f"query {place}, {entry.query}"
-        yield _check(name, quantity, entry.loss, loss, [*broken, event][0], not broken)
+        yield _check(name, Claim(quantity, entry.loss), loss, fault or event, not fault)
 
     event = f"the entries cost {total:.10g}, and the ledger's total is {ledger.total:.10g}"
     if len(synopsis.answers) != len(ledger.entries):
         total = math.inf
         event = f"the ledger lists {len(ledger.entries)} queries of {len(synopsis.answers)}"
     holds = total * (1 - SLACK) <= ledger.total < math.inf
-    yield _check("total", quantity, ledger.total, total, event, holds)
+    yield _check("total", Claim(quantity, ledger.total), total, event, holds)
 
     if ledger.epsilon_delta is not None:
         epsilon, delta = ledger.epsilon_delta
         least = total if pure else epsilon_of(total, delta)
         event = f"the entries give ε = {least:.10g} at δ = {delta:g}, and it lists {epsilon:.10g}"
         holds = least * (1 - SLACK) <= epsilon < math.inf and 0 < delta < 1
-        yield _check("(ε, δ)", "epsilon", epsilon, least, event, holds, delta)
+        yield _check("(ε, δ)", Claim("epsilon", epsilon, delta), least, event, holds)
 
 
-def stated(figure: float) -> float:
-    """A ledger's figure for a report. One that is no loss at all is shown as 0."""
-    return figure if 0 <= figure < math.inf else 0.0
+def reportable(claim: Claim) -> Claim:
+    """Return a ledger's claim with 0 in place of a loss or a δ that is out of range."""
+    loss = claim.loss if 0 <= claim.loss < math.inf else 0.0
+    return Claim(claim.quantity, loss, claim.delta if 0 < claim.delta < 1 else 0.0)
 
 
-def _check(
-    name: str,
-    quantity: Quantity,
-    claimed: float,
-    found: float,
-    event: str,
-    passed: bool,
-    delta: float = 0.0,
-) -> Check:
-    return Check(
-        name=f"ledger: {name}",
-        kind="ledger",
-        quantity=quantity,
-        claimed=stated(claimed),
-        lower_bound=found,
-        delta=delta if 0 < delta < 1 else 0.0,
-        trials=1,
-        power="Could have seen any slip in the arithmetic. It takes the scales on trust.",
-        witness=Witness(("what the ledger says", "what follows from the queries"), event),
-        passed=passed,
-    )
+def _check(name: str, claim: Claim, found: float, event: str, passed: bool) -> Check:
+    """Return the check of one figure that a ledger claims, against the one that was `found`."""
+    witness = Witness(("what the ledger says", "what follows from the queries"), event)
+    power = "Could have seen any slip in the arithmetic. It takes the scales on trust."
+    check = reportable(claim).check(f"ledger: {name}", "ledger", found, witness, power)
+    return attrs.evolve(check, passed=passed)

@@ -8,26 +8,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import count
 from typing import Final, NamedTuple
 
+import attrs
 import numpy as np
 from scipy.fft import irfft, rfft
 from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from dptraj_opendp.audit.results import Check, Kind, Witness
+from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.synopsis.value import Synopsis
 
 _OUTER: Final = (1.0, 0.95, 0.8, 0.5, 0.2, 0.1, 0.05, 0.01, 1e-3, 1e-5, 1e-9)
-"""The bands that are counted, by the share of the noise that lies outside each."""
+"""Noise is counted outside bands around zero, which leave out about these shares of it."""
 _SHORTEST: Final = 8
+"""The shortest stretch of consecutive values that is tested has this many."""
 _TINY: Final = 1e-300
 _SCALES: Final = (1e-100, 2.0**56)
-"""Beyond these, noise no longer fits int64, or a scale is no number to compute with."""
+"""Only scales in this range are tested. Beyond it, noise overflows int64 or floats underflow."""
 
 
-class Sample(NamedTuple):
-    """The noise in one answer, the true counts beneath it, and what the ledger declares."""
+class NoiseSample(NamedTuple):
+    """A sample holds the noise in one answer, and the exact counts that it was added to.
+
+    `scale` is what the ledger declares, for Laplace noise if `pure` and else for Gaussian noise.
+    """
 
     name: str
     noise: Ints
@@ -36,28 +43,31 @@ class Sample(NamedTuple):
     pure: bool
 
 
+Samples = Sequence[NoiseSample]
+PValue = tuple[float, str]
+"""This pairs a p-value, corrected for the number of tests, with the finding in words."""
+
+
 class _Event(NamedTuple):
-    """Which values did something, and the chance that each would."""
+    """An event marks the values that meet a condition, which each should with this `chance`."""
 
     words: str
     happened: Mask
     chance: float
 
 
-def samples_of(synopsis: Synopsis, exact: Sequence[Ints]) -> list[Sample]:
-    """What is left of each answer when its exact counts are taken away."""
+def samples_of(synopsis: Synopsis, exact: Sequence[Ints]) -> list[NoiseSample]:
+    """Return the noise that is left of each answer when its exact counts are taken away."""
     pure, entries = synopsis.ledger.measure == "pure", synopsis.ledger.entries
     return [
-        Sample(f"query {place} ({entry.query})", answer.counts - counts, counts, entry.scale, pure)
-        for place, (answer, entry, counts) in enumerate(
-            zip(synopsis.answers, entries, exact, strict=False), start=1
-        )
+        NoiseSample(f"query {n} ({entry.query})", answer.counts - counts, counts, entry.scale, pure)
+        for n, answer, entry, counts in zip(count(1), synopsis.answers, entries, exact)
         if len(counts) and _SCALES[0] < entry.scale < _SCALES[1]
     ]
 
 
 def distribution_function(values: Ints, scale: float, pure: bool) -> Floats:
-    """P(noise <= value) for the discrete Laplace (if `pure`) or the discrete Gaussian."""
+    """Return P(noise <= value) for the discrete Laplace if `pure`, or the discrete Gaussian."""
     if pure:
         beyond = np.exp(-np.where(values < 0, -1.0 * values, values + 1.0) / scale)
         beyond /= 1 + math.exp(-1 / scale)
@@ -69,8 +79,8 @@ def distribution_function(values: Ints, scale: float, pure: bool) -> Floats:
     return np.take(table / table[-1], values + reach, mode="clip")
 
 
-def fit_checks(prefix: str, kind: Kind, samples: Sequence[Sample], alpha: float) -> list[Check]:
-    """Four tests of the noise, which share `alpha`."""
+def fit_checks(prefix: str, kind: Kind, samples: Samples, alpha: float) -> list[Check]:
+    """Test noise as a whole, in stretches, by true count and for independence, within `alpha`."""
     alpha /= 4
     whole, stretches, by_count = [], [], []
     for share, sample in _shares(samples):
@@ -84,76 +94,80 @@ def fit_checks(prefix: str, kind: Kind, samples: Sequence[Sample], alpha: float)
     # In the outer 20%, a small change of scale moves the rate by this many times as much.
     slope = 0.2 * math.log(5) if all(sample.pure for sample in samples) else 0.45
     deviations = -ndtri(alpha / (4 * len(_OUTER) * (len(samples) + 1) ** 2))
-    overall = (
-        f"Could have seen a scale about {deviations * 0.4 / math.sqrt(largest) / slope:.1%} off in "
-        f"the largest query, of {largest:,} values; four times fewer values double that."
-    )
+    off = f"{deviations * 0.4 / math.sqrt(largest) / slope:.1%} off in the largest query"
+    overall = f"Could have seen a scale about {off}, of {largest:,} values"
     repeats = (
         f"Could have seen about {math.ceil(math.log2(1e4 / alpha))} values that start two queries "
         f"alike, or about {math.sqrt(4 * largest * math.log(1e4 * largest / alpha)):,.0f} repeated "
         "at one distance in the largest."
     )
-    found = {
-        "distribution": (whole, overall),
+    tests = {
+        "distribution": (whole, f"{overall}; four times fewer values double that."),
         "in stretches": (stretches, _bare_power(samples, alpha, "in a row")),
         "by true count": (by_count, _bare_power(samples, alpha, "among the largest")),
         "independence": (list(_dependence(samples)), repeats),
     }
-    return [
-        _check(f"{prefix} {name}", kind, findings, samples, power, alpha)
-        for name, (findings, power) in found.items()
-    ]
+    return [_check(kind, samples, alpha, f"{prefix} {n}", *test) for n, test in tests.items()]
 
 
-def crowding_check(name: str, synopsis: Synopsis, alpha: float) -> Check:
-    """Whatever the data, a noisy count is near zero no more often than the noise itself is."""
+def near_zero_check(synopsis: Synopsis, alpha: float) -> Check:
+    """Test that noisy counts are near zero no more often than the noise alone would be.
+
+    That holds whatever the data, so the test needs only the synopsis.
+    """
     samples = samples_of(synopsis, [0 * answer.counts for answer in synopsis.answers])
     findings = []
     for share, sample in _shares(samples):
         lengths = [*_lengths(sample), len(sample.noise)]
         findings += _scan(sample, list(_bands(sample)), lengths, share, "", too_many=False)
     power = _bare_power(samples, alpha, "in a row, if they are zeros")
-    return _check(name, "release", findings, samples, power, alpha)
+    return _check("release", samples, alpha, "release: counts near zero", findings, power)
 
 
-def _shares(samples: Sequence[Sample]) -> Iterator[tuple[float, Sample]]:
+def _shares(samples: Samples) -> Iterator[tuple[float, NoiseSample]]:
+    """Pair sample j with its share 1 / (j (j + 1)) of a test's false-alarm rate."""
     return ((1 / (place * (place + 1)), each) for place, each in enumerate(samples, start=1))
 
 
-def _below(sample: Sample, widths: Iterable[int]) -> list[float]:
-    """P(noise < -width), which keeps its precision in the far tail."""
-    lower = distribution_function(-np.array(list(widths)) - 1, sample.scale, sample.pure)
-    return [float(chance) for chance in lower]
+def _below(sample: NoiseSample, width: int) -> float:
+    """Return P(noise < -width), which keeps its precision in the far tail."""
+    return float(distribution_function(np.array([-width - 1]), sample.scale, sample.pure)[0])
 
 
-def _bands(sample: Sample) -> Iterator[_Event]:
+def _bands(sample: NoiseSample) -> Iterator[_Event]:
+    """Yield, for bands of several widths around zero, the event that a value lies outside."""
     depths = [-math.log(share) if sample.pure else -ndtri(share / 2) for share in _OUTER]
-    widths = sorted({int(depth * sample.scale) for depth in depths})
-    for width, chance in zip(widths, _below(sample, widths), strict=True):
+    for width in sorted({int(depth * sample.scale) for depth in depths}):
         outside = (sample.noise > width) | (sample.noise < -width)
-        yield _Event(f"are beyond ±{width:,}" if width else "are not 0", outside, 2 * chance)
+        words = f"are beyond ±{width:,}" if width else "are not 0"
+        yield _Event(words, outside, 2 * _below(sample, width))
 
 
-def _signs(sample: Sample) -> Iterator[_Event]:
-    (chance,) = _below(sample, [0])
-    yield _Event("are below 0", sample.noise < 0, chance)
-    yield _Event("are above 0", sample.noise > 0, chance)
+def _signs(sample: NoiseSample) -> Iterator[_Event]:
+    """Yield the events that a value is negative, and that it is positive."""
+    yield _Event("are below 0", sample.noise < 0, _below(sample, 0))
+    yield _Event("are above 0", sample.noise > 0, _below(sample, 0))
 
 
-def _lengths(sample: Sample) -> list[int]:
+def _lengths(sample: NoiseSample) -> list[int]:
+    """Return the lengths of the stretches that are tested, which double up to the sample's size."""
     size = len(sample.noise)
     return [_SHORTEST << step for step in range((size // _SHORTEST).bit_length())] or [size]
 
 
 def _scan(
-    sample: Sample,
+    sample: NoiseSample,
     events: list[_Event],
     lengths: list[int],
     share: float,
     order: str,
     too_many: bool = True,
-) -> list[tuple[float, str]]:
-    """The corrected p-value of each event's emptiest and fullest stretch of each length."""
+) -> list[PValue]:
+    """Test each event's emptiest stretch of each length, and with `too_many` its fullest one.
+
+    Return each p-value, corrected for the number of tests and for `share`, with its finding in
+    words.
+    """
     size, findings = len(sample.noise), []
     for event in events:
         before = np.append(0, np.cumsum(event.happened))
@@ -176,8 +190,8 @@ def _scan(
     return findings
 
 
-def _dependence(samples: Sequence[Sample]) -> Iterator[tuple[float, str]]:
-    """Agreement in sign at every lag: in the whole stream, in each query, and between queries.
+def _dependence(samples: Samples) -> Iterator[PValue]:
+    """Test for agreement in sign at every lag, within queries and between them.
 
     A coin gives a zero its sign. At one lag, the products of signs are then fair coins.
     """
@@ -195,8 +209,11 @@ def _dependence(samples: Sequence[Sample]) -> Iterator[tuple[float, str]]:
             yield chance * 3 * place / share, f"{words} in {other.name} and {sample.name}"
 
 
-def _at_any_lag(signs: Floats, share: float, where: str) -> tuple[float, str]:
-    """Hoeffding's maximal inequality holds up to any power of two, so noise may set the length."""
+def _at_any_lag(signs: Floats, share: float, where: str) -> PValue:
+    """Return the corrected p-value of the lag at which signs agree or differ most, and words.
+
+    Hoeffding's maximal inequality holds up to any power of two, so the noise may set the length.
+    """
     span = 2 ** max(len(signs) - 1, 1).bit_length()
     sums = np.rint(irfft(np.abs(rfft(signs, 2 * span)) ** 2)[1:span])
     lag = int(np.argmax(np.abs(sums))) + 1
@@ -205,34 +222,23 @@ def _at_any_lag(signs: Floats, share: float, where: str) -> tuple[float, str]:
     return chance / share, f"values {lag:,} apart {agree}, {where}"
 
 
-def _bare_power(samples: Sequence[Sample], alpha: float, where: str) -> str:
-    """How many counts without noise it takes to be seen, in the query that hides them best."""
+def _bare_power(samples: Samples, alpha: float, where: str) -> str:
+    """Say how many counts without noise it takes to be seen, in the query that hides them best."""
     needed = 0.0
     for share, sample in _shares(samples):
         tests = 4 * len(_OUTER) * len(_lengths(sample)) * len(sample.noise) / share
-        rarity = -math.log1p(-min(2 * _below(sample, [0])[0], 1 - 1e-15))
+        rarity = -math.log1p(-min(2 * _below(sample, 0), 1 - 1e-15))
         needed = max(needed, 2 * math.log(tests / alpha) / max(rarity, 1e-9), 2 * _SHORTEST)
     return f"Could have seen about {needed:,.0f} counts without noise {where}, in any query."
 
 
 def _check(
-    name: str,
-    kind: Kind,
-    findings: list[tuple[float, str]],
-    samples: Sequence[Sample],
-    power: str,
-    alpha: float,
+    kind: Kind, samples: Samples, alpha: float, name: str, findings: Iterable[PValue], power: str
 ) -> Check:
+    """Return the finding with the smallest corrected p-value as a check."""
     chance, event = min(findings, default=(1.0, "no entry has a scale that can be tested"))
-    return Check(
-        name=name,
-        kind=kind,
-        quantity="surprise",
-        claimed=-math.log10(alpha),
-        lower_bound=math.log10(1 / min(max(chance, _TINY), 1)),
-        alpha=alpha,
-        trials=sum(len(sample.noise) for sample in samples),
-        power=power,
-        witness=Witness(("the noise that was drawn", "the noise that the ledger declares"), event),
-        passed=chance > alpha,
-    )
+    witness = Witness(("the noise that was drawn", "the noise that the ledger declares"), event)
+    claim, values = Claim("surprise", -math.log10(alpha)), sum(len(s.noise) for s in samples)
+    surprise = math.log10(1 / min(max(chance, _TINY), 1))
+    check = claim.check(name, kind, surprise, witness, power, values)
+    return attrs.evolve(check, alpha=alpha, passed=chance > alpha)

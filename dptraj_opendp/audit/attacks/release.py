@@ -4,26 +4,35 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, Final
+from itertools import chain
+from typing import Final
+
+import attrs
 
 from dptraj_opendp import io
 from dptraj_opendp._atomic import StrPath
-from dptraj_opendp.audit.attacks.answers import tally, weighs_users
-from dptraj_opendp.audit.attacks.ledger import ledger_checks, stated
-from dptraj_opendp.audit.attacks.noise_fit import crowding_check, fit_checks, samples_of
+from dptraj_opendp.audit.attacks.answers import exact_answers, weighs_users
+from dptraj_opendp.audit.attacks.ledger import ledger_checks, reportable
+from dptraj_opendp.audit.attacks.noise_fit import fit_checks, near_zero_check, samples_of
+from dptraj_opendp.audit.attacks.running import gathered
 from dptraj_opendp.audit.results import DEFAULT_ALPHA, Check, Report, Witness, check_alpha, recorded
+from dptraj_opendp.audit.tool.bounds import Claim
+from dptraj_opendp.audit.tool.frames import Frame
 from dptraj_opendp.core.errors import InvalidArgument, positive_number
 from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
 
-CROWDING_SHARE: Final = 0.2
-"""Of alpha. The tests that need the data have the rest."""
+NEAR_ZERO_SHARE: Final = 0.2
+"""This share of the false-alarm rate goes to the test of the synopsis alone.
+
+The tests that need the data have the rest.
+"""
 
 
 @recorded
 def audit_release(
     synopsis: Synopsis | StrPath,
-    data: Any = None,
+    data: object = None,
     *,
     options: io.ReadOptions | None = None,
     split_gap: float | None = None,
@@ -36,13 +45,15 @@ def audit_release(
     away and the noise that is left is tested. That report is NOT private, and other data, or the
     same data read in another way, looks like a violation.
 
-    Args:
-        synopsis: What was released, or its file.
-        data: What it was made from: a table, or one or more files, globs and folders.
-        options: The reading options or the schema of the release.
-        split_gap: The release's gap in seconds, for a file of format 1, which does not record it.
-        alpha: The most probability that any check finds a violation in an honest release.
-        on_check: Is given each check as soon as it is done.
+    :param synopsis: What was released, or its file.
+    :param data: What it was made from: a table, or one or more files, globs and folders.
+    :param options: The reading options or the schema of the release.
+    :param split_gap: The release's gap in seconds, for a file of format 1, which lacks it.
+    :param alpha: The most probability that any check finds a violation in an honest release.
+    :param on_check: Is given each check as soon as it is done.
+    :return: The checks of the ledger and of the noise.
+    :raises InvalidArgument: If an argument is wrong, or does not fit the synopsis.
+    :raises InvalidInput: If the synopsis or the data cannot be read.
     """
     alpha = check_alpha(alpha)
     if isinstance(synopsis, str | os.PathLike):
@@ -54,36 +65,28 @@ def audit_release(
     gap = _split_gap(synopsis, split_gap)
     reading = None if data is None else _read(synopsis, data, options or io.ReadOptions(), gap)
 
-    def every_check() -> Iterator[Check]:
-        yield from ledger_checks(synopsis)
-        yield crowding_check("release: counts near zero", synopsis, alpha * CROWDING_SHARE)
-        if reading is not None:
-            yield from _data_checks(synopsis, reading, gap, alpha * (1 - CROWDING_SHARE))
-
-    checks = []
-    for check in every_check():
-        checks.append(check)
-        if on_check is not None:
-            on_check(check)
+    checks = [*ledger_checks(synopsis), near_zero_check(synopsis, alpha * NEAR_ZERO_SHARE)]
+    rest = alpha * (1 - NEAR_ZERO_SHARE)
+    more = () if reading is None else _data_checks(synopsis, reading, gap, rest)
     ledger, grid = synopsis.ledger, synopsis.grid
-    claimed, delta = ledger.epsilon_delta or (ledger.total, 0.0)
+    total = Claim("epsilon" if ledger.measure == "pure" else "rho", ledger.total)
+    claim = reportable(Claim("epsilon", *ledger.epsilon_delta) if ledger.epsilon_delta else total)
+    release = f"a release by method {synopsis.method.name} on a {grid.rows}x{grid.columns} grid"
+    source = "from its synopsis alone" if reading is None else "against its input"
     return Report(
-        subject=(
-            f"a release by method {synopsis.method.name} on a {grid.rows}x{grid.columns} grid, "
-            f"{'from its synopsis alone' if reading is None else 'against its input'}; "
-            f"the unit is one {ledger.unit}"
-        ),
-        quantity="epsilon" if ledger.measure == "pure" or ledger.epsilon_delta else "rho",
-        claimed=stated(claimed),
-        delta=delta if 0 < delta < 1 else 0.0,
+        subject=f"{release}, {source}; the unit is one {ledger.unit}",
+        quantity=claim.quantity,
+        claimed=claim.loss,
+        delta=claim.delta,
         lower_bound=0.0,
         alpha=alpha,
         private=reading is None,
-        checks=tuple(checks),
+        checks=gathered(chain(checks, more), on_check),
     )
 
 
 def _split_gap(synopsis: Synopsis, given: float | None) -> float | None:
+    """Return the release's split gap in seconds, and refuse a given one that contradicts it."""
     recorded = synopsis.provenance.split_gap
     if given is None:
         return recorded
@@ -97,46 +100,36 @@ def _split_gap(synopsis: Synopsis, given: float | None) -> float | None:
 
 
 def _by_user(synopsis: Synopsis) -> bool:
+    """Return whether a release grouped its trips by user, to cap or to weight them."""
     capped = synopsis.ledger.max_trips_per_user is not None
     return capped or weighs_users([answer.query for answer in synopsis.answers])
 
 
-def _read(synopsis: Synopsis, data: Any, options: io.ReadOptions, gap: float | None) -> io.Reading:
+def _read(
+    synopsis: Synopsis, data: Frame, options: io.ReadOptions, gap: float | None
+) -> io.Reading:
+    """Read a release's input again, keeping the users and times that the release needed."""
     read = io.read if isinstance(data, str | os.PathLike | list | tuple) else io.from_table
-    return read(
-        data,
-        options,
-        box=synopsis.grid.box,
-        by_user=_by_user(synopsis),
-        keep_times=bool(gap or synopsis.provenance.period)
-        or any(answer.query.timed for answer in synopsis.answers),
-    )
+    timed = bool(gap or synopsis.provenance.period) or any(a.query.timed for a in synopsis.answers)
+    return read(data, options, box=synopsis.grid.box, by_user=_by_user(synopsis), keep_times=timed)
 
 
 def _data_checks(
     synopsis: Synopsis, reading: io.Reading, gap: float | None, alpha: float
 ) -> Iterator[Check]:
-    ledger = synopsis.ledger
+    """Recount a release's input, and check each trip's contribution and the noise that is left."""
     queries = [answer.query for answer in synopsis.answers]
-    made, box = synopsis.provenance, synopsis.grid.box
+    ledger, made, box = synopsis.ledger, synopsis.provenance, synopsis.grid.box
     period = period_seconds(made.period, made.timezone or "UTC") if made.period else None
-    exact = tally(queries, reading.data, box, ledger.max_trips_per_user, gap, period)
+    exact = exact_answers(queries, reading.data, box, ledger.max_trips_per_user, gap, period)
     fault = exact.excess
     # Format 1 wrote "user" for any cap, and its command said that each trace stood for one.
     if ledger.unit == "user" and reading.report.user_column is None and synopsis.provenance.version:
         fault = "the ledger's unit is one user, but the input names no users"
-    yield Check(
-        name="release: each trip keeps to its bound",
-        kind="release",
-        quantity="distance",
-        claimed=1.0,
-        lower_bound=exact.heaviest,
-        trials=exact.trips,
-        power=f"Could have seen any excess at all, in these {exact.trips:,} trips.",
-        witness=Witness(
-            ("the input", "the same without any one trip"),
-            fault or f"the heaviest trip adds {exact.heaviest:.6g} of a sensitivity",
-        ),
-        passed=fault is None,
-    )
+    event = fault or f"the heaviest trip adds {exact.heaviest:.6g} of a sensitivity"
+    witness = Witness(("the input", "the same without any one trip"), event)
+    power = f"Could have seen any excess at all, in these {exact.trips:,} trips."
+    name = "release: each trip keeps to its bound"
+    check = Claim("distance", 1.0).check(name, "release", exact.heaviest, witness, power)
+    yield attrs.evolve(check, trials=exact.trips, passed=fault is None)
     yield from fit_checks("release: noise", "release", samples_of(synopsis, exact.counts), alpha)

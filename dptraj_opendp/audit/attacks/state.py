@@ -3,29 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, Final
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Final
 
 import attrs
+import polars as pl
 
 from dptraj_opendp import api, io
-from dptraj_opendp.audit.attacks.replays.cases import CITY
-from dptraj_opendp.audit.attacks.replays.crowds import Crowd, laid_over, town
+from dptraj_opendp.audit.attacks.replays.data_sets import DataSet, random_traces, scaled_to
 from dptraj_opendp.audit.attacks.replays.examine import count_fault
 from dptraj_opendp.audit.attacks.replays.layouts import as_table
-from dptraj_opendp.audit.attacks.replays.stand_ins import made_up_noise
+from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
 from dptraj_opendp.audit.attacks.running import coverage
-from dptraj_opendp.audit.attacks.subject import SPLIT_GAP
+from dptraj_opendp.audit.attacks.subject import CITY, SPLIT_GAP, Arguments
 from dptraj_opendp.audit.results import Check
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.audit.tool.replay import Finding, record, replay, summarize
+from dptraj_opendp.audit.tool.replay import ReplayResult, record, replay, summarize
+from dptraj_opendp.audit.tool.tape import NoiseInterceptor
 from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.releases import flow
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.synopsis.methods import Fitted, Paper
 from dptraj_opendp.synopsis.value import Synopsis
 
-_FIRST: Final[dict[str, Any]] = {
+_NO_LOSS: Final = Claim("epsilon", 0.0)
+_USUAL: Final[Arguments] = {
     "box": CITY,
     "epsilon": 9.0,
     "grid": 3,
@@ -34,7 +37,8 @@ _FIRST: Final[dict[str, Any]] = {
     "split_gap": SPLIT_GAP,
     "period": "2023-11-16/2023-11-27",
 }
-_CHANGES: Final[tuple[dict[str, Any], ...]] = (
+"""Every comparison ends in a release with this plan."""
+_CHANGES: Final[tuple[Arguments, ...]] = (
     {"box": Box(11.0, 47.0, 11.04, 47.06)},
     {"epsilon": 1.0},
     {"delta": 1e-9},
@@ -50,63 +54,47 @@ _CHANGES: Final[tuple[dict[str, Any], ...]] = (
     {"period": "2023-11-15/2023-11-20"},
     {"label": "another"},
 )
-"""Each makes the plan of a second release from that of the first."""
+"""Each of these changes makes the plan of an earlier release from the usual plan."""
 
 
 def state_checks() -> Iterator[Check]:
     """Release twice from one object, varying each field of the plan, and compare with a new one."""
-    missing = sorted(attrs.fields_dict(Plan).keys() - {name for each in _CHANGES for name in each})
-    event = f"never varied: {', '.join(missing)}" if missing else "every field of a plan was varied"
-    power = "Could have seen any field of a plan that no second release changes."
-    yield coverage("coverage: every field of a plan", not missing, event, power)
-
-    made = town(120)
-    crowd = made._replace(trips=laid_over(made.trips, CITY))
-
-    def table() -> object:
-        return as_table(crowd.trips, numbers=True)
-
-    def shards() -> object:
-        return io.from_table(table(), by_user=True, keep_times=True).data
-
-    def call(settings: dict[str, Any], data: object) -> Synopsis:
-        return api.synthesize(data, size=0, **settings).synopsis
-
-    def measure(settings: dict[str, Any], data: object) -> Synopsis:
-        return flow.release(Plan(**settings).measurement(), data)
-
-    # The call also runs the generator, which is slow for these three.
+    varied = {name for change in _CHANGES for name in change}
+    yield coverage("field of a plan", attrs.fields_dict(Plan).keys(), varied)
+    # `synthesize` also runs the generator, which is slow for these three fields.
     quick = [change for change in _CHANGES if not change.keys() & {"method", "detail", "times"}]
-    for name, run, fresh, changes in (
-        ("table", call, table, quick),
-        ("shards", measure, shards, _CHANGES),
-    ):
-        findings = [_after_another(run, fresh, crowd, change) for change in changes]
-        inputs = [(f"{each} on a new object", "the same after another release") for each in changes]
-        pairs = list(zip(findings, inputs, strict=True))
-        yield summarize(
-            f"state: a second release from the same {name}", Claim("epsilon", 0.0), pairs
-        )
+    for kind, changes in (("table", quick), ("shards", _CHANGES)):
+        with simulated_noise() as drawn:
+            results = list(_after_another(drawn, kind == "shards", changes))
+        yield summarize(f"state: a second release from the same {kind}", _NO_LOSS, results)
+
+
+def _release(settings: Arguments, data: object) -> Synopsis:
+    """Make a release: through `synthesize` from a table, or through the measurement from shards."""
+    if isinstance(data, pl.DataFrame):
+        return api.synthesize(data, size=0, **settings).synopsis
+    return flow.release(Plan(**settings).measurement(), data)
 
 
 def _after_another(
-    run: Callable[[dict[str, Any], object], Synopsis],
-    fresh: Callable[[], object],
-    crowd: Crowd,
-    change: dict[str, Any],
-) -> Finding:
-    second, shared = _FIRST | change, fresh()
-    with made_up_noise() as deck:
-        alone = record(deck, lambda data: run(second, data), fresh())
-        first = record(deck, lambda data: run(_FIRST, data), shared)
-        claim = Claim("epsilon", 0.0)
-        finding, moves = replay(deck, lambda data: run(second, data), shared, alone, claim)
-    # What is kept by the data's content also reaches a new object, and only a recount shows that.
-    faults = (
-        count_fault(Plan(**settings), each.output, crowd, each.draws)
-        for settings, each in ((second, alone), (_FIRST, first))
-    )
-    event = finding.event if finding.fault else "the exact counts differ" if any(moves) else None
-    if event := event or next(filter(None, faults), None):
-        return Finding(math.inf, event, True)
-    return Finding(0.0, "the queries, the counts and the synopsis are the same")
+    drawn: NoiseInterceptor, sharded: bool, changes: Sequence[Arguments]
+) -> Iterator[ReplayResult]:
+    """Record the usual release on a new data object, and replay it on objects that were used."""
+    data, usual = DataSet("", scaled_to(random_traces(120).trips, CITY)), partial(_release, _USUAL)
+
+    def new() -> object:
+        table = as_table(data.trips, numbers=True)
+        return io.from_table(table, by_user=True, keep_times=True).data if sharded else table
+
+    alone = record(drawn, usual, new())
+    miscount = count_fault(Plan(**_USUAL), alone.output, data, alone.draws)
+    for change in changes:
+        earlier = record(drawn, partial(_release, _USUAL | change), used := new())
+        result = replay(drawn, usual, used, alone, _NO_LOSS)
+        moved = "the exact counts differ" if any(result.moves) else miscount
+        fault = result.event if result.fault else moved
+        # What is cached by the data's content reaches a new object too. Only a recount shows that.
+        fault = fault or count_fault(Plan(**_USUAL | change), earlier.output, data, earlier.draws)
+        event = fault or "the queries, the counts and the synopsis are the same"
+        inputs = "a release from a new object", f"the same after a release with {change}"
+        yield ReplayResult(math.inf if fault else 0.0, event, bool(fault), inputs)

@@ -1,10 +1,10 @@
-"""The sensitivity search on each of this package's transformations."""
+"""Run the sensitivity search on each of this package's transformations."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, Final, NamedTuple
+from typing import Final
 
 import attrs
 import numpy as np
@@ -13,12 +13,20 @@ from opendp.domains import user_domain
 from opendp.metrics import symmetric_distance
 from opendp.mod import Transformation
 
-from dptraj_opendp.audit.attacks.replays.crowds import laid_over, town
-from dptraj_opendp.audit.attacks.replays.stand_ins import made_up_noise
+from dptraj_opendp.audit.attacks.replays.data_sets import random_traces, scaled_to
+from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
 from dptraj_opendp.audit.attacks.subject import EVERYTHING, SPLIT_GAP
 from dptraj_opendp.audit.results import Check, Witness
 from dptraj_opendp.audit.tool import records
-from dptraj_opendp.audit.tool.records import BOX, GRID
+from dptraj_opendp.audit.tool.records import (
+    BOX,
+    GRID,
+    UnitGenerator,
+    of_trips,
+    of_users,
+    trip,
+    user,
+)
 from dptraj_opendp.audit.tool.sensitivity import audit_sensitivity
 from dptraj_opendp.core import queries
 from dptraj_opendp.core.data import codes
@@ -50,23 +58,15 @@ _NORMS: Final[tuple[Norm, ...]] = (1, 2)
 
 CAP: Final = 2
 DEEPEST: Final = 4
-"""The highest order that is searched: a full table on the search's grid grows sixfold with each."""
+"""The search tries orders up to this one, since a table of n-grams grows sixfold with each."""
 FEW_CELLS: Final = 4
-"""A limit on a path's cells that the search's small trips can reach."""
+"""One step limits a path to this many cells, which the search's small trips can reach."""
 DISTANCES: Final = (2, 70)
-
-
-class _Step(NamedTuple):
-    """A transformation, how to draw a unit for it, and how to make its input from units."""
-
-    name: str
-    transformation: Transformation
-    record: Callable[[np.random.Generator], Any]
-    collect: Callable[[list[Any]], Any]
+"""Each step is also tried on inputs that are this many privacy units apart."""
 
 
 def example_queries(order: int) -> list[queries.TripQuery]:
-    """Awkward queries on paths. Some leave out part of what the data holds."""
+    """Return a query of each kind on paths. Some leave out part of what the data holds."""
     levels = [
         queries.PrefixCounts(GRID, level, codes.all_runs(GRID, level - 1)[1:])
         for level in range(2, order + 2)
@@ -86,10 +86,10 @@ def example_queries(order: int) -> list[queries.TripQuery]:
 
 
 def released_queries() -> list[queries.TripQuery]:
-    """The last query of each name in a release that asks for everything."""
+    """Return the last query of each name in a release that asks for everything."""
     plan = Plan(box=BOX, epsilon=20, grid=(GRID.rows, GRID.columns), **EVERYTHING)
-    with made_up_noise():
-        synopsis = release(plan.measurement(), laid_over(town(200).trips, BOX))
+    with simulated_noise():
+        synopsis = release(plan.measurement(), scaled_to(random_traces(200).trips, BOX))
     asked = {str(answer.query): answer.query for answer in synopsis.answers}
     return [query for query in asked.values() if isinstance(query, queries.TripQuery)]
 
@@ -98,9 +98,8 @@ def hostile_contributions(trips: Trajectories) -> queries.Contributions:
     """Give each point a weight of any size and sign, in a column that may repeat or not exist."""
     bits = np.nan_to_num(trips.x + 3 * trips.y + 1).view(np.int64) * 0x5851F42D4C957F2D
     weight = bits >> (bits >> 40) % 64
-    return queries.Contributions(
-        np.repeat(np.arange(len(trips)), trips.lengths), (bits >> 50) % 7 - 1, weight
-    )
+    trip = np.repeat(np.arange(len(trips)), trips.lengths)
+    return queries.Contributions(trip, (bits >> 50) % 7 - 1, weight)
 
 
 def _as_frame(trips: Trajectories, rng: np.random.Generator) -> pl.DataFrame:
@@ -111,62 +110,56 @@ def _as_frame(trips: Trajectories, rng: np.random.Generator) -> pl.DataFrame:
     return frame[rng.permutation(len(index))]
 
 
-def _steps(order: int) -> Iterator[_Step]:
+def _steps(order: int) -> Iterator[tuple[str, Transformation, UnitGenerator]]:
+    """Yield each transformation with its name, and with a generator of its inputs."""
+    by_trip, by_user = trajectories_space(), trajectories_space("user")
     rng = np.random.default_rng(0)
-
-    def trips_frame(trips: list[records.Trip]) -> pl.DataFrame:
-        return _as_frame(records.of_trips(trips), rng)
-
-    def users_frame(users: list[records.User]) -> pl.DataFrame:
-        return _as_frame(records.of_users(users, rng), rng)
-
-    def viewed(query: queries.TripQuery, trips: list[records.Trip]) -> Any:
-        return query.records(records.of_trips(trips))
-
-    by_user, users = trajectories_space("user"), partial(records.of_users, rng=rng, strays=True)
-    yield _Step("group rows by trajectory", _grouping("trajectory"), records.trip, trips_frame)
-    yield _Step("group rows by user", _grouping("user"), records.user, users_frame)
-    yield _Step("split trips", make_split_trips(*by_user, SPLIT_GAP), records.user, users)
-    yield _Step("bound per user", make_bound_per_user(*by_user, CAP, BOX), records.user, users)
-    half_a_year = make_period(*by_user, 3600.0 * 470_000, 3600.0 * 475_000)
-    yield _Step("period", half_a_year, records.user, users)
-    discretize = make_discretize(*trajectories_space(), GRID)
-    yield _Step("discretize", discretize, records.trip, records.of_trips)
-    yield _Step(
-        f"discretize, at most {FEW_CELLS} cells", _cut_short(), records.trip, records.of_trips
-    )
-    yield _Step("first cells", make_first_cells(GRID), records.trip, records.of_trips)
+    trips = UnitGenerator(trip, of_trips)
+    users = UnitGenerator(user, partial(of_users, rng=rng, unowned=True))
+    rows = UnitGenerator(trip, lambda drawn: _as_frame(of_trips(drawn), rng))
+    yield "group rows by trajectory", _grouping("trajectory"), rows
+    rows = UnitGenerator(user, lambda drawn: _as_frame(of_users(drawn, rng), rng))
+    yield "group rows by user", _grouping("user"), rows
+    yield "split trips", make_split_trips(*by_user, SPLIT_GAP), users
+    yield "bound per user", make_bound_per_user(*by_user, CAP, BOX), users
+    yield "period", make_period(*by_user, 3600.0 * 470_000, 3600.0 * 475_000), users
+    yield "discretize", make_discretize(*by_trip, GRID), trips
+    # This is the function behind `make_discretize`, with its map and a limit that trips can reach.
+    cut_short = partial(rasterize, grid=GRID, most=FEW_CELLS)
+    step = transformation(by_trip, paths_space(GRID), cut_short, lambda d_in: d_in)
+    yield f"discretize, at most {FEW_CELLS} cells", step, trips
+    yield "first cells", make_first_cells(GRID), trips
     for norm in _NORMS:
-        hostile = partial(then_bounded_sum, hostile_contributions, 5, 1000, norm)
-        name = f"bounded sum in L{norm} of each"
-        yield _Step(
-            f"{name} trip", trajectories_space() >> hostile(), records.trip, records.of_trips
-        )
-        yield _Step(f"{name} user", by_user >> hostile(), records.user, users)
+        hostile = then_bounded_sum(hostile_contributions, 5, 1000, norm)
+        yield f"bounded sum in L{norm} of each trip", by_trip >> hostile, trips
+        yield f"bounded sum in L{norm} of each user", by_user >> hostile, users
         weighting = queries.Weighting(queries.NgramFrequencies(GRID, 1), CAP)
-        vectors = make_unit_vectors(*by_user, weighting)
         for whole in (
             queries.Norms(GRID, weighting, norm == 2, np.arange(8) * ONE_TRIP // 4),
             queries.Clipped(GRID, weighting, norm == 2, ONE_TRIP, ONE_TRIP // 4),
         ):
-            step = chain(vectors, make_unit_counts(whole, norm))
-            yield _Step(f"{whole.kind} in L{norm} of weighted users", step, records.user, users)
-    examples, paths = example_queries(min(order, DEEPEST)), partial(CellPaths.from_lists, GRID)
+            step = chain(make_unit_vectors(*by_user, weighting), make_unit_counts(whole, norm))
+            yield f"{whole.kind} in L{norm} of weighted users", step, users
+    examples = example_queries(min(order, DEEPEST))
+    paths = UnitGenerator(records.path, partial(CellPaths.from_lists, GRID))
     for query in examples:
         for norm in _NORMS[query.norm - 1 :]:
-            name = f"{query}, {'scaled in ' * (query.norm == 2)}L{norm}"
-            yield _Step(name, _counts(query, norm), records.path, paths)
+            yield f"{query}, {'scaled in ' * (query.norm == 2)}L{norm}", _counts(query, norm), paths
     for query in released_queries():
         if all(query.kind != example.kind for example in examples):
-            norm = _NORMS[query.norm - 1]
-            name = f"{query}, L{norm}"
-            yield _Step(name, _counts(query, norm), records.trip, partial(viewed, query))
+            viewed = UnitGenerator(trip, partial(_records_of, query))
+            yield f"{query}, L{query.norm}", _counts(query, _NORMS[query.norm - 1]), viewed
+
+
+def _records_of(query: queries.TripQuery, trips: list[records.Trip]) -> object:
+    """Convert drawn trips to the form of records that a query counts."""
+    return query.records(of_trips(trips))
 
 
 def sensitivity_checks(order: int, trials: int) -> Iterator[Check]:
     """Search every step, for both units and every kind of query. Then try greater distances."""
     rng, far = np.random.default_rng(0), []
-    for name, step, record, collect in _steps(order):
+    for name, step, (record, collect) in _steps(order):
         name = f"sensitivity: {name}"
         # A bound in L1 holds in L2, so there the search only has to test the map.
         tries = trials // 6 if name.endswith(", L2") else trials
@@ -180,16 +173,13 @@ def sensitivity_checks(order: int, trials: int) -> Iterator[Check]:
             far.append(attrs.evolve(check, witness=Witness(check.witness.neighbours, event)))
     worst = max(far, key=lambda check: (not check.passed, check.lower_bound == check.claimed))
     tried = sum(check.trials for check in far)
-    yield attrs.evolve(
-        worst,
-        name=f"sensitivity: every step, up to {DISTANCES[-1]} units apart",
-        trials=tried,
-        power=f"Could have seen any excess at all, on the {tried:,} pairs that it tried.",
-    )
+    name = f"sensitivity: every step, up to {DISTANCES[-1]} units apart"
+    power = f"Could have seen any excess at all, on the {tried:,} pairs that it tried."
+    yield attrs.evolve(worst, name=name, trials=tried, power=power)
 
 
 def _counts(query: queries.TripQuery, norm: Norm) -> Transformation:
-    """Through the public constructor, where a kind has its own."""
+    """Build the transformation that counts a query, through its own constructor if it has one."""
     space = input_space(query)
     if isinstance(query, queries.PrefixCounts):
         return make_prefix_counts(*space, query.level, query.parents, norm)
@@ -198,16 +188,8 @@ def _counts(query: queries.TripQuery, norm: Norm) -> Transformation:
     return make_counts(*space, query, norm)
 
 
-def _cut_short() -> Transformation:
-    """The function behind `make_discretize`, with its map and a lower limit."""
-    function = partial(rasterize, grid=GRID, most=FEW_CELLS)
-    return transformation(trajectories_space(), paths_space(GRID), function, lambda d_in: d_in)
-
-
 def _grouping(unit: Unit) -> Transformation:
-    """The function behind `make_from_polars` and `make_from_spark`, with their map."""
-    frames = user_domain("Frames", lambda data: isinstance(data, pl.DataFrame))
+    """Wrap the function behind `make_from_polars` and `make_from_spark`, with their map."""
+    space = user_domain("Frames", lambda data: isinstance(data, pl.DataFrame)), symmetric_distance()
     columns = Columns(user="user_id" if unit == "user" else None)
-    return transformation(
-        (frames, symmetric_distance()), trajectories_space(unit), columns.group, lambda d_in: d_in
-    )
+    return transformation(space, trajectories_space(unit), columns.group, lambda d_in: d_in)

@@ -1,4 +1,4 @@
-"""This package's mechanism at the settings under audit, reached the way its users reach it."""
+"""Run this package's mechanism at the settings under audit, in the way that its users do."""
 
 from __future__ import annotations
 
@@ -9,76 +9,79 @@ import numpy as np
 
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.records import PAUSE
-from dptraj_opendp.core.data.grid import Grid, Ints
+from dptraj_opendp.core.data.grid import Box, Grid, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
-from dptraj_opendp.releases.flow import release
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.synopsis.methods import Method, Paper
-from dptraj_opendp.synopsis.value import Synopsis
+
+Arguments = dict[str, Any]
+"""These are keyword arguments for a plan, a reader or the generator."""
+
+CITY: Final = Box(11.0, 47.0, 11.08, 47.06)
+"""Most releases that are replayed use this box."""
 
 SPLIT_GAP: Final = PAUSE
+"""Users' traces are split into trips at pauses longer than this many seconds."""
 
 PAST_THE_CAP: Final = 3
 """A user who is a canary has this many times the trips of an ordinary one."""
 
-EVERYTHING: Final[dict[str, Any]] = {"detail": True, "times": "week", "timezone": "Europe/Lisbon"}
-"""The settings under which a release asks all that it can."""
+EVERYTHING: Final[Arguments] = {"detail": True, "times": "week", "timezone": "Europe/Lisbon"}
+"""Under these settings, a release asks every query that it can."""
+
+
+def budget_of(claim: Claim) -> Arguments:
+    """Return the arguments that give a plan this claim as its budget."""
+    return {claim.quantity: claim.loss, "delta": claim.delta or None}
 
 
 @attrs.frozen
-class Subject:
-    """A method, its budget and its unit. Users' traces are also split at pauses.
+class AuditedMechanism:
+    """This is the mechanism that a game attacks: a method with its budget and its privacy unit.
 
-    With `weigh`, users are weighed down and clipped, and a `cap` is their K.
+    With `weighted`, heavy users are weighted down and clipped, and `cap` is the number of trips
+    that keep their full weight. Otherwise `cap` is the most trips that a user keeps.
     """
 
     method: Method
     claim: Claim
     cap: int | None = None
-    weigh: bool = False
+    weighted: bool = False
 
     @property
     def trips(self) -> int:
-        """The trips of an ordinary privacy unit in the games."""
-        return self.cap or (2 if self.weigh else 1)
+        """Return how many trips an ordinary privacy unit makes in the games."""
+        return self.cap or (2 if self.weighted else 1)
 
     @property
     def unit(self) -> str:
-        """The privacy unit, as a word."""
-        return "user" if self.weigh or self.cap else "trajectory"
+        """Return the privacy unit, as a word."""
+        return "user" if self.weighted or self.cap else "trajectory"
 
     @property
     def gap(self) -> float | None:
-        """The pause at which traces are split, if they are."""
+        """Return the pause in seconds at which traces are split, or None if they are not."""
         return SPLIT_GAP if self.unit == "user" else None
 
     @property
-    def pure(self) -> bool:
-        """Whether the noise is Laplace, and not Gaussian."""
-        return self.claim.quantity == "epsilon" and not self.claim.delta
-
-    @property
     def depth(self) -> int:
-        """The cells of a canary. Each beyond the first doubles the noisy values that it costs."""
+        """Return how many cells a canary's path has. Each one doubles the noise to be drawn."""
         return self.method.order if isinstance(self.method, Paper) else 1
 
-    def release(self, grid: Grid, data: Trajectories) -> Synopsis:
-        """One run, on a measurement of its own: OpenDP's filter is not safe to share by threads."""
-        budget: dict[str, Any] = {self.claim.quantity: self.claim.loss}
-        plan = Plan(
+    def plan(self, grid: Grid) -> Plan:
+        """Return the plan of a release on this grid."""
+        return Plan(
             box=grid.box,
-            delta=self.claim.delta or None,
             grid=(grid.rows, grid.columns),
             method=self.method,
             max_trips_per_user=self.cap,
             split_gap=self.gap,
-            privacy_unit="user" if self.weigh else None,
-            **budget,
+            privacy_unit="user" if self.weighted else None,
+            **budget_of(self.claim),
         )
-        return release(plan.measurement(), data)
 
     def units(self, paths: CellPaths, trips: Ints) -> Trajectories:
-        """A privacy unit for each path. A user drives it `trips` times, in one trace."""
+        """Make a privacy unit of each path. A user drives the path `trips` times, in one trace."""
         if self.unit != "user":
             return Trajectories(*paths.grid.place(paths.cells), paths.offsets)
         driven = paths.take(np.repeat(np.arange(len(paths)), trips))

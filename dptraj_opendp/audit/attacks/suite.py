@@ -1,4 +1,4 @@
-"""Every audit of this package's mechanism, under one false-alarm rate."""
+"""Run every audit of this package's mechanism, under one false-alarm rate."""
 
 from __future__ import annotations
 
@@ -9,15 +9,15 @@ from typing import Final
 from dptraj_opendp.audit.attacks.black_box import black_box_checks
 from dptraj_opendp.audit.attacks.canary_game import canary_game
 from dptraj_opendp.audit.attacks.claims import claims_checks
-from dptraj_opendp.audit.attacks.real_noise import noise_checks, passage_check, scale_checks
+from dptraj_opendp.audit.attacks.real_noise import bypass_check, noise_checks, scale_checks
 from dptraj_opendp.audit.attacks.replays.cases import cases
-from dptraj_opendp.audit.attacks.replays.examine import Case, examine
-from dptraj_opendp.audit.attacks.replays.routes import Command
+from dptraj_opendp.audit.attacks.replays.entry_points import Command
+from dptraj_opendp.audit.attacks.replays.examine import ReplayCase, examine
 from dptraj_opendp.audit.attacks.replays.schemas import legal_values
 from dptraj_opendp.audit.attacks.running import Attack, coverage, run_all
 from dptraj_opendp.audit.attacks.state import state_checks
 from dptraj_opendp.audit.attacks.steps import sensitivity_checks
-from dptraj_opendp.audit.attacks.subject import Subject
+from dptraj_opendp.audit.attacks.subject import AuditedMechanism
 from dptraj_opendp.audit.results import (
     COMPOSED,
     DEFAULT_ALPHA,
@@ -37,14 +37,15 @@ from dptraj_opendp.synopsis.methods import METHODS, Method, Paper, as_method
 DEFAULT_TRIALS: Final = 200_000
 MAX_CAP: Final = 50
 BUDGETS: Final = (1e-3, 1e3)
+"""An audit accepts an ε or a ρ in this range."""
 
-# The audit's alpha, divided among its statistical checks. The exact ones need none.
+# These shares divide the false-alarm rate among the statistical checks. The exact ones need none.
 CANARY_SHARE: Final = 0.7
 BLACK_BOX_SHARE: Final = 0.1
 NOISE_SHARE: Final = 0.2
 
 BLACK_BOX_RUNS: Final = 70
-"""Enough for a leak that always shows to refute ε = 1, at the usual alpha."""
+"""This many runs let a leak that always shows refute ε = 1, at the default false-alarm rate."""
 
 
 @recorded
@@ -67,20 +68,21 @@ def audit_dptraj(
     The budget and the cap are those of the games. Replay always covers both units and all three
     kinds of claim. It patches OpenDP while it runs: make no real release meanwhile.
 
-    Args:
-        epsilon: The budget, under pure DP. It is 1 if neither it nor `rho` is given.
-        delta: With `epsilon`, the claim is (ε, δ)-DP.
-        rho: The budget under zCDP, instead.
-        method: One method, by name or with its settings. By default, each in turn.
-        order: How many cells the model looks back. By default, as each method chooses.
-        privacy_unit: With "user", the games are played on users who are weighed down and clipped.
-        max_trips_per_user: Play on users with this cap, or with this K. Their traces are split.
-        alpha: The most probability that any check finds a violation if the claim is true.
-        trials: Canaries in the game on each synopsis. The search and the black box grow with it.
-            By default 200,000, or fewer where a canary costs more.
-        command: Runs `dptraj` in this process with the arguments that it is given, and returns
-            the standard output. Without it, replay from files stops at the synopsis.
-        on_check: Is given each check as soon as it is done.
+    :param epsilon: The budget, under pure DP. It is 1 if neither it nor `rho` is given.
+    :param delta: With `epsilon`, the claim is (ε, δ)-DP.
+    :param rho: The budget under zCDP, in place of `epsilon`.
+    :param method: One method, by name or with its settings. By default each is audited in turn.
+    :param order: How many cells the model looks back. By default each method chooses.
+    :param privacy_unit: With "user", the games are played on users who are weighted and clipped.
+    :param max_trips_per_user: Play on users with this cap, or with this K. Their traces are split.
+    :param alpha: The most probability that any check finds a violation if the claim is true.
+    :param trials: The canaries in the game on each synopsis: by default 200,000, or fewer where a
+        canary costs more. The sensitivity search and the game on the output grow with it.
+    :param command: Runs `dptraj` in this process with the arguments that it is given, and returns
+        the standard output. Without it, replay from files stops at the synopsis.
+    :param on_check: Is given each check as soon as it is done.
+    :return: Every check, and the largest lower bound on the loss of a composed synopsis.
+    :raises InvalidArgument: If an argument is wrong, or OpenDP's plugins are not enabled.
     """
     require_features()
     claim = stated_claim(1.0 if epsilon is None and rho is None else epsilon, delta or 0.0, rho)
@@ -97,104 +99,73 @@ def audit_dptraj(
         raise InvalidArgument(
             f"privacy_unit must be 'user', or 'trajectory' without a cap, not {privacy_unit!r:.40}"
         )
-    weigh = privacy_unit == "user"
+    weighted = privacy_unit == "user"
     methods = [as_method(each, order) for each in (METHODS if method is None else [method])]
-
-    checks: list[Check] = []
-
-    def keep(check: Check) -> None:
-        checks.append(check)
-        if on_check is not None:
-            on_check(check)
-
-    run_all(list(attacks(methods, claim, cap, alpha, trials, command, weigh)), keep)
+    subjects = [AuditedMechanism(each, claim, cap, weighted) for each in methods]
+    checks = run_all(list(attacks(subjects, alpha, trials, command)), on_check)
     names = [each.name + (f" (order {each.order})" if each.order else "") for each in methods]
     unit = "one trajectory" if cap is None else f"one user, with trips capped at {cap}"
-    if weigh:
-        unit = "one user, weighed down and clipped"
+    unit = "one user, weighed down and clipped" if weighted else unit
+    subject = f"method {' and method '.join(names)}; the unit of the games is {unit}"
     bounds = [check.lower_bound for check in checks if check.name.endswith(COMPOSED)]
     return Report(
-        subject=f"method {' and method '.join(names)}; the unit of the games is {unit}"
-        + ("" if command else "; the command was not run"),
+        subject=subject if command else f"{subject}; the command was not run",
         quantity=claim.quantity,
         claimed=claim.loss,
         delta=claim.delta,
         lower_bound=max(bounds, default=0.0),
         alpha=alpha,
-        checks=tuple(checks),
+        checks=checks,
     )
 
 
 def attacks(
-    methods: list[Method],
-    claim: Claim,
-    cap: int | None,
-    alpha: float,
-    trials: int | None,
-    command: Command | None,
-    weigh: bool = False,
+    subjects: list[AuditedMechanism], alpha: float, trials: int | None, command: Command | None
 ) -> Iterator[Attack]:
-    """The whole audit: first what is exact, then what is statistical."""
+    """Yield the attacks of the whole audit: first the exact ones, and then the statistical ones."""
     pairs = min(max((trials or DEFAULT_TRIALS) // 5000, 40), 5000)
-    deepest = max(each.order or 2 for each in methods)
+    deepest = max(subject.method.order or 2 for subject in subjects)
     yield Attack("sensitivity", partial(sensitivity_checks, deepest, pairs))
-    yield Attack("every size", passage_check)
-    moved: set[str] = set()
-
-    def replayed(case: Case) -> list[Check]:
-        return [examine(case, moved)]
-
-    for case in cases(methods, claim, cap, command, weigh):
-        yield Attack(case.name, partial(replayed, case))
-    if len(methods) == len(METHODS):
-        yield Attack("coverage", lambda: [kinds_check(moved)])
-        yield Attack("coverage of schemas", lambda: [schemas_check(moved)])
+    yield Attack("every size", bypass_check)
+    covered: set[str] = set()
+    for case in cases(subjects, command):
+        yield Attack(case.name, partial(_replayed, case, covered))
+    if len(subjects) == len(METHODS):
+        yield Attack("coverage", lambda: [coverage("kind of query", queries.KINDS.keys(), covered)])
+        yield Attack("schemas", lambda: [coverage("value of a schema", legal_values(), covered)])
     yield Attack("state", state_checks)
     yield Attack("claims", claims_checks)
 
-    subjects = [Subject(each, claim, cap, weigh) for each in methods]
-    other = Claim("rho", 0.5) if subjects[0].pure else Claim("epsilon", 1.0)
-    noisy = [*subjects, Subject(methods[-1], other, None if cap else 2)]
+    # One more mechanism has the other kind of noise, and the other privacy unit.
+    last = subjects[-1]
+    other = Claim("rho", 0.5) if last.claim.pure else Claim("epsilon", 1.0)
+    noisy = [*subjects, AuditedMechanism(last.method, other, None if last.cap else 2)]
     share = alpha * NOISE_SHARE / (len(noisy) + 1)
     yield Attack("every scale", partial(scale_checks, share))
     for subject in noisy:
-        name = f"{subject.method.name}: {'Laplace' if subject.pure else 'Gaussian'} noise"
-        yield Attack(name, partial(noise_checks, subject, share), aside=True)
+        name = f"{subject.method.name}: {'Laplace' if subject.claim.pure else 'Gaussian'} noise"
+        yield Attack(name, partial(noise_checks, name, subject, share), background=True)
     for subject in subjects:
         yield from _games(subject, trials, alpha / len(subjects))
 
 
-def _games(subject: Subject, trials: int | None, alpha: float) -> Iterator[Attack]:
+def _replayed(case: ReplayCase, covered: set[str]) -> list[Check]:
+    """Return the one check of a replayed case, and add what it covers to `covered`."""
+    return [examine(case, covered)]
+
+
+def _games(subject: AuditedMechanism, trials: int | None, alpha: float) -> Iterator[Attack]:
+    """Yield the canary game on a mechanism, and the game on its output where that is affordable."""
     name, asked = subject.method.name, trials or 0
     if trials is None:
-        cost = 2 ** max(subject.depth - 2, 0) * (1 + (subject.cap or 0) / 4 + 2 * subject.weigh)
-        trials = round(DEFAULT_TRIALS / cost / (1 if subject.pure else 2))
+        cost = 2 ** max(subject.depth - 2, 0) * (1 + (subject.cap or 0) / 4 + 2 * subject.weighted)
+        trials = round(DEFAULT_TRIALS / cost / (1 if subject.claim.pure else 2))
     # A longer game, or one of many small runs, is quicker with every core to itself.
-    aside = subject.pure and trials <= DEFAULT_TRIALS
+    background = subject.claim.pure and trials <= DEFAULT_TRIALS
     game = partial(canary_game, subject, trials, alpha * CANARY_SHARE)
-    yield Attack(f"{name}: canaries", game, aside)
+    yield Attack(f"{name}: canaries", game, background)
     # Replay has compared whole outputs, so the slow generator plays only in a long audit.
     runs = max(asked // 2500, BLACK_BOX_RUNS)
     if isinstance(subject.method, Paper) or asked > DEFAULT_TRIALS:
         play = partial(black_box_checks, subject, runs, alpha * BLACK_BOX_SHARE)
         yield Attack(f"{name}: black box", play)
-
-
-def kinds_check(moved: set[str]) -> Check:
-    """Replay must have seen every kind of query move between neighbours."""
-    missing = sorted(set(queries.KINDS) - moved)
-    event = f"replay saw all {len(queries.KINDS)} kinds move between neighbours"
-    if missing:
-        event = f"uncovered, since no replayed release asks it of any trip: {', '.join(missing)}"
-    power = "Could have seen any kind of query that a synopsis may hold and replay does not reach."
-    return coverage("coverage: every kind of query", not missing, event, power)
-
-
-def schemas_check(seen: set[str]) -> Check:
-    """Replay must have read under every value that a field of a schema may take."""
-    legal = legal_values()
-    event = f"replay read under all {len(legal)} values"
-    if missing := sorted(legal - seen):
-        event = f"uncovered, since no replayed schema has them: {'; '.join(missing)}"
-    power = "Could have seen any choice in a schema that replay does not reach."
-    return coverage("coverage: every value of a schema", not missing, event, power)

@@ -1,1 +1,1 @@
-"""An audit as JSON, JUnit XML or a page."""
+"""These modules write an audit's results as JSON, JUnit XML or HTML."""

@@ -20,15 +20,13 @@ def write_reports(
 ) -> None:
     """Write what audits found, in the formats of `dptraj audit`. Each file is whole or absent.
 
-    Args:
-        results: What the audit functions returned. Several are reported together: their α adds up,
-            and only the checks have a claim and a bound.
-        json: Where to write every check as JSON.
-        junit: Where to write JUnit XML, with a test case for each check.
-        html: Where to write a page that loads nothing else.
-
-    Raises:
-        InvalidArgument: If a result is none, no file is named, or one cannot be written.
+    :param results: What the audit functions returned. Several are reported together: their α adds
+        up, and only the checks have a claim and a bound.
+    :param json: Where to write every check as JSON.
+    :param junit: Where to write JUnit XML, with a test case for each check.
+    :param html: Where to write a page that loads nothing else.
+    :raises InvalidArgument: If a result is not an audit's, no file is named, or a file cannot be
+        written.
     """
     wanted = ((json, to_json), (junit, to_junit), (html, to_html))
     outputs = [(path, render) for path, render in wanted if path is not None]
@@ -45,6 +43,7 @@ def write_reports(
 
 
 def _together(results: Sequence[Check | Report]) -> Report:
+    """Return one report that holds the checks of all the results."""
     if len(results) == 1 and isinstance(results[0], Report):
         return results[0]
     checks = [(each,) if isinstance(each, Check) else each.checks for each in results]

@@ -1,11 +1,10 @@
-"""A report as JSON and as JUnit XML."""
+"""Render an audit's report as JSON and as JUnit XML."""
 
 from __future__ import annotations
 
 import json
 import math
 import re
-from typing import Any
 from xml.etree import ElementTree
 
 import attrs
@@ -14,8 +13,11 @@ from dptraj_opendp.audit.results import NOT_PRIVATE, Check, Report, too_short
 
 
 def to_json(report: Report) -> str:
-    """Strict JSON: an infinite number is null. The pair of the other quantity is null too."""
-    document: dict[str, Any] = {"subject": report.subject}
+    """Return a report as strict JSON, in which an infinite number is null.
+
+    The claim and the bound have keys for both ε and ρ, and those that do not apply are null.
+    """
+    document: dict[str, object] = {"subject": report.subject}
     for quantity in ("epsilon", "rho"):
         audited = quantity == report.quantity and not math.isnan(report.claimed)
         document[f"claimed_{quantity}"] = report.claimed if audited else None
@@ -26,13 +28,17 @@ def to_json(report: Report) -> str:
     return json.dumps(document, indent=2, allow_nan=False) + "\n"
 
 
-def _fields(check: Check) -> dict[str, Any]:
+def _fields(check: Check) -> dict[str, object]:
+    """Return a check's fields and its verdict, with None in place of infinity."""
     fields = attrs.asdict(check) | {"verdict": check.verdict}
     return {key: None if value == math.inf else value for key, value in fields.items()}
 
 
 def to_junit(report: Report) -> str:
-    """One test case for each check. A violation fails, and a game too short to see one skips."""
+    """Return a report as JUnit XML, with a test case for each check.
+
+    A violation is a failure, and a game that was too short to see one is skipped.
+    """
     failures = sum(not check.passed for check in report.checks)
     totals = {"tests": str(len(report.checks)), "failures": str(failures), "errors": "0"}
     totals["skipped"] = str(sum(map(too_short, report.checks)))

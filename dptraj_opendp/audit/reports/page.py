@@ -1,4 +1,4 @@
-"""A report as one HTML page that loads nothing else."""
+"""Render an audit's report as one HTML page that loads nothing else."""
 
 from __future__ import annotations
 
@@ -8,103 +8,88 @@ from typing import Final
 
 import numpy as np
 
+from dptraj_opendp import _html
 from dptraj_opendp.audit.results import COMPOSED, SYMBOLS, Check, Report, figure, outcome
 from dptraj_opendp.audit.tool.bounds import Claim, last_true
 
 _STYLE: Final = """
-:root { color-scheme: light dark; --ink: #1c2530; --soft: #5a6675; --line: #d5dae1;
-  --paper: #fff; --good: #17693f; --bad: #b3261e; --seen: #1660b8 }
+:root { color-scheme: light dark; --good: #17693f; --seen: #1660b8 }
 @media (prefers-color-scheme: dark) { :root { --ink: #e4e8ee; --soft: #9ba7b5; --line: #39424e;
   --paper: #14181d; --good: #6fd49c; --bad: #ff8f86; --seen: #7ab6ff } }
-body { font: 15px/1.5 system-ui, sans-serif; color: var(--ink); background: var(--paper);
-  max-width: 66rem; margin: 2rem auto; padding: 0 1rem }
-h1 { margin-bottom: 0 } h2 { margin-top: 2rem } p { max-width: 48rem }
-.soft, figcaption span { color: var(--soft) }
-.good { color: var(--good) } .bad { color: var(--bad) }
+.good { color: var(--good) } .bad { color: var(--bad) } p { max-width: 48rem }
 .verdict { font-size: 1.15rem; font-weight: 600; border-left: 4px solid; padding-left: .8rem }
 .plots { display: grid; gap: 1.2rem; grid-template-columns: repeat(auto-fill, minmax(14rem, 1fr)) }
 .large { grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
-figure { margin: 0; overflow-wrap: anywhere } figcaption span { display: block }
-svg text { fill: var(--soft); font-size: 11px; text-anchor: middle } .large text { font-size: 8px }
-svg * { vector-effect: non-scaling-stroke }
+.large text { font-size: 8px } svg * { vector-effect: non-scaling-stroke }
 .frame { fill: none; stroke: var(--line) } .chance { stroke: var(--soft); stroke-dasharray: 3 4 }
 .forbidden { fill: var(--bad); fill-opacity: .12; stroke: var(--bad) }
 .measured { fill: none; stroke: var(--seen); stroke-width: 2 }
-.scroll { overflow-x: auto } table { border-collapse: collapse; width: 100% }
-th, td { padding: .35rem .6rem; border-bottom: 1px solid var(--line); text-align: right;
-  vertical-align: top; white-space: nowrap; font-variant-numeric: tabular-nums }
-th:first-child, td:first-child { text-align: left; white-space: normal; min-width: 16rem }
-summary { cursor: pointer } details p { margin: .3rem 0 .3rem 1rem; overflow-wrap: anywhere }
+th + th, td + td { text-align: right; vertical-align: top; white-space: nowrap }
+summary { cursor: pointer; min-width: 16rem } details p { margin-left: 1em; word-break: break-word }
 """
 
 _SIDE: Final = 200
+"""A plot of error rates is a square with this side, in SVG units."""
 
 _LEGEND: Final = """<p>An attacker guesses whether one privacy unit is in the data. The blue line
 joins the error rates measured at each of the attack's thresholds. The claim forbids the red region
 to every attack, and the dashed line is blind guessing. The line carries sampling error; the bounds
 allow for it.</p>"""
-_COMPOSED: Final = """<h2>Error trade-off of the composed synopsis</h2>
-{}<div class="plots large">{}</div>"""
-_OTHERS: Final = """<h2>Error trade-off of each game</h2>
-{}<div class="plots">{}</div>"""
 
 
 def to_html(report: Report) -> str:
-    """The verdict, each game's error trade-off against what its claim allows, and every check."""
+    """Return a page with the verdict, every check, and the error trade-off of each game."""
     games = [check for check in report.checks if check.trade_off]
     composed = "".join(_figure(check) for check in games if check.name.endswith(COMPOSED))
     others = "".join(_figure(check) for check in games if not check.name.endswith(COMPOSED))
-    rows = "".join(map(_row, sorted(report.checks, key=lambda check: check.passed)))
-    title = "Privacy audit" if report.private else "Privacy audit (not private)"
-    return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{title}</title><style>{_STYLE}</style></head><body>
-<h1>{title}</h1>
-<p class="soft">dptraj: {escape(report.subject)}</p>
+    headings = "Check", "Of", "Claimed", "At least", "Could see", "α", "Trials", "Verdict"
+    body = f"""<p class="note">dptraj: {escape(report.subject)}</p>
 <p class="verdict {"good" if report.passed else "bad"}">{escape(str(report))}</p>
 <p>An audit can refute a privacy claim, but never prove one. Each check says what it could have
 seen. α is the most probability of reporting a violation of a true claim.</p>
-{composed and _COMPOSED.format(_LEGEND, composed)}
+{composed and _plots("the composed synopsis", _LEGEND, "plots large", composed)}
 <h2>Checks</h2>
 <p>Open a check for its witness. “Could see” holds for the attack that was tried, and is no upper
 bound on the loss.</p>
-<div class="scroll"><table><thead><tr><th>Check</th><th>Of</th><th>Claimed</th><th>At least</th>
-<th>Could see</th><th>α</th><th>Trials</th><th>Verdict</th></tr></thead>
-<tbody>{rows}</tbody></table></div>
-{others and _OTHERS.format("" if composed else _LEGEND, others)}
-</body></html>
-"""
+{_html.table(headings, map(_row, sorted(report.checks, key=lambda check: check.passed)))}
+{others and _plots("each game", "" if composed else _LEGEND, "plots", others)}"""
+    title = "Privacy audit" if report.private else "Privacy audit (not private)"
+    return _html.document(title, _STYLE, body)
+
+
+def _plots(games: str, legend: str, classes: str, figures: str) -> str:
+    """Return a section of the page that holds the plots of some games."""
+    return f'<h2>Error trade-off of {games}</h2>{legend}<div class="{classes}">{figures}</div>'
 
 
 def _row(check: Check) -> str:
+    """Return a check as a table row that opens to show its witness."""
     first, second = map(escape, check.witness.neighbours)
-    verdict = outcome(check)
-    tone = {"violation": "bad", "no violation found": "good"}.get(verdict, "soft")
+    tone = {"violation": "bad", "no violation found": "good"}.get(outcome(check), "note")
     cells = (
+        f"<details{'' if check.passed else ' open'}><summary>{escape(check.name)}</summary>"
+        f"<p><b>Inputs:</b> {first}<br><b>and:</b> {second}</p>"
+        f"<p><b>Event:</b> {escape(check.witness.event)}</p>"
+        f'<p class="note">{escape(check.power)}</p></details>',
         SYMBOLS[check.quantity],
         figure(check.claimed) + (f", δ = {check.delta:g}" if check.delta else ""),
         figure(check.lower_bound),
         "–" if check.detectable is None else figure(check.detectable),
         f"{check.alpha:.2g}" if check.alpha else "exact",
         f"{check.trials:,}",
+        f'<span class="{tone}">{outcome(check)}</span>',
     )
-    return (
-        f"<tr><td><details{'' if check.passed else ' open'}><summary>{escape(check.name)}</summary>"
-        f"<p><b>Inputs:</b> {first}<br><b>and:</b> {second}</p>"
-        f"<p><b>Event:</b> {escape(check.witness.event)}</p>"
-        f'<p class="soft">{escape(check.power)}</p></details></td>'
-        + "".join(f"<td>{cell}</td>" for cell in cells)
-        + f'<td class="{tone}">{verdict}</td></tr>\n'
-    )
+    return _html.row(cells)
 
 
 def _points(rates: Iterable[tuple[float, float]]) -> str:
+    """Convert pairs of (false-alarm rate, miss rate) to the points of an SVG line."""
     return " ".join(f"{_SIDE * x:.1f},{_SIDE * (1 - y):.1f}" for x, y in rates)
 
 
 def _figure(check: Check) -> str:
-    claim = Claim("rho" if check.quantity == "rho" else "epsilon", check.claimed, check.delta)
+    """Plot a game's measured error rates against the region that its claim forbids."""
+    claim = Claim(check.quantity, check.claimed, check.delta)
     # The allowed curve is its own mirror image, so half of it gives the rest.
     half = [(x, claim.least_misses(x)) for x in (0.5 * np.linspace(1e-3, 1, 40) ** 2).tolist()]
     half = [(x, y) for x, y in half if x <= y]
@@ -124,6 +109,6 @@ def _figure(check: Check) -> str:
 <polygon class="forbidden" points="{_points(allowed)}"/>
 <line class="chance" x2="{_SIDE}" y2="{_SIDE}"/>
 <polyline class="measured" points="{_points(check.trade_off)}"/></svg>
-<figcaption class="{"" if check.passed else "bad"}">{name}<span>claimed {symbol} =
+<figcaption class="{"" if check.passed else "bad"}">{name}<br><span class="note">claimed {symbol} =
 {figure(check.claimed)}, at least {figure(check.lower_bound)}</span></figcaption></figure>
 """

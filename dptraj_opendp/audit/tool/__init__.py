@@ -1,1 +1,1 @@
-"""Audits of any mechanism. Nothing here knows how this package's is attacked."""
+"""These modules audit any mechanism. They know nothing of the attacks on this package's own."""

@@ -1,4 +1,4 @@
-"""Lower confidence bounds on a privacy loss. Nothing here knows any mechanism.
+"""Compute lower confidence bounds on a privacy loss, for any mechanism.
 
 Each bound exceeds the true loss with probability at most `alpha`, and none assumes that the noise
 has a particular shape.
@@ -10,34 +10,38 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Final, Literal
+from typing import Final, NamedTuple
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betainccinv, betaincinv, logit, logsumexp, ndtr, rel_entr
 
+from dptraj_opendp.audit.results import Check, Kind, Quantity, Witness
 from dptraj_opendp.core.data.grid import Floats
 
 _ORDERS: Final = 1 + np.geomspace(0.05, 200, 40)
+"""A bound on ρ tries the Rényi divergences of these orders."""
 _STAKES: Final = 1 / (1 + np.geomspace(0.01, 300, 16))
+"""Each bettor in `mean_at_least` stakes one of these shares of its wealth in every round."""
 _ARC: Final = np.sin(np.linspace(0, np.pi / 2, 65))
+"""These are the sines of equal steps along a quarter circle."""
 
 
 def rate_at_least(hits: ArrayLike, trials: ArrayLike, alpha: float | Floats) -> Floats:
-    """Clopper and Pearson's one-sided lower bound on a binomial rate."""
+    """Return Clopper and Pearson's one-sided lower bound on a binomial rate."""
     k, n = np.asarray(hits, dtype=float), np.asarray(trials, dtype=float)
     return np.where(k > 0, betaincinv(np.where(k > 0, k, 1), n - k + 1, alpha), 0.0)
 
 
 def rate_at_most(hits: ArrayLike, trials: ArrayLike, alpha: float | Floats) -> Floats:
-    """Clopper and Pearson's one-sided upper bound on a binomial rate."""
+    """Return Clopper and Pearson's one-sided upper bound on a binomial rate."""
     k, n = np.asarray(hits, dtype=float), np.asarray(trials, dtype=float)
     return np.where(k < n, betainccinv(k + 1, np.where(k < n, n - k, 1), alpha), 1.0)
 
 
 def mean_at_least(values: Floats, alpha: float) -> float:
-    """A lower bound on the mean of independent draws that are never negative.
+    """Return a lower confidence bound on the mean of independent draws that are never negative.
 
     If the mean is at most m, then staking a fixed part of one's wealth on `value / m` in each
     round is at best a fair game, so by Markov's inequality it ends above 1 / alpha with
@@ -52,7 +56,7 @@ def mean_at_least(values: Floats, alpha: float) -> float:
 
 
 def last_true(holds: Callable[[float], bool], low: float, high: float, steps: int = 50) -> float:
-    """Where a condition that holds near `low` stops holding on the way to `high`, by bisection."""
+    """Find by bisection where a condition that holds near `low` stops holding, up to `high`."""
     for _ in range(steps):
         middle = (low + high) / 2
         low, high = (middle, high) if holds(middle) else (low, middle)
@@ -60,7 +64,10 @@ def last_true(holds: Callable[[float], bool], low: float, high: float, steps: in
 
 
 def _least_rho(p: Floats, q: Floats) -> Floats:
-    """The least ρ that allows two distributions, whose outcomes run along the first axis."""
+    """Return the least ρ under which neighbouring inputs can have the distributions `p` and `q`.
+
+    Their outcomes run along the first axis.
+    """
     orders = _ORDERS.reshape(-1, *[1] * p.ndim)
     with np.errstate(divide="ignore", invalid="ignore"):
         terms = np.where(p > 0, orders * np.log(p) + (1 - orders) * np.log(q), -np.inf)
@@ -71,14 +78,40 @@ def _least_rho(p: Floats, q: Floats) -> Floats:
 
 @attrs.frozen
 class Claim:
-    """(`loss`, `delta`)-differential privacy, or `loss`-zCDP."""
+    """A claim states that a quantity is at most `loss`.
 
-    quantity: Literal["epsilon", "rho"]
+    For an ε that means (`loss`, `delta`)-DP, and for a ρ it means `loss`-zCDP. Only those two
+    quantities limit the rates of events.
+    """
+
+    quantity: Quantity
     loss: float
     delta: float = 0.0
 
+    @property
+    def pure(self) -> bool:
+        """Return whether the claim is of pure DP."""
+        return self.quantity == "epsilon" and not self.delta
+
+    def check(
+        self, name: str, kind: Kind, found: float, witness: Witness, power: str, trials: int = 1
+    ) -> Check:
+        """Return a check of this claim, which fails if the lower bound `found` exceeds it."""
+        return Check(
+            name=name,
+            kind=kind,
+            quantity=self.quantity,
+            claimed=self.loss,
+            lower_bound=found,
+            delta=self.delta,
+            trials=trials,
+            power=power,
+            witness=witness,
+            passed=bool(found <= self.loss),
+        )
+
     def loss_of_rates(self, often: ArrayLike, seldom: ArrayLike) -> Floats:
-        """The least loss that lets one event have these rates on two neighbours.
+        """Return the least loss that lets one event have these rates on two neighbours.
 
         It rises with `often` and falls with `seldom`, so bounds on the rates give a bound on it.
         """
@@ -93,15 +126,18 @@ class Claim:
         return np.where(p - self.delta > q, loss, 0.0)
 
     def least_misses(self, false_alarms: float) -> float:
-        """The lowest rate of misses that the claim leaves a test with this rate of false alarms."""
+        """Return the lowest miss rate that the claim allows a test with this false-alarm rate."""
         return 1 - last_true(
             lambda hits: bool(self.loss_of_rates(hits, false_alarms) <= self.loss), false_alarms, 1
         )
 
 
-@attrs.frozen
-class Bound:
-    """A lower bound, and the loss at which it would have passed the claim with the same margin."""
+NO_FAULT: Final = Claim("distance", 0.0)
+"""This is the claim of a check that simply holds or fails. A fault is an infinite distance."""
+
+
+class Bound(NamedTuple):
+    """A game shows a loss of at least `lower`, and could have flagged one above `detectable`."""
 
     lower: float
     detectable: float
@@ -109,12 +145,14 @@ class Bound:
 
 @functools.lru_cache(16)
 def radius(alpha: float) -> float:
-    """The length that two standard normals' positive parts exceed with probability `alpha`."""
+    """Return the length that two standard normals' positive parts pass with chance `alpha`."""
     return last_true(lambda r: bool(ndtr(-r) + math.exp(-r * r / 2) / 4 > alpha), 0, 40) + 1e-12
 
 
 def loss_at_least(claim: Claim, often: float, seldom: float, runs: int, alpha: float) -> float:
-    """From how often an event, fixed beforehand, happened in `runs` runs on each neighbour.
+    """Bound the loss from below, given an event's counts in `runs` runs on each neighbour.
+
+    The event must have been fixed before those runs.
 
     At the true rates, the two exact binomial tests have independent p-values, whose normal scores
     are stochastically at most standard normal. So but for probability `alpha`, the scores' positive
@@ -129,15 +167,15 @@ def loss_at_least(claim: Claim, often: float, seldom: float, runs: int, alpha: f
 
 
 def repeated_runs_bound(claim: Claim, often: int, seldom: int, runs: int, alpha: float) -> Bound:
-    """`loss_at_least`, with what it could have detected in an event about as common."""
+    """Bound the loss from an event's counts, and say what so common an event could show."""
 
     def apart(step: float) -> tuple[float, float]:
-        """Counts from equal (at 0) to wholly separate (at 1), around those that were seen."""
+        """Move the two counts from equal (at 0) to wholly separate (at 1), around their mean."""
         middle = (often + seldom) / 2 if 0 < often + seldom < 2 * runs else runs / 2
         return middle + step * (runs - middle), middle * (1 - step)
 
-    detectable = _turning_loss(claim, apart, runs, alpha)
-    return Bound(loss_at_least(claim, often, seldom, runs, alpha), detectable)
+    lower = loss_at_least(claim, often, seldom, runs, alpha)
+    return Bound(lower, _turning_loss(claim, apart, runs, alpha))
 
 
 def alpha_share(step: int) -> float:
@@ -158,17 +196,12 @@ def looks(first: int) -> Iterator[tuple[int, float]]:
 
 
 def detectable_at(claim: Claim, rate: float, runs: int, alpha: float) -> float:
-    """The loss that it takes to refute the claim with an event no likelier than `rate`."""
+    """Return the loss that it takes to refute the claim with an event of at most this rate."""
     return _turning_loss(claim, lambda step: (rate * runs, rate * runs * (1 - step)), runs, alpha)
 
 
-def sees_double(claim: Claim, runs: int, alpha: float) -> bool:
-    """Return whether so many runs could show twice a claimed loss, in an event of even odds."""
-    return not claim.loss or detectable_at(claim, 0.5, runs, alpha) <= 2 * claim.loss
-
-
 def blind_below(claim: Claim, runs: int, alpha: float) -> float:
-    """The rate under which an event refutes nothing, even if the neighbour never gives it."""
+    """Return the rate below which an event refutes nothing, even if one input never gives it."""
 
     def within(exponent: float) -> bool:
         return loss_at_least(claim, runs**exponent, 0, runs, alpha) <= claim.loss
@@ -179,7 +212,10 @@ def blind_below(claim: Claim, runs: int, alpha: float) -> float:
 def _turning_loss(
     claim: Claim, counts: Callable[[float], tuple[float, float]], runs: int, alpha: float
 ) -> float:
-    """The loss at which the verdict turns, as `counts` draw apart between 0 and 1."""
+    """Return the loss at which the claim is first refuted, as an event's counts draw apart.
+
+    `counts` gives the two counts for each step from 0, where they are equal, to 1.
+    """
 
     def within(step: float) -> bool:
         return loss_at_least(claim, *counts(step), runs, alpha) <= claim.loss
@@ -191,7 +227,7 @@ def _turning_loss(
 
 
 def one_run_epsilon(right: ArrayLike, guesses: ArrayLike, alpha: float) -> Floats:
-    """Steinke, Nasr and Jagielski's bound for pure DP, from guesses at canaries' fair coins.
+    """Return Steinke, Nasr and Jagielski's bound on ε, from guesses at canaries' fair coins.
 
     Given the guesses, the number that are right is stochastically at most binomial with the rate
     of randomized response, however the canaries interact. So which canaries get a guess may
@@ -201,7 +237,7 @@ def one_run_epsilon(right: ArrayLike, guesses: ArrayLike, alpha: float) -> Float
 
 
 def one_run_bound(epsilon: float, right: int, guesses: int, alpha: float) -> Bound:
-    """`one_run_epsilon`, with what it could have detected."""
+    """Bound ε from one run's guesses at canaries, and say what so many guesses could show."""
 
     def within(rate: float) -> bool:
         return bool(one_run_epsilon(rate * guesses, guesses, alpha) <= epsilon)
@@ -211,9 +247,10 @@ def one_run_bound(epsilon: float, right: int, guesses: int, alpha: float) -> Bou
 
 
 def rho_of_guesses(right: float, wrong: float) -> float:
-    """The least ρ that lets guesses at a fair coin be right and wrong at these rates.
+    """Return the least ρ that lets guesses at a fair coin be right and wrong at these rates.
 
-    Flipping the coin swaps right and wrong and leads to a neighbouring input, so zCDP bounds each
+    Flipping the coin swaps right and wrong and candidates to a neighbouring input, so zCDP bounds
+    each
     Rényi divergence between (right, wrong, abstained) and (wrong, right, abstained).
     """
     if right <= wrong:
@@ -223,7 +260,7 @@ def rho_of_guesses(right: float, wrong: float) -> float:
 
 
 def many_runs_bound(rho: float, right: Floats, wrong: Floats, alpha: float) -> Bound:
-    """A bound for zCDP, from the share of canaries guessed right and wrong in each run.
+    """Bound ρ from below, given the shares of canaries guessed right and wrong in each run.
 
     One run is not enough: zCDP lets a mechanism leak much about every canary at once, if it does
     so rarely. So only the runs count as independent, and not the canaries within one.

@@ -1,8 +1,8 @@
-"""The claim under audit: stated by the caller, or read from an OpenDP measurement's map."""
+"""Find the claim under audit: the caller states it, or a measurement's privacy map gives it."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 from opendp.core import measurement_map
 from opendp.measures import approximate, max_divergence, zero_concentrated_divergence
@@ -12,9 +12,12 @@ from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.core.errors import InvalidArgument, positive_number
 from dptraj_opendp.core.plugins import invoke
 
+Mechanism = Callable[..., object]
+"""A mechanism is an OpenDP measurement, or a plain function of the data."""
+
 
 def stated_claim(epsilon: float | None, delta: float, rho: float | None) -> Claim:
-    """The claim that these arguments make."""
+    """Return the claim of `epsilon` with an optional `delta`, or of `rho`, and refuse a mixture."""
     if epsilon is not None and rho is None:
         loss = 0.0 if epsilon == 0 else positive_number("epsilon", epsilon)
         return Claim("epsilon", loss, 0.0 if delta == 0 else positive_number("delta", delta, 1))
@@ -26,7 +29,7 @@ def stated_claim(epsilon: float | None, delta: float, rho: float | None) -> Clai
 def claim_of(
     mechanism: object, d_in: object, epsilon: float | None, delta: float, rho: float | None
 ) -> Claim:
-    """The stated claim, or else what a measurement's privacy map gives for `d_in`."""
+    """Return the stated claim, or else what a measurement's privacy map gives for `d_in`."""
     if not callable(mechanism):
         raise InvalidArgument(
             f"the mechanism must be a Measurement or a function, not {type(mechanism).__name__}"
@@ -43,6 +46,6 @@ def claim_of(
     raise InvalidArgument(f"no claim can be read from the measure {measure}: give epsilon or rho")
 
 
-def call(mechanism: Any, data: object) -> Any:
+def call(mechanism: Mechanism, data: object) -> object:
     """Run a measurement or a plain function once."""
     return invoke(mechanism, data) if isinstance(mechanism, Measurement) else mechanism(data)

@@ -1,4 +1,4 @@
-"""True distances between two outputs, and exact sameness, computed apart from any declared map."""
+"""Measure the true distance between two outputs, without relying on any declared map."""
 
 from __future__ import annotations
 
@@ -27,17 +27,20 @@ _NORMS = {"AbsoluteDistance": 1, "L1Distance": 1, "L2Distance": 2}
 
 
 def metric_name(metric: Metric) -> str:
-    """The name of a metric without its type arguments."""
+    """Return the name of an OpenDP metric without its type arguments."""
     return str(metric).partition("(")[0]
 
 
 def norm_of(metric: Metric) -> int | None:
-    """1 or 2 for a metric on numbers, or None."""
+    """Return 1 or 2 for an L1 or L2 metric on numbers, and None for any other metric."""
     return _NORMS.get(metric_name(metric))
 
 
 def vector_distance(first: Any, second: Any, norm: int) -> float:
-    """The L1 or L2 distance. Integers are subtracted exactly; unlike shapes are infinitely far."""
+    """Return the L1 or L2 distance between two numbers, arrays, dicts or frames.
+
+    Integers are subtracted exactly, and arrays of different shapes are infinitely far apart.
+    """
     if frames.is_labelled(type(first)):
         first, second = frames.cells_of(first)[1], frames.cells_of(second)[1]
     if isinstance(first, Mapping):
@@ -52,19 +55,17 @@ def vector_distance(first: Any, second: Any, norm: int) -> float:
     return math.inf if math.isnan(distance) else distance
 
 
-def fingerprint(value: Any) -> Hashable:
-    """A value that is equal for equal contents, with NaN equal to itself."""
+def fingerprint(value: object) -> Hashable:
+    """Return a hashable value that is equal for equal contents, with NaN equal to itself."""
     if isinstance(value, str | bytes | int):
         return value
     if isinstance(value, pl.DataFrame):
         return fingerprint([(each.name, str(each.dtype), each.to_numpy()) for each in value])
     if has_fields(type(value)):
         return type(value).__name__, fingerprint(fields_of(value, ""))
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufmM":
         plain = np.where(value == value, value + 0.0, np.nan) if value.dtype.kind == "f" else value
         return value.shape, value.dtype.str, plain.tobytes()
-    if isinstance(value, np.ndarray) and value.dtype.kind in "mM":
-        return value.shape, value.dtype.str, value.tobytes()
     if isinstance(value, np.ndarray) and value.dtype.names:
         return str(value.dtype), fingerprint(value.tolist())
     if isinstance(value, np.ndarray | np.generic):
@@ -79,14 +80,13 @@ def fingerprint(value: Any) -> Hashable:
         return ("nan",)
     if hasattr(value, "to_dict"):
         return fingerprint(value.to_dict())
-    if not isinstance(value, Hashable) or _compared_by_identity(value):
-        if hasattr(value, "__dict__"):
-            return fingerprint(vars(value))
-        if re.search(r"\.\.\.|…| at 0x", text := repr(value)):  # It does not show all of itself.
-            raise InvalidArgument(f"cannot compare a {type(value).__name__}: convert it to lists")
-        return text
-    hashable: Hashable = value
-    return hashable
+    if isinstance(value, Hashable) and any("__eq__" in vars(k) for k in type(value).__mro__[:-1]):
+        return value
+    if hasattr(value, "__dict__"):
+        return fingerprint(vars(value))
+    if re.search(r"\.\.\.|…| at 0x", text := repr(value)):  # It does not show all of itself.
+        raise InvalidArgument(f"cannot compare a {type(value).__name__}: convert it to lists")
+    return text
 
 
 def has_fields(kind: type) -> bool:
@@ -96,17 +96,21 @@ def has_fields(kind: type) -> bool:
     return record or labelled or issubclass(kind, np.ma.MaskedArray)
 
 
-def fields_of(value: Any, name: str) -> dict[str, Any]:
+def fields_of(value: Any, name: str) -> dict[str, object]:
     """Return the parts of a frame, series, masked array or record, by expressions in `name`."""
     if frames.from_pandas(type(value), "Index"):
         value = value.to_frame(index=False)
     if frames.is_labelled(type(value)):
         return frames.parts_of(value, name)
-    fields: dict[str, Any] = {}
+    fields: dict[str, object] = {}
     if np.ma.isMaskedArray(value):
         fields = {"data": value.data, "mask": np.ma.getmaskarray(value)}
     elif attrs.has(type(value)):
-        fields = _attributes(value)
+        # Whatever else was put on the object counts too, but not what it caches.
+        for key, item in getattr(value, "__dict__", {}).items():
+            if not isinstance(getattr(type(value), key, None), cached_property):
+                fields[key] = item
+        fields |= attrs.asdict(value, recurse=False)
     elif dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         fields |= getattr(value, "__dict__", {})
@@ -115,28 +119,14 @@ def fields_of(value: Any, name: str) -> dict[str, Any]:
     return {f"{name}.{field}": item for field, item in fields.items()}
 
 
-def public_attributes(value: object, name: str) -> dict[str, Any]:
+def public_attributes(value: object, name: str) -> dict[str, object]:
     """Return what a subclass of a number or of a container carries beside its content."""
     extra = getattr(value, "__dict__", {})
     return {f"{name}.{key}": item for key, item in extra.items() if not key.startswith("_")}
 
 
-def _attributes(value: Any) -> dict[str, Any]:
-    """The fields of an attrs object and all else that was put on it, but for what it caches."""
-    extra = {
-        name: item
-        for name, item in getattr(value, "__dict__", {}).items()
-        if not isinstance(getattr(type(value), name, None), cached_property)
-    }
-    return extra | attrs.asdict(value, recurse=False)
-
-
-def _compared_by_identity(value: object) -> bool:
-    return not any("__eq__" in vars(kind) for kind in type(value).__mro__[:-1])
-
-
 def _units(data: Any, by_user: bool) -> Counter[Hashable]:
-    """The privacy units of a collection, as a multiset. A user's code is no part of the user."""
+    """Return the privacy units of a collection as a multiset, ignoring the codes of users."""
     if isinstance(data, LocalShards):
         return sum((_units(shard, by_user) for shard in data), Counter())
     if isinstance(data, CellPaths):
@@ -156,14 +146,14 @@ def _units(data: Any, by_user: bool) -> Counter[Hashable]:
 
 
 def distance_in(domain: Domain, metric: Metric) -> Distance:
-    """The function that measures `metric` on members of `domain`."""
+    """Return the function that measures `metric` between two members of `domain`."""
     if (norm := norm_of(metric)) is not None:
         return lambda first, second: vector_distance(first, second, norm)
     if metric_name(metric) != "SymmetricDistance":
         raise InvalidArgument(f"no distance is built in for {metric}: give a distance function")
     by_user = isinstance(domain, ExtrinsicDomain) and domain.descriptor == "user"
 
-    def symmetric(first: Any, second: Any) -> float:
+    def symmetric(first: object, second: object) -> float:
         x, y = _units(first, by_user), _units(second, by_user)
         return (x - y).total() + (y - x).total()
 

@@ -17,12 +17,12 @@ import numpy as np
 from scipy.special import ndtri
 
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.audit.tool.search.cells import Partitions
-from dptraj_opendp.audit.tool.search.features import Layout, Table, lay_out
+from dptraj_opendp.audit.tool.search.features import FeatureSpec, RunTable, extract_features
 from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block, is_value
+from dptraj_opendp.audit.tool.search.partitions import Partitions
 from dptraj_opendp.audit.tool.search.scores import (
     SIDES,
-    Score,
+    RunScore,
     merit,
     plain_scores,
     sides,
@@ -32,12 +32,14 @@ from dptraj_opendp.audit.tool.search.sums import Additive, Linear
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 PILOT_RUNS: Final = 1 << 17
+"""The pilot sample, from which features are extracted, has at most this many runs an input."""
 PILOT_VALUES: Final = 1 << 21
+"""The pilot sample holds at most this many values for each input, to bound its memory."""
 STUDIED_COLUMNS: Final = 24
+"""Only this many columns of an output are studied closely: those that differ most."""
 
-Row = dict[str, float]
-Draw = Callable[[int], Iterator[tuple[Block, Block]]]
-"""Gives that many fresh runs on each of two inputs, a block at a time."""
+PairSampler = Callable[[int], Iterator[tuple[Block, Block]]]
+"""A pair sampler yields a given number of fresh runs on each of two inputs, block by block."""
 
 _FEWEST_TO_FIT: Final = 20
 _FINALISTS: Final = 10
@@ -47,9 +49,13 @@ _NO_LOSS: Final = 1e-4
 
 @attrs.frozen(eq=False)
 class Event:
-    """A score on one of the `SIDES` of `thresholds[cut]`, which is likelier on input `likelier`."""
+    """An event holds where a run's score is on one side of `thresholds[cut]`.
 
-    score: Score
+    `side` is an index into `SIDES`, and `likelier` is the input (0 or 1) on which the event is
+    commoner. `merit` estimates the loss that it shows, and `example` is an output that is in it.
+    """
+
+    score: RunScore
     thresholds: Floats
     cut: int
     side: int
@@ -57,15 +63,15 @@ class Event:
     merit: float
     example: str = ""
 
-    def holds(self, table: Table) -> Ints:
-        """The runs that are in the event."""
+    def holds(self, table: RunTable) -> Ints:
+        """Return the positions of the runs that are in the event."""
         scores, threshold = self.score(table), self.thresholds[self.cut]
         compared = scores < threshold if self.side % 2 else scores >= threshold
         return np.flatnonzero(compared == (self.side < 2))
 
     @property
     def upward(self) -> bool:
-        """Whether a higher score is deeper in the event."""
+        """Return whether the event holds for high scores, and not for low ones."""
         return self.side in (0, 3)
 
     def __str__(self) -> str:
@@ -76,59 +82,68 @@ class Event:
 
 
 @attrs.define(eq=False)
-class Tally:
-    """For one score, the hits by input, by side of a threshold, and by threshold."""
+class HitCounts:
+    """This counts the runs whose score is on each side of each of some thresholds.
 
-    score: Score
+    `hits` is indexed by input, by side and by threshold.
+    """
+
+    score: RunScore
     thresholds: Floats
     runs: int = 0
     hits: Ints = attrs.Factory(lambda: np.zeros((2, len(SIDES), 1), np.int64))
 
-    def add(self, tables: Sequence[Table]) -> None:
-        """Count as many runs on each input."""
+    def add(self, tables: Sequence[RunTable]) -> None:
+        """Count one table of runs for each input. The two must be equally long."""
         self.runs += len(tables[0])
         hits = np.stack([sides(self.score.of(table), self.thresholds) for table in tables])
         self.hits = self.hits + hits
 
     def best(self, claim: Claim, margin: float) -> Event:
-        """The threshold with the greatest loss after `margin` standard errors are taken off."""
+        """Return the event that shows the greatest loss, less `margin` standard errors."""
         merits = merit(self.hits, self.runs, claim, margin)
         likelier, side, cut = map(int, np.unravel_index(merits.argmax(), merits.shape))
         return Event(self.score, self.thresholds, cut, side, likelier, float(merits.max()))
 
 
-def search(draw: Draw, runs: int, claim: Claim, low_bits: bool) -> tuple[Layout, list[Event]]:
-    """The best event by a confidence bound that allows for their number, and then its rivals."""
-    fitting = runs // 2 if runs >= 2 * _FEWEST_TO_FIT else runs
-    layout, pilot = _pilot(draw, fitting)
-    count = len(pilot) // 2
-    halves = [Table(layout, part) for part in (pilot.columns[:, :count], pilot.columns[:, count:])]
-    chosen, tallies = _screen(halves, claim, low_bits)
+def search(
+    draw: PairSampler, runs: int, claim: Claim, low_bits: bool
+) -> tuple[FeatureSpec, list[Event]]:
+    """Search `runs` runs on each input, and return their features and the best events.
 
-    def tables(count: int) -> Iterator[list[Table]]:
-        return ([layout.table(block) for block in pair] for pair in draw(count))
+    The first event has the best confidence bound, allowing for the number of candidates. The others
+    are its rivals.
+    """
+    fitting = runs // 2 if runs >= 2 * _FEWEST_TO_FIT else runs
+    spec, pilot = _pilot(draw, fitting)
+    count = len(pilot) // 2
+    halves = [RunTable(spec, part) for part in np.hsplit(pilot.columns, 2)]
+    chosen, counted = _screen(halves, claim, low_bits)
+
+    def tables(count: int) -> Iterator[list[RunTable]]:
+        return ([spec.table(block) for block in pair] for pair in draw(count))
 
     if fitting < runs:
         scores = _fit(pilot, chosen, low_bits, itertools.chain([halves], tables(fitting - count)))
-        tallies += [Tally(score, thresholds_of(score.of(pilot))) for score in scores]
+        counted += [HitCounts(score, thresholds_of(score.of(pilot))) for score in scores]
 
     # Among this many candidates, luck alone gives the best about this many standard errors.
-    margin = float(-ndtri(1 / (2 + 2 * sum(len(tally.thresholds) for tally in tallies))))
-    heat = min(runs - fitting, max((runs - fitting) // 4, PILOT_RUNS))
-    for stage in (heat, runs - fitting - heat):
+    margin = float(-ndtri(1 / (2 + 2 * sum(len(counts.thresholds) for counts in counted))))
+    first_stage = min(runs - fitting, max((runs - fitting) // 4, PILOT_RUNS))
+    for stage in (first_stage, runs - fitting - first_stage):
         for pair in tables(stage):
-            for tally in tallies:
-                tally.add(pair)
-        tallies = sorted(tallies, key=lambda tally: -tally.best(claim, 0.7 * margin).merit)
-        del tallies[_FINALISTS:]
+            for counts in counted:
+                counts.add(pair)
+        counted = sorted(counted, key=lambda counts: -counts.best(claim, 0.7 * margin).merit)
+        del counted[_FINALISTS:]
 
-    return layout, [_with_example(event, pilot) for event in _shortlist(tallies, claim, margin)]
+    return spec, [_with_example(event, pilot) for event in _shortlist(counted, claim, margin)]
 
 
 def _fit(
-    pilot: Table, chosen: Sequence[int], low_bits: bool, pairs: Iterable[Sequence[Table]]
-) -> list[Score]:
-    """Estimates of the likelihood ratio. Each model keeps only sums over the runs."""
+    pilot: RunTable, chosen: Sequence[int], low_bits: bool, pairs: Iterable[Sequence[RunTable]]
+) -> list[RunScore]:
+    """Fit models to pairs of runs, and return their estimates of the likelihood ratio as scores."""
     models: list[Partitions | Additive | Linear] = [Partitions(pilot, chosen, low_bits)]
     if len(pilot.columns) > 1:
         models += [Additive(pilot, chosen), Linear(pilot)]
@@ -138,31 +153,34 @@ def _fit(
     return [score for model in models for score in model.scores()]
 
 
-def _shortlist(tallies: Sequence[Tally], claim: Claim, margin: float) -> list[Event]:
-    """The best event, and its rivals. The test has more runs, so it may tell that one is better."""
+def _shortlist(counted: Sequence[HitCounts], claim: Claim, margin: float) -> list[Event]:
+    """Return the best event and its rivals, one of which may do better in the longer test."""
     best, bold = (
-        max((tally.best(claim, errors) for tally in tallies), key=lambda event: event.merit)
+        max((counts.best(claim, errors) for counts in counted), key=lambda event: event.merit)
         for errors in (margin, margin / 2)
     )
     events = [best, bold]
-    for tally in tallies[:_RIVAL_SCORES]:
-        rival = tally.best(claim, 0.7 * margin)
-        hits = tally.hits[rival.likelier, rival.side]
-        hopes = merit(tally.hits, tally.runs, claim, 0)[rival.likelier, rival.side]
+    for counts in counted[:_RIVAL_SCORES]:
+        rival = counts.best(claim, 0.7 * margin)
+        hits = counts.hits[rival.likelier, rival.side]
+        hopes = merit(counts.hits, counts.runs, claim, 0)[rival.likelier, rival.side]
         for times in (1, 1 / 3, 3, 1 / 9):
             cut = int(np.abs(np.log((hits + 0.1) / (times * hits[rival.cut] + 0.1))).argmin())
             if hopes[cut] > max(0.8 * best.merit, _NO_LOSS):
                 events.append(attrs.evolve(rival, cut=cut))
     distinct: dict[object, Event] = {}
     for event in events:
-        hits = next(tally.hits for tally in tallies if tally.score is event.score)
+        hits = next(counts.hits for counts in counted if counts.score is event.score)
         # Events with the very same counts are all but surely one event under two names.
         distinct.setdefault(tuple(hits[:, event.side, event.cut]), event)
     return list(distinct.values())
 
 
-def _pilot(draw: Draw, most: int) -> tuple[Layout, Table]:
-    """Runs on the first input and then as many on the second, as far as memory allows."""
+def _pilot(draw: PairSampler, most: int) -> tuple[FeatureSpec, RunTable]:
+    """Draw up to `most` runs on each input, as memory allows, and extract their features.
+
+    The table holds all the runs on the first input, and then those on the second.
+    """
     pairs: list[tuple[Block, Block]] = []
     runs, wanted = 0, min(most, 256)
     while runs < wanted:
@@ -171,31 +189,34 @@ def _pilot(draw: Draw, most: int) -> tuple[Layout, Table]:
         names = {name for pair in pairs for block in pair for name in block.columns}
         width = sum(map(is_value, names))
         wanted = min(most, PILOT_RUNS, PILOT_VALUES // min(width or 1, MAX_COLUMNS))
-    blocks = [pair[side] for side in (0, 1) for pair in pairs]
-    return lay_out(blocks)
+    return extract_features([pair[side] for side in (0, 1) for pair in pairs])
 
 
-def _screen(halves: Sequence[Table], claim: Claim, low_bits: bool) -> tuple[list[int], list[Tally]]:
-    """The summaries and the columns that differ most, with the pilot's tally of their scores."""
-    layout, width = halves[0].layout, len(halves[0].columns)
-    tallies: dict[int, list[Tally]] = {}
-    for index in range(len(layout.features)):
-        for score in plain_scores(layout, index, low_bits):
-            tally = Tally(score, thresholds_of(*map(score.of, halves)))
-            tally.add(halves)
-            tallies.setdefault(index, []).append(tally)
+def _screen(
+    halves: Sequence[RunTable], claim: Claim, low_bits: bool
+) -> tuple[list[int], list[HitCounts]]:
+    """Choose the summaries and the columns that differ most between the pilot's two inputs.
+
+    Return their indices, and the pilot's counts for each of their plain scores.
+    """
+    spec, width = halves[0].spec, len(halves[0].columns)
+    counted: dict[int, list[HitCounts]] = {}
+    for index in range(len(spec.features)):
+        for score in plain_scores(spec, index, low_bits):
+            counts = HitCounts(score, thresholds_of(*map(score.of, halves)))
+            counts.add(halves)
+            counted.setdefault(index, []).append(counts)
         for half in halves:
             half.known.clear()
     pure, margin = Claim("epsilon", 0, claim.delta), math.sqrt(2 * math.log(50 * width))
-    ranked = sorted(
-        range(width), key=lambda i: -max(t.best(pure, margin).merit for t in tallies[i])
-    )
-    chosen = [*ranked[:STUDIED_COLUMNS], *range(width, len(layout.features))]
-    return chosen, [tally for index in chosen for tally in tallies[index]]
+    merits = [max(c.best(pure, margin).merit for c in counted[index]) for index in range(width)]
+    ranked = sorted(range(width), key=lambda index: -merits[index])
+    chosen = [*ranked[:STUDIED_COLUMNS], *range(width, len(spec.features))]
+    return chosen, [counts for index in chosen for counts in counted[index]]
 
 
-def _with_example(event: Event, pilot: Table) -> Event:
-    """A fitted score means little by its name, so add the output that is deepest in its event."""
+def _with_example(event: Event, pilot: RunTable) -> Event:
+    """Give an event on a fitted score its most typical output, since its name says little."""
     if not event.score.opaque or not len(inside := event.holds(pilot)):
         return event
     scores = event.score(pilot)[inside]
@@ -204,13 +225,13 @@ def _with_example(event: Event, pilot: Table) -> Event:
 
 
 def curve(present: Floats, absent: Floats) -> tuple[tuple[float, float], ...]:
-    """(false alarms, misses), from the rising rates of nested events on the two inputs."""
+    """Return pairs of (false alarms, misses), from the rising rates of nested events."""
     points = zip(absent.round(5).tolist(), (1 - present).round(5).tolist(), strict=True)
     return tuple(dict.fromkeys([(0.0, 1.0), *points, (1.0, 0.0)]))
 
 
 def trade_off(present: Floats, absent: Floats) -> tuple[tuple[float, float], ...]:
-    """(false alarms, misses) of guessing "present" at or above each threshold."""
+    """Return the (false alarms, misses) of guessing "present" at or above each threshold."""
     if not len(present) or not len(absent):
         return ()
     thresholds = thresholds_of(present, absent)[::-1]

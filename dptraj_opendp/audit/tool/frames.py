@@ -1,12 +1,15 @@
-"""The frames and series of pandas and polars, as plain values. pandas is never imported first."""
+"""Read the frames and series of pandas and polars as plain values, without importing pandas."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Container
+from typing import Any, TypeAlias, TypeGuard
 
 import polars as pl
+
+Frame: TypeAlias = Any
+"""A frame or series comes from polars or from pandas, which is optional and has no types."""
 
 
 def from_pandas(kind: type, *names: str) -> bool:
@@ -15,9 +18,9 @@ def from_pandas(kind: type, *names: str) -> bool:
     return pandas is not None and issubclass(kind, tuple(getattr(pandas, name) for name in names))
 
 
-def is_frame(kind: type) -> bool:
-    """Return whether a type is a data frame."""
-    return issubclass(kind, pl.DataFrame) or from_pandas(kind, "DataFrame")
+def is_frame(value: object) -> TypeGuard[Frame]:
+    """Return whether a value is a data frame."""
+    return isinstance(value, pl.DataFrame) or from_pandas(type(value), "DataFrame")
 
 
 def is_labelled(kind: type) -> bool:
@@ -25,37 +28,40 @@ def is_labelled(kind: type) -> bool:
     return issubclass(kind, pl.DataFrame | pl.Series) or from_pandas(kind, "DataFrame", "Series")
 
 
-def rows_of(frame: Any) -> list[tuple[Any, ...]]:
+def rows_of(frame: Frame) -> list[tuple[object, ...]]:
     """Return the rows of a frame, without its index."""
     return list(zip(*columns_of(frame).values(), strict=True))
 
 
-def take(data: Any, places: Sequence[int]) -> Any:
-    """Return some records of a list, tuple, array or frame. A default index is numbered anew."""
+def without(data: Frame, dropped: Container[int]) -> Frame:
+    """Drop the records at some positions of a list, tuple, array or frame.
+
+    A pandas frame whose rows are merely numbered is numbered anew.
+    """
+    places = [place for place in range(len(data)) if place not in dropped]
     if isinstance(data, list | tuple):
         return type(data)(data[place] for place in places)
     if not from_pandas(type(data), "DataFrame"):
-        return data[list(places)] if places else data[:0]
-    taken = data.iloc[list(places)]
-    return taken.reset_index(drop=True) if index_of(data) is None else taken
+        return data[places] if places else data[:0]
+    return data.iloc[places].reset_index(drop=True) if index_of(data) is None else data.iloc[places]
 
 
-def joined(frame: Any, rows: Any) -> Any:
+def joined(frame: Frame, rows: Frame) -> Frame:
     """Return a frame with more rows at its end."""
     if isinstance(frame, pl.DataFrame):
         return pl.concat([frame, rows], rechunk=True)
     return sys.modules["pandas"].concat([frame, rows], ignore_index=True)
 
 
-def index_of(table: Any) -> list[Any] | None:
+def index_of(table: Frame) -> list[object] | None:
     """Return the labels of the rows, or None if the rows are merely numbered from zero."""
     labels = [] if isinstance(table, pl.DataFrame | pl.Series) else table.index.to_list()
     return None if all(type(at) is int and at == i for i, at in enumerate(labels)) else labels
 
 
-def columns_of(table: Any) -> dict[str, list[Any]]:
+def columns_of(table: Frame) -> dict[str, list[object]]:
     """Return the values of each column by its subscript, which is empty for a series."""
-    if not is_frame(type(table)):
+    if not is_frame(table):
         return {"": table.to_list()}
     pairs = table.to_dict().items() if isinstance(table, pl.DataFrame) else table.items()
     distinct = len(set(table.columns)) == len(table.columns)
@@ -65,10 +71,10 @@ def columns_of(table: Any) -> dict[str, list[Any]]:
     }
 
 
-def header_of(table: Any) -> dict[str, Any]:
+def header_of(table: Frame) -> dict[str, object]:
     """Return all that a frame or series holds beside its rows, by the attribute that has it."""
-    header: dict[str, Any]
-    if is_frame(type(table)):
+    header: dict[str, object]
+    if is_frame(table):
         header = {".columns": list(table.columns), ".dtypes": list(map(_dtype, table.dtypes))}
     else:
         header = {".name": table.name, ".dtype": _dtype(table.dtype)}
@@ -81,14 +87,14 @@ def header_of(table: Any) -> dict[str, Any]:
     return header
 
 
-def _dtype(dtype: Any) -> object:
+def _dtype(dtype: Frame) -> object:
     """Spell a type in full. The categories that no row uses are part of it."""
     if from_pandas(type(dtype), "CategoricalDtype"):
         return {"categories": dtype.categories.to_list(), "ordered": dtype.ordered}
     return str(dtype)
 
 
-def cells_of(table: Any) -> tuple[list[Any] | None, dict[str, Any]]:
+def cells_of(table: Frame) -> tuple[list[object] | None, dict[str, object]]:
     """Return the labels of the rows in order, and each value by its column and its row's label.
 
     Without an index, the columns of text label the rows, as they do after a `group_by`. A value is
@@ -108,7 +114,7 @@ def cells_of(table: Any) -> tuple[list[Any] | None, dict[str, Any]]:
     return labels, {f"{key}[{row}]": value for key, row, value in cells}
 
 
-def parts_of(table: Any, name: str) -> dict[str, Any]:
+def parts_of(table: Frame, name: str) -> dict[str, object]:
     """Return the whole content of a frame or series, each part by an expression in `name`."""
     labels, cells = cells_of(table)
     parts = {name + key: value for key, value in (header_of(table) | cells).items()}

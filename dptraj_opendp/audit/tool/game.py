@@ -1,24 +1,31 @@
-"""One distinguishing game: choose events on some runs, test them on others, and word the result."""
+"""Play one distinguishing game: choose events on some runs, and test them on others."""
 
 from __future__ import annotations
 
 import math
 from typing import Final, NamedTuple
 
+import attrs
 import numpy as np
 
 from dptraj_opendp.audit.results import SYMBOLS, Check, Witness, figure, game_power
 from dptraj_opendp.audit.tool import bounds, events
 from dptraj_opendp.audit.tool.bounds import Claim
+from dptraj_opendp.audit.tool.runs import MechanismRunner
+from dptraj_opendp.audit.tool.witnesses import Pair, brief
 from dptraj_opendp.core.errors import InvalidArgument
 
 CURVE_RUNS: Final = 100_000
+"""A game's plot of error rates is drawn from about this many runs on each input."""
 SUSPICION: Final = 0.02
-"""The false-alarm rate at which the counts of a game that passed are called suspicious."""
+"""A game that passed is called suspicious if it would fail at this false-alarm rate."""
 
 
 class _Test(NamedTuple):
-    """An event, its counts on its likelier input and on the other, and its share of α."""
+    """An event happened `often` times on its likelier input and `seldom` times on the other.
+
+    `alpha` is the false-alarm rate at which those counts are tested.
+    """
 
     event: events.Event
     often: int
@@ -27,29 +34,33 @@ class _Test(NamedTuple):
 
 
 class Game:
-    """The events that were chosen on `runs` early runs, and their counts in the later ones."""
+    """A game chooses events on `runs` early runs on a pair of inputs, and counts them in others.
 
-    def __init__(self, early: events.Draw, runs: int, claim: Claim, low_bits: bool) -> None:
-        self.claim = claim
-        self.layout, self.chosen = events.search(early, runs, claim, low_bits)
-        self.curves = {e.score: events.Tally(e.score, e.thresholds) for e in self.chosen}
+    `second` describes the second input, for the witness.
+    """
+
+    def __init__(self, runner: MechanismRunner, pair: Pair, second: str, runs: int) -> None:
+        self.runner, self.pair, self.neighbours = runner, pair, (brief(pair[0]), second)
+        self.claim, self.draw = runner.claim, runner.tested_pairs(*pair)
+        self.spec, self.chosen = runner.search(*pair, runs)
+        self.curves = {e.score: events.HitCounts(e.score, e.thresholds) for e in self.chosen}
         self.counts = np.zeros((len(self.chosen), 2), np.int64)
-        self.runs, self.unread = 0, self.layout.unread
+        self.runs, self.unread = 0, self.spec.unread
 
-    def test(self, late: events.Draw, runs: int, alpha: float) -> bool:
+    def test(self, runs: int, alpha: float) -> bool:
         """Count `runs` more runs, and return whether all so far refute the claim at `alpha`.
 
         The best event has half of `alpha`, and its rivals share the rest. If the draw is cut
         short, none of its runs is counted, since those that ended in time are no fair sample.
         """
         counts = self.counts.copy()
-        for pair in late(runs):
+        for pair in self.draw(runs):
             self.unread = self.unread or pair[0].unread or pair[1].unread
-            tables = [self.layout.table(block) for block in pair]
+            tables = [self.spec.table(block) for block in pair]
             counts += [[len(event.holds(table)) for table in tables] for event in self.chosen]
-            for tally in self.curves.values():
-                if tally.runs < CURVE_RUNS:
-                    tally.add(tables)
+            for curve in self.curves.values():
+                if curve.runs < CURVE_RUNS:
+                    curve.add(tables)
         self.counts, self.runs = counts, self.runs + runs
         rivals = len(self.chosen) - 1
         alphas = [alpha / 2, *[alpha / 2 / rivals] * rivals] if rivals else [alpha]
@@ -61,9 +72,10 @@ class Game:
         return self._lower_bound(self.best) > self.claim.loss
 
     def _lower_bound(self, test: _Test) -> float:
+        """Return the lower confidence bound on the loss that one event's counts give."""
         return bounds.loss_at_least(self.claim, test.often, test.seldom, self.runs, test.alpha)
 
-    def check(self, name: str, neighbours: tuple[str, str], alpha: float, trials: int) -> Check:
+    def check(self, name: str, alpha: float, trials: int) -> Check:
         """Return the result of the latest test, or refuse to pass what could not be read."""
         claim, runs, (event, often, seldom, share) = self.claim, self.runs, self.best
         bound = bounds.repeated_runs_bound(claim, often, seldom, runs, share)
@@ -79,30 +91,19 @@ class Game:
             power += " The counts lean toward a violation: more trials would settle it."
         if not passed and event.score.low_bits:
             power += " The event reads how floats were rounded: low_bits=False looks past that."
-        tally = self.curves[event.score]
-        rates = tally.hits[:, event.side, :: -1 if event.upward else 1] / tally.runs
+        curve = self.curves[event.score]
+        rates = curve.hits[:, event.side, :: -1 if event.upward else 1] / curve.runs
         hits = (seldom, often) if event.likelier else (often, seldom)
         seen = f"{event}, in {hits[0]:,} and {hits[1]:,} of {runs:,} held-apart runs"
-        return Check(
-            name=name,
-            kind="game",
-            quantity=claim.quantity,
-            claimed=claim.loss,
-            lower_bound=bound.lower,
-            delta=claim.delta,
-            alpha=alpha,
-            trials=trials,
-            detectable=bound.detectable,
-            power=power,
-            witness=Witness(neighbours, seen),
-            passed=passed,
-            suspicious=suspicious,
-            trade_off=events.curve(rates[event.likelier], rates[1 - event.likelier]),
-        )
+        witness = Witness(self.neighbours, seen + self.runner.errors_on(*self.pair))
+        check = claim.check(name, "game", bound.lower, witness, power, trials)
+        check = attrs.evolve(check, alpha=alpha, detectable=bound.detectable, suspicious=suspicious)
+        points = events.curve(rates[event.likelier], rates[1 - event.likelier])
+        return attrs.evolve(check, trade_off=points)
 
 
 def _reach(claim: Claim, detectable: float, runs: int, alpha: float) -> str:
-    """What the game could have seen, and what it could not."""
+    """Say in words what loss a game of this length could have seen, and what it could not."""
     seen = game_power(claim.quantity, detectable, "in this one event, on these inputs")
     if math.isinf(detectable):
         return seen

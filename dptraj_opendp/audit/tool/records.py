@@ -1,4 +1,4 @@
-"""Awkward privacy units for this package's domains, so that a search needs no generator."""
+"""Draw edge-case privacy units for this package's domains, for the sensitivity search."""
 
 from __future__ import annotations
 
@@ -28,23 +28,23 @@ BOX: Final = Box(0, 0, 4, 3, planar=True)
 GRID: Final = Grid(BOX, 3, 4)
 
 PAUSE: Final = 600.0
-"""Some points are this many seconds apart, and some twice as many."""
+"""Some points of a drawn trip are this many seconds apart, and some twice as many."""
 
-_ODD: Final = (math.nan, math.inf, -math.inf, -0.0, 0.0, 3.0, 4.0, -1.0, 1e300, 5e-324)
-_PAUSES: Final = (0.0, 1.0, 1.0, PAUSE, 2 * PAUSE, -2 * PAUSE)
+_ODD: Final = np.array([math.nan, math.inf, -math.inf, -0.0, 0.0, 3.0, 4.0, -1.0, 1e300, 5e-324])
+_PAUSES: Final = np.array([0.0, 1.0, 1.0, PAUSE, 2 * PAUSE, -2 * PAUSE])
 _EARTH: Final = Box(-180, -90, 180, 90)
 _LATTICE: Final = 0.05
-"""The spacing in degrees of the points with which the Earth is searched for a step's box."""
+"""The search for the place where a step counts trips tries points this many degrees apart."""
 
 
-class Units(NamedTuple):
-    """How to draw one privacy unit of a domain, and how to make a data set from some units."""
+class UnitGenerator(NamedTuple):
+    """`draw` makes one random privacy unit, and `collect` makes a data set from a list of units."""
 
     draw: Callable[[np.random.Generator], Any]
-    collect: Callable[[list[Any]], Records]
+    collect: Callable[[list[Any]], object]
 
 
-def units_of(domain: Domain, counts: Callable[[Records], bool]) -> Units | None:
+def generator_for(domain: Domain, counts: Callable[[Records], bool]) -> UnitGenerator | None:
     """Return a generator for one of this package's domains, or None for any other.
 
     `counts` says whether a data set has another output than the empty one. Trips are drawn where
@@ -52,18 +52,17 @@ def units_of(domain: Domain, counts: Callable[[Records], bool]) -> Units | None:
     """
     descriptor = domain.descriptor if isinstance(domain, ExtrinsicDomain) else None
     if isinstance(descriptor, Grid):
-        return Units(partial(path, grid=descriptor), partial(CellPaths.from_lists, descriptor))
+        return UnitGenerator(
+            partial(path, grid=descriptor), partial(CellPaths.from_lists, descriptor)
+        )
     if not str(domain).startswith("TrajectoriesDomain("):
         return None
     rng = np.random.default_rng(0)
     usual = (BOX, SIMULATED_BOX, _EARTH)
     boxes = [box for box in usual if counts(of_trips([trip(rng, box) for _ in range(200)]))]
     boxes = boxes or [_counted_place(counts)]
-    draw = user if descriptor == "user" else trip
-    return Units(
-        lambda rng: draw(rng, boxes[rng.integers(len(boxes))]),
-        partial(of_users, rng=rng) if descriptor == "user" else of_trips,
-    )
+    draw, collect = (user, partial(of_users, rng=rng)) if descriptor == "user" else (trip, of_trips)
+    return UnitGenerator(lambda rng: draw(rng, boxes[rng.integers(len(boxes))]), collect)
 
 
 def _counted_place(counts: Callable[[Records], bool]) -> Box:
@@ -71,9 +70,8 @@ def _counted_place(counts: Callable[[Records], bool]) -> Box:
 
     def hit(points: Floats) -> bool:
         times = np.full(len(points), 1.7e9)
-        return counts(
-            Trajectories(points[:, 0], points[:, 1], np.arange(len(points) + 1), None, times)
-        )
+        offsets = np.arange(len(points) + 1)
+        return counts(Trajectories(points[:, 0], points[:, 1], offsets, None, times))
 
     east = np.arange(-180, 180, _LATTICE)
     for south in sorted(range(-90, 90, 5), key=lambda edge: abs(edge - 40)):
@@ -92,7 +90,7 @@ def _counted_place(counts: Callable[[Records], bool]) -> Box:
 
 
 def path(rng: np.random.Generator, grid: Grid = GRID) -> list[int]:
-    """Draw cells: often few, sometimes many, and sometimes back and forth between two."""
+    """Draw a path of grid cells: often short, sometimes long, and sometimes back and forth."""
     length = int(rng.integers(1, 7) if rng.random() < 0.7 else rng.integers(7, 80))
     cells = [int(rng.integers(grid.size))]
     shuttle = rng.random() < 0.2
@@ -104,7 +102,7 @@ def path(rng: np.random.Generator, grid: Grid = GRID) -> list[int]:
 
 
 def trip(rng: np.random.Generator, box: Box = BOX) -> Trip:
-    """Draw up to six points, some of them on an edge, outside the box or not numbers at all."""
+    """Draw a trip of up to six points, some on an edge, outside the box or not numbers at all."""
     size = int(rng.integers(7))
     low, high = np.reshape(box.edges, (2, 2, 1))
     inside = low + rng.integers(41, size=(2, size)) / 40 * (high - low)
@@ -115,21 +113,24 @@ def trip(rng: np.random.Generator, box: Box = BOX) -> Trip:
 
 
 def user(rng: np.random.Generator, box: Box = BOX) -> User:
-    """Draw up to seven trips, some of them the same."""
+    """Draw a user's trips: up to seven, some of which are the same."""
     trips = [trip(rng, box) for _ in range(rng.integers(1, 6))]
     return trips + trips[: rng.integers(3)]
 
 
 def of_trips(trips: list[Trip], users: list[int] | None = None) -> Trajectories:
-    """Return a collection with times, even if it is empty."""
+    """Return trips as a collection that has times, even if it is empty."""
     x, y, times = np.array([point for each in trips for point in each]).reshape(-1, 3).T
     return Trajectories(x, y, offsets_of([len(each) for each in trips]), users, times)
 
 
-def of_users(users: list[User], rng: np.random.Generator, strays: bool = False) -> Trajectories:
-    """Return everyone's trips in a random order, under random codes. `strays` belong to nobody."""
+def of_users(users: list[User], rng: np.random.Generator, unowned: bool = False) -> Trajectories:
+    """Return all users' trips in a random order, under random codes.
+
+    With `unowned`, up to two trips that belong to no user are added.
+    """
     codes = rng.permutation(len(users)).tolist()
     owned = [(code, each) for code, trips in zip(codes, users, strict=True) for each in trips]
-    owned += [(NO_USER, trip(rng)) for _ in range(rng.integers(3) if strays else 0)]
+    owned += [(NO_USER, trip(rng)) for _ in range(rng.integers(3) if unowned else 0)]
     owned = [owned[index] for index in rng.permutation(len(owned))]
     return of_trips([each for _, each in owned], [code for code, _ in owned])

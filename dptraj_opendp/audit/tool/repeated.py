@@ -1,14 +1,14 @@
-"""The distinguishing game on any mechanism: many runs on each of two neighbouring inputs."""
+"""Play the distinguishing game on any mechanism, with many runs on each of two neighbours."""
 
 from __future__ import annotations
 
 import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from types import EllipsisType
-from typing import Any, Final, NamedTuple, TypeVar
+from typing import Final, TypeVar
 
 import attrs
 from opendp.mod import Measurement
@@ -19,54 +19,44 @@ from dptraj_opendp.audit.results import (
     Check,
     Witness,
     check_alpha,
+    game_power,
     outcome,
     recorded,
     too_short,
 )
-from dptraj_opendp.audit.tool import bounds, events
-from dptraj_opendp.audit.tool.bounds import Claim
+from dptraj_opendp.audit.tool import bounds
 from dptraj_opendp.audit.tool.claims import claim_of
 from dptraj_opendp.audit.tool.game import Game
-from dptraj_opendp.audit.tool.runs import OutOfTime, Runner, in_turns
+from dptraj_opendp.audit.tool.runs import MechanismRunner, OutOfTime
 from dptraj_opendp.audit.tool.search.neighbours import Norm, neighbourhood
-from dptraj_opendp.audit.tool.search.outputs import Block, read_each
 from dptraj_opendp.audit.tool.search.pairs import PairSearch
 from dptraj_opendp.audit.tool.search.units import Groups, Rows
-from dptraj_opendp.audit.tool.witnesses import brief, difference
-from dptraj_opendp.core import runtime
+from dptraj_opendp.audit.tool.witnesses import Pair, brief, difference
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 
 D = TypeVar("D")
-T = TypeVar("T")
 
 SEARCH_SHARE: Final = 0.25
+"""This share of a game's runs chooses its events, and the rest test them."""
 MAX_TRIALS: Final = 10**9
 FIRST_ROUND: Final = 128
-"""The trials that the first round of a timed game is planned for."""
+"""The first round of a game with a time budget is planned for this many trials."""
 LAST_START: Final = 0.25
-"""The share of a timed game's budget after which no new round begins."""
+"""A game with a time budget begins no new round after this share of the budget is used."""
 RUNNING_SHARE: Final = 0.95
-"""The share of a time budget in which runs are drawn. The rest is for working out the result."""
+"""Runs are drawn for this share of a time budget. The rest is for working out the result."""
 
 
 class _Default(int):
-    """A default that can be told from the same number when a caller gives it."""
+    """This marks a default argument, to tell it from the same number given by a caller."""
 
 
 _TRIALS: Final = _Default(20_000)
 
 
-class _Round(NamedTuple):
-    """A game whose events are chosen, with its two inputs as they are and in words."""
-
-    game: Game
-    inputs: tuple[Any, Any]
-    neighbours: tuple[str, str]
-
-
 @recorded
 def audit_game(
-    mechanism: Measurement | Callable[[D], Any] | Callable[[D, int], Any],
+    mechanism: Measurement | Callable[[D], object] | Callable[[D, int], object],
     first: D,
     second: D | EllipsisType = ...,
     *,
@@ -74,7 +64,7 @@ def audit_game(
     epsilon: float | None = None,
     delta: float = 0.0,
     rho: float | None = None,
-    score: Callable[[Any], object] | None = None,
+    score: Callable[[object], object] | None = None,
     trials: int = _TRIALS,
     alpha: float = DEFAULT_ALPHA,
     threads: int = 1,
@@ -89,41 +79,39 @@ def audit_game(
     A quarter of the runs choose an event and a few rivals, which share `alpha`. The rest test
     them, with exact binomial bounds. Memory does not grow with `trials`.
 
-    Args:
-        mechanism: An OpenDP measurement, or a function of the data. Runs must be independent.
-        first, second: Neighbouring inputs. That they are `d_in` apart is taken on trust. Without
-            `second`, about as many runs again first search for the worst of the `neighbours`.
-        d_in: Their distance, for a measurement's privacy map and for that search.
-        epsilon, delta, rho: The claim. By default, what a measurement's privacy map says.
-        score: Turns an output into a number, or several. Without it the search reads the output
-            itself: numbers, strings and None, in any nesting of lists, arrays, sets, dicts,
-            dataclasses and pandas or polars frames, with their types, labels and order.
-        trials: Runs on each input. With `seconds` it is a limit, and only if it is given.
-        alpha: The most probability of finding a violation of a true claim, searches included.
-        threads: How many runs go on at once. The mechanism must be safe for that, which a
-            measurement that holds a privacy filter is not: build it anew inside a function.
-        name: What the result is called.
-        batch: Call `mechanism(data, n)`, which returns an array or list of n runs along its first
-            axis, or a tuple or dict of those. A `score` then takes and returns whole batches.
-        neighbours: What the claim covers, if there is no `second`. Each entry of `first` may move
-            by `d_in` ("linf"), or so but all one way ("monotonic"), or the vector may move that
-            far in "l1" or "l2". Or give a list of inputs, or `Rows()` or `Groups(column)` for a
-            frame. By default a measurement's input metric, and "linf" for a function, which is too
-            wide for a histogram.
-        low_bits: Look at how floats were rounded, which breaks textbook noise on floats. Turn it
-            off to judge an algorithm as if it ran on real numbers.
-        seconds: A time budget. The game stops as soon as it has refuted the claim, and else when
-            time is up. `alpha` holds even if a run's speed depends on its output. A run that has
-            begun is not interrupted.
-
-    Returns:
-        The bound and its witness. If the game passed, but its counts lean toward a violation or it
-        was too short to see twice the claimed loss, an `AuditWarning` says so.
-
-    Raises:
-        InvalidArgument: If an argument is wrong, if batches are plainly not independent, or if a
-            part of the output cannot be read and the rest shows no violation.
-        Exception: Whatever the mechanism raised, in a batch or without showing a violation.
+    :param mechanism: An OpenDP measurement, or a function of the data. Runs must be independent.
+    :param first: An input.
+    :param second: A neighbour of `first`. That they are `d_in` apart is taken on trust. Without it,
+        about as many runs again first search for the worst of the `neighbours`.
+    :param d_in: The inputs' distance, for a measurement's privacy map and for that search.
+    :param epsilon: The claimed ε. By default, the claim is what a measurement's privacy map says.
+    :param delta: The δ that goes with `epsilon`.
+    :param rho: The claimed ρ under zCDP, in place of `epsilon`.
+    :param score: Turns an output into a number, or several. Without it the search reads the output
+        itself: numbers, strings and None, in any nesting of lists, arrays, sets, dicts,
+        dataclasses and pandas or polars frames, with their types, labels and order.
+    :param trials: The runs on each input. With `seconds` it is a limit, and only if it is given.
+    :param alpha: The most probability of finding a violation of a true claim, searches included.
+    :param threads: How many runs go on at once. The mechanism must be safe for that, which a
+        measurement that holds a privacy filter is not: build it anew inside a function.
+    :param name: What the result is called.
+    :param batch: Call `mechanism(data, n)`, which returns an array or list of n runs along its
+        first axis, or a tuple or dict of those. A `score` then takes and returns whole batches.
+    :param neighbours: What the claim covers, if there is no `second`. Each entry of `first` may
+        move by `d_in` ("linf"), or so but all one way ("monotonic"), or the vector may move that
+        far in "l1" or "l2". Or give a list of inputs, or `Rows()` or `Groups(column)` for a frame.
+        The default is a measurement's input metric, and "linf" for a function, which is too wide
+        for a histogram.
+    :param low_bits: Look at how floats were rounded, which breaks textbook noise on floats. Turn it
+        off to judge an algorithm as if it ran on real numbers.
+    :param seconds: A time budget. The game stops as soon as it has refuted the claim, and else when
+        time is up. `alpha` holds even if a run's speed depends on its output. A run that has begun
+        is not interrupted.
+    :return: The bound and its witness. If the game passed, but its counts lean toward a violation
+        or it was too short to see twice the claimed loss, an `AuditWarning` says so.
+    :raises InvalidArgument: If an argument is wrong, if batches are plainly not independent, or if
+        a part of the output cannot be read and the rest shows no violation.
+    :raises Exception: Whatever the mechanism raised, in a batch or without showing a violation.
     """
     claim = claim_of(mechanism, d_in, epsilon, delta, rho)
     trials = MAX_TRIALS if seconds is not None and trials is _TRIALS else trials
@@ -135,41 +123,37 @@ def audit_game(
         raise InvalidArgument("give either a second input or neighbours to search, not both")
     limit = math.inf if seconds is None else RUNNING_SHARE * positive_number("seconds", seconds)
     planned = trials + (_searching(trials) if second is ... else 0)
-    runner = Runner(mechanism, score, batch, threads, planned, limit)
+    runner = MechanismRunner(mechanism, score, claim, low_bits, batch, threads, planned, limit)
     around = neighbourhood(mechanism, first, d_in, neighbours) if second is ... else None
 
-    def begin(size: int) -> _Round:
-        one, other, words = first, second, brief(second)
+    def begin(size: int) -> Game:
+        """Choose the pair of inputs and the events for a game of this many trials."""
+        pair: Pair = first, second
+        words = brief(second)
         if around is not None:
-            search = PairSearch(runner, first, around, claim, low_bits)
-            one, found = search.worst(_searching(size))
-            other, words = found.data, found.change or brief(found.data)
+            one, found = PairSearch(runner, first, around).worst(_searching(size))
+            pair, words = (one, found.data), found.change or brief(found.data)
             words += f", found among the neighbours {around.meaning}"
-        if words == brief(one) and (where := difference(one, other, "input")):
+        if words == brief(pair[0]) and (where := difference(*pair, "input")):
             words += f", which differs in {where}"
-        game = Game(runner.pairs(one, other), round(size * SEARCH_SHARE), claim, low_bits)
-        return _Round(game, (one, other), (brief(one), words))
+        return Game(runner, pair, words, round(size * SEARCH_SHARE))
 
-    played: _Round | None
+    game: Game | None
     if seconds is None:
-        played = begin(trials)
-        late = runner.tested_pairs(*played.inputs)
-        played.game.test(late, trials - round(trials * SEARCH_SHARE), alpha)
+        game = begin(trials)
+        game.test(trials - round(trials * SEARCH_SHARE), alpha)
     else:
-        played, trials = _in_rounds(begin, runner, trials, alpha)
-    if played is None:
-        # A game on a handful of empty runs is the result that says that nothing could be seen.
-        check = judge(name, claim, [{}] * 4, [{}] * 4, ("", ""), DEFAULT_ALPHA)
+        game, trials = _in_rounds(begin, runner, trials, alpha)
+    if game is None:
         witness = Witness((brief(first), "a neighbour"), "time was up before any event was tested")
-        check = attrs.evolve(check, alpha=alpha, trials=0, witness=witness, trade_off=())
+        check = claim.check(name, "game", 0.0, witness, game_power(claim.quantity, math.inf, ""), 0)
+        check = attrs.evolve(check, alpha=alpha, detectable=math.inf)
     else:
-        check = played.game.check(name, played.neighbours, alpha, trials)
-        event = check.witness.event + runner.errors_on(*played.inputs)
-        check = attrs.evolve(check, witness=Witness(played.neighbours, event))
+        check = game.check(name, alpha, trials)
     if check.passed:
         runner.raise_any_error()
-        runs = played.game.runs if played else 0
-        if check.suspicious or too_short(check) or not bounds.sees_double(claim, runs, alpha):
+        visible = bounds.detectable_at(claim, 0.5, game.runs, alpha) if game else math.inf
+        if check.suspicious or too_short(check) or 0 < 2 * claim.loss < visible:
             doubt = outcome(check) if check.suspicious else "too short to see twice the claim"
             message = f"{doubt}, so give it more trials or seconds\n{check}"
             warnings.warn(message, AuditWarning, stacklevel=3)
@@ -182,29 +166,28 @@ def _searching(trials: int) -> int:
 
 
 def _in_rounds(
-    begin: Callable[[int], _Round], runner: Runner, trials: int, alpha: float
-) -> tuple[_Round | None, int]:
+    begin: Callable[[int], Game], runner: MechanismRunner, trials: int, alpha: float
+) -> tuple[Game | None, int]:
     """Play ever larger games until one refutes the claim, or the time or the trials run out.
 
     A small round finds a gross fault at once, and a large one chooses better events. Each round,
     and each look within it, has a share of α that is fixed before its runs are drawn. So the clock
     decides only which of many bounds is reported, and they all hold together.
 
-    Returns:
-        The round that refuted the claim or else tested the most runs, and the trials of all rounds.
+    :return: The round that refuted the claim or else tested the most runs, and the trials of all
+        rounds together.
     """
     longest, used, size = None, 0, min(FIRST_ROUND, trials)
     with suppress(OutOfTime):
         for number in itertools.count():
-            played, early = begin(size), round(size * SEARCH_SHARE)
-            game, late = played.game, runner.tested_pairs(*played.inputs)
+            game, early = begin(size), round(size * SEARCH_SHARE)
             used += early
             for runs, share in bounds.looks(early):
                 more = min(runs - game.runs, trials - used)
-                refuted = game.test(late, more, alpha * bounds.alpha_share(number) * share)
+                refuted = game.test(more, alpha * bounds.alpha_share(number) * share)
                 used += more
-                if refuted or longest is None or game.runs > longest.game.runs:
-                    longest = played
+                if refuted or longest is None or game.runs > longest.runs:
+                    longest = game
                 if refuted or used == trials:
                     return longest, used
                 if early + runs >= size and max(runner.spent(), used / trials) < LAST_START:
@@ -212,37 +195,3 @@ def _in_rounds(
             # The next round is three times the work so far, the search for a neighbour included.
             size = min(3 * max(runner.done // 4, used), trials - used)
     return longest, used
-
-
-def run_on_both(
-    observe: Callable[[D], T], first: D, second: D, trials: int, threads: int
-) -> tuple[list[T], list[T]]:
-    """`trials` observations of each input, taken in turns so that no drift tells them apart."""
-    pairs: list[list[T]] = []
-    for few in in_turns(observe, [first, second], trials, threads):
-        pairs += few
-        runtime.report("audit", len(pairs), trials)
-    return [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-
-
-def judge(
-    name: str,
-    claim: Claim,
-    first: Sequence[events.Row],
-    second: Sequence[events.Row],
-    neighbours: tuple[str, str],
-    alpha: float,
-) -> Check:
-    """The game on runs that were already made, each described by some named numbers."""
-    used = 0
-
-    def draw(runs: int) -> Iterator[tuple[Block, Block]]:
-        nonlocal used
-        taken, used = slice(used, used + runs), used + runs
-        if runs:
-            yield read_each(first[taken], ""), read_each(second[taken], "")
-
-    early = round(len(first) * SEARCH_SHARE)
-    game = Game(draw, early, claim, low_bits=True)
-    game.test(draw, len(first) - early, alpha)
-    return game.check(name, neighbours, alpha, len(first))

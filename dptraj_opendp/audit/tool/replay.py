@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, Final, NamedTuple, TypeVar
 
@@ -18,39 +18,50 @@ from opendp.mod import Measurement
 
 from dptraj_opendp.audit.results import SYMBOLS, Check, Witness, recorded
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.audit.tool.claims import call, claim_of
+from dptraj_opendp.audit.tool.claims import Mechanism, call, claim_of
 from dptraj_opendp.audit.tool.distances import fingerprint
 from dptraj_opendp.audit.tool.search.neighbours import admits
-from dptraj_opendp.audit.tool.tape import Deck, Draw, Tape, intercepted
-from dptraj_opendp.audit.tool.witnesses import brief, difference, last_line, shrink_pair
+from dptraj_opendp.audit.tool.tape import NoiseDraw, NoiseInterceptor, intercepted
+from dptraj_opendp.audit.tool.witnesses import Pair, brief, difference, last_line, shrink_pair
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
 from dptraj_opendp.core.ledger import Ledger
 
 D = TypeVar("D")
 
 ROUNDING: Final = 1e-12
-"""The relative error that adding up losses in floats may bring."""
+"""Adding up losses in floats may bring this relative error."""
 
 
 class Recording(NamedTuple):
-    """A run with real noise."""
+    """A recording holds the draws of one run, its output, and that output's fingerprint."""
 
-    draws: list[Draw]
+    draws: list[NoiseDraw]
     output: Any
     fingerprint: Hashable
 
 
-class Finding(NamedTuple):
-    """The loss along one replay. `fault` marks a breach that the loss alone does not show."""
+class ReplayResult(NamedTuple):
+    """A result gives the privacy loss along one replay, and says in `event` where it came from.
+
+    :ivar fault: Whether the replay is a violation whatever its loss.
+    :ivar inputs: The recorded input and the replayed one, in words.
+    :ivar moves: For each query, the distance between its exact values on the two inputs.
+    """
 
     loss: float
     event: str
     fault: bool = False
+    inputs: tuple[str, str] = ("", "")
+    moves: Sequence[float] = ()
+
+    def holds(self, claim: Claim) -> bool:
+        """Return whether the replay is consistent with the claim."""
+        return not self.fault and self.loss <= claim.loss * (1 + ROUNDING)
 
 
 @recorded
 def audit_replay(
-    build: Callable[[], Measurement | Callable[[D], Any]],
+    build: Callable[[], Measurement | Callable[[D], object]],
     first: D,
     second: D,
     *,
@@ -67,134 +78,118 @@ def audit_replay(
     for a subtler reason, such as the sparse vector technique, fail here: use `audit_game`.
     Nothing else in the process may make a real release meanwhile.
 
-    Args:
-        build: Constructs the measurement or function, noise and all, when called.
-        first, second: Neighbouring inputs. That they are `d_in` apart is taken on trust.
-        d_in: Their distance, for a measurement's privacy map.
-        epsilon, rho: The claim. By default, what a measurement's privacy map says.
-        trials: Recordings of each input, each of which may take another adaptive path.
-        name: What the result is called.
-
-    Returns:
-        The costliest replay. The witness of a violation leaves out the shared records that it does
-        not need, and names the query or the part of the output that is at fault.
-
-    Raises:
-        InvalidArgument: If an argument is wrong, the mechanism has other randomness, or a part of
-            its output cannot be compared.
+    :param build: Constructs the measurement or function, noise and all, when it is called.
+    :param first: An input.
+    :param second: A neighbour of `first`. That they are `d_in` apart is taken on trust.
+    :param d_in: The inputs' distance, for a measurement's privacy map.
+    :param epsilon: The claimed ε. By default, the claim is what a measurement's privacy map says.
+    :param rho: The claimed ρ under zCDP, in place of `epsilon`.
+    :param trials: The recordings of each input, each of which may take another adaptive path.
+    :param name: What the result is called.
+    :return: The costliest replay. The witness of a violation leaves out the shared records that it
+        does not need, and names the query or the part of the output that is at fault.
+    :raises InvalidArgument: If an argument is wrong, the mechanism has other randomness, or a part
+        of its output cannot be compared.
     """
     if isinstance(build, Measurement) or not callable(build):
         raise InvalidArgument(
             "replay must watch the mechanism being built: pass a function that constructs it"
         )
     trials = whole_number("trials", trials, 1, 10**6)
-    findings = []
-    with intercepted() as deck:
+    results = []
+    with intercepted() as interceptor:
         mechanism = build()
         claim = claim_of(mechanism, d_in, epsilon, 0.0, rho)
         for data, neighbour in [(first, second), (second, first)] * trials:
-            recording = record(deck, mechanism, data)
+            recording = record(interceptor, mechanism, data)
             if claim.quantity == "epsilon" and not all(draw.pure for draw in recording.draws):
                 raise InvalidArgument("Gaussian noise has no pure ε to add up: state rho instead")
-            if replay(deck, mechanism, data, recording, claim, strict=True)[0].fault:
+            if replay(interceptor, mechanism, data, recording, claim).fault:
                 raise InvalidArgument(
                     "the mechanism has randomness that replay cannot freeze: construct its noise "
                     "inside build, seed any other randomness, or use audit_game"
                 )
-            finding, _ = replay(deck, mechanism, neighbour, recording, claim, strict=True)
-            findings.append((finding, (brief(data), brief(neighbour))))
-            if not _holds(finding, claim):
-                findings[-1] = _shrunk(deck, mechanism, (data, neighbour), claim, finding)
+            result = replay(interceptor, mechanism, neighbour, recording, claim)
+            if not result.holds(claim):
+                results.append(_shrunk(interceptor, mechanism, (data, neighbour), claim, result))
                 break
-    return summarize(name, claim, findings)
-
-
-def _holds(finding: Finding, claim: Claim) -> bool:
-    return not finding.fault and finding.loss <= claim.loss * (1 + ROUNDING)
+            results.append(result._replace(inputs=(brief(data), brief(neighbour))))
+    return summarize(name, claim, results)
 
 
 def _shrunk(
-    deck: Deck, mechanism: Any, pair: tuple[Any, Any], claim: Claim, finding: Finding
-) -> tuple[Finding, tuple[str, str]]:
-    """Return a smaller pair that costs as much, for the same reason but for its numbers."""
-    events, reason = [finding.event], re.sub(r"[\d.,]", "", finding.event)
+    noise: NoiseInterceptor, mechanism: Mechanism, pair: Pair, claim: Claim, result: ReplayResult
+) -> ReplayResult:
+    """Restate a violation on a smaller pair of inputs that costs as much, for the same reason."""
+    events, reason = [result.event], re.sub(r"[\d.,]", "", result.event)
 
     def fails(first: object, second: object) -> bool:
         with suppress(Exception):  # A smaller input need not suit the mechanism.
-            recording = record(deck, mechanism, first)
-            found, _ = replay(deck, mechanism, second, recording, claim, strict=True)
-            alike = found.loss >= finding.loss and re.sub(r"[\d.,]", "", found.event) == reason
+            found = replay(noise, mechanism, second, record(noise, mechanism, first), claim)
+            alike = found.loss >= result.loss and re.sub(r"[\d.,]", "", found.event) == reason
             if alike and admits(mechanism, first) and admits(mechanism, second):
                 events.append(found.event)
                 return True
         return False
 
     first, second = shrink_pair(pair, fails, attempts=40)
-    return finding._replace(event=events[-1]), (brief(first), brief(second))
+    return result._replace(event=events[-1], inputs=(brief(first), brief(second)))
 
 
-def record(deck: Deck, mechanism: Any, data: object) -> Recording:
-    """Run once with real noise. A release of this package names its queries in its ledger."""
-    deck.tape = tape = Tape()
-    output = call(mechanism, data)
+def record(noise: NoiseInterceptor, mechanism: Mechanism, data: object) -> Recording:
+    """Run a mechanism once with new noise. A release of this package also names its queries."""
+    noise.start()
+    output, draws = call(mechanism, data), noise.draws
     ledger = getattr(getattr(output, "synopsis", output), "ledger", None)
-    if isinstance(ledger, Ledger) and len(ledger.entries) == len(tape.draws):
-        named = zip(tape.draws, ledger.entries, strict=True)
-        tape.draws = [attrs.evolve(draw, name=f"'{entry.query}'") for draw, entry in named]
-    return Recording(tape.draws, output, fingerprint(output))
+    if isinstance(ledger, Ledger) and len(ledger.entries) == len(draws):
+        for draw, entry in zip(draws, ledger.entries, strict=True):
+            draw.name = f"'{entry.query}'"
+    return Recording(draws, output, fingerprint(output))
 
 
 def replay(
-    deck: Deck, mechanism: Any, data: Any, recording: Recording, claim: Claim, strict: bool = False
-) -> tuple[Finding, list[float]]:
-    """Run again on `data` with the recorded answers. Also gives each query's distance.
+    noise: NoiseInterceptor, mechanism: Mechanism, data: object, recording: Recording, claim: Claim
+) -> ReplayResult:
+    """Run a mechanism on `data` with the recorded noisy answers, and add up what that costs.
 
-    With `strict`, outputs that are equal must also have the same types and order of keys.
+    The queries must be the recorded ones. So must the output, in content, types and order of keys.
     """
-    deck.tape = tape = Tape(recording.draws)
+    noise.start(recorded := recording.draws)
     try:
         output = call(mechanism, data)
     except Exception as error:
-        breach = tape.divergence or f"only the second input raises: {last_line(error)}"
+        breach = noise.divergence or f"only the second input raises: {last_line(error)}"
     else:
-        breach = tape.divergence or ""
-        if not breach and len(tape.draws) < len(recording.draws):
-            breach = f"{len(recording.draws)} queries are asked, and then {len(tape.draws)}"
-        if not breach and ((changed := fingerprint(output) != recording.fingerprint) or strict):
-            where = difference(recording.output, output) or ("output" if changed else "")
+        breach = noise.divergence
+        if not breach and len(noise.draws) < len(recorded):
+            breach = f"{len(recorded)} queries are asked, and then {len(noise.draws)}"
+        if not breach:
+            changed = "" if fingerprint(output) == recording.fingerprint else "output"
+            where = difference(recording.output, output) or changed
             breach = where and f"the outputs differ in {where}, with every noisy answer the same"
     if breach:
-        stopped = recording.draws[len(tape.draws) : len(tape.draws) + 1]
+        stopped = recorded[len(noise.draws) :][:1]
         where = "".join(f"; the replay stops before {draw.name}" for draw in stopped if draw.name)
-        return Finding(math.inf, breach + where, True), []
-    moves = [old.distance(new) for old, new in zip(recording.draws, tape.draws, strict=True)]
+        return ReplayResult(math.inf, breach + where, fault=True)
+    moves = [old.distance(new) for old, new in zip(recorded, noise.draws, strict=True)]
     costs = [
         draw.loss(move) ** 2 / 2 if draw.pure and claim.quantity == "rho" else draw.loss(move)
-        for draw, move in zip(tape.draws, moves, strict=True)
+        for draw, move in zip(noise.draws, moves, strict=True)
     ]
     loss = math.fsum(costs)
     event = f"the moves of {len(moves)} queries cost {SYMBOLS[claim.quantity]} = {loss:.10g}"
     if loss:
         at = costs.index(max(costs))
         event += f"; query {at + 1} moves by {moves[at]:.6g} and costs most, {costs[at]:.6g}"
-        event += recording.draws[at].name and f": {recording.draws[at].name}"
-    return Finding(loss, event), moves
+        event += recorded[at].name and f": {recorded[at].name}"
+    return ReplayResult(loss, event, moves=moves)
 
 
-def summarize(name: str, claim: Claim, findings: list[tuple[Finding, tuple[str, str]]]) -> Check:
-    """The worst of several replays, each with its neighbours, as a check."""
-    worst, neighbours = max(findings, key=lambda pair: (pair[0].fault, pair[0].loss))
-    return Check(
-        name=name,
-        kind="replay",
-        quantity=claim.quantity,
-        claimed=claim.loss,
-        lower_bound=worst.loss,
-        trials=len(findings),
-        power=(
-            f"Could have seen any excess, or any leak around the noise, in these {len(findings)} "
-            "replays. It takes the samplers on trust."
-        ),
-        witness=Witness(neighbours, worst.event),
-        passed=_holds(worst, claim),
-    )
+def summarize(name: str, claim: Claim, results: Sequence[ReplayResult]) -> Check:
+    """Return the worst of several replays as a check."""
+    worst = max(results, key=lambda result: (result.fault, result.loss))
+    seen = f"any excess, or any leak around the noise, in these {len(results)} replays"
+    power = f"Could have seen {seen}. It takes the samplers on trust."
+    witness = Witness(worst.inputs, worst.event)
+    check = claim.check(name, "replay", worst.loss, witness, power, len(results))
+    return attrs.evolve(check, passed=worst.holds(claim))

@@ -6,13 +6,15 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from time import monotonic
-from typing import Any, Final, TypeVar
+from typing import Final, TypeVar
 
 import attrs
 import numpy as np
 
-from dptraj_opendp.audit.tool.claims import call
-from dptraj_opendp.audit.tool.events import Draw
+from dptraj_opendp.audit.tool.bounds import Claim
+from dptraj_opendp.audit.tool.claims import Mechanism, call
+from dptraj_opendp.audit.tool.events import Event, PairSampler, search
+from dptraj_opendp.audit.tool.search.features import FeatureSpec
 from dptraj_opendp.audit.tool.search.outputs import Block, is_value, read_batch, read_each, snapshot
 from dptraj_opendp.audit.tool.witnesses import brief, last_line
 from dptraj_opendp.core import runtime
@@ -20,65 +22,59 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.runtime import threaded_map
 
 BLOCK_RUNS: Final = 1 << 15
+"""A block holds at most this many runs."""
 BLOCK_VALUES: Final = 1 << 19
+"""A block holds at most about this many values, to bound its memory."""
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _PROBE: Final = 16
+"""This many runs are drawn first, to learn how large an output is."""
 
 
 class OutOfTime(Exception):
-    """Ends a draw whose next run would not end before the deadline."""
+    """This ends the drawing of runs when the next one would not finish before the deadline."""
 
 
 class RaisedError(str):
-    """The name of an error, as the output of the run that raised it."""
+    """This string is the name of an error, and stands for the output of the run that raised it."""
 
 
 def _mapped(function: Callable[[T], U], items: Iterable[T], threads: int) -> Iterator[U]:
+    """Apply a function to each item in order, on several threads if more than one is allowed."""
     return threaded_map(function, items, threads) if threads > 1 else map(function, items)
 
 
-def in_turns(
-    observe: Callable[[T], U], inputs: Sequence[T], runs: int, threads: int
-) -> Iterator[list[list[U]]]:
-    """`runs` observations of each input, a few at a time, in turns so that no drift shows."""
-    size = min(max(runs // 200, 1), 100)
-
-    def few(start: int) -> list[list[U]]:
-        return [[observe(data) for data in inputs] for _ in range(min(size, runs - start))]
-
-    return _mapped(few, range(0, runs, size), threads)
-
-
 @attrs.define
-class Runner:
-    """Draws fresh runs of one mechanism, and reports how many of the `planned` ones are done.
+class MechanismRunner:
+    """A runner draws fresh runs of one mechanism, and reports its progress toward `planned`.
 
     A run that raises an error has that as its output, since an error can leak as a value can.
 
-    Attributes:
-        seconds: How long it may go on drawing.
-        done: The runs so far, on all inputs together.
-        errors: The first error on each input that raised one, with that input, by the input's id.
+    :ivar low_bits: Whether the search for events may look at how floats were rounded.
+    :ivar seconds: How long it may go on drawing.
+    :ivar done: The runs so far, on all inputs together.
+    :ivar errors: The first error on each input that raised one, with that input, by the input's id.
     """
 
-    mechanism: Any
-    score: Callable[[Any], object] | None
+    mechanism: Mechanism
+    score: Callable[[object], object] | None
+    claim: Claim
+    low_bits: bool
     batch: bool
     threads: int
     planned: int
     seconds: float = math.inf
-    done: int = attrs.field(default=0, init=False)
-    errors: dict[int, tuple[Exception, object]] = attrs.field(factory=dict, init=False)
-    _start: float = attrs.field(factory=lambda: monotonic(), init=False)
-    _largest: tuple[int, float] = attrs.field(default=(1, 0.0), init=False)
-    _answered: bool = attrs.field(default=False, init=False)
-    _size: int = attrs.field(default=0, init=False)
+    done: int = 0
+    errors: dict[int, tuple[Exception, object]] = attrs.Factory(dict)
+    _start: float = attrs.Factory(lambda: monotonic())
+    _largest: tuple[int, float] = (1, 0.0)
+    _answered: bool = False
+    _size: int = 0
 
     def spent(self) -> float:
-        """Return the share of its time that has passed."""
+        """Return the share of the time budget that has passed."""
         return (monotonic() - self._start) / self.seconds
 
     def errors_on(self, *pair: object) -> str:
@@ -95,29 +91,37 @@ class Runner:
             error.add_note(f"The audited mechanism raised this on the input {brief(data)}.")
             raise error
 
-    def draw(self, inputs: Sequence[Any], runs: int) -> Iterator[tuple[Block, ...]]:
-        """`runs` runs on each input."""
+    def draw(self, inputs: Sequence[object], runs: int) -> Iterator[tuple[Block, ...]]:
+        """Yield `runs` runs on each input, as one block for each input at a time."""
         if runs and not self._size:
             (probe,) = self._blocks(inputs, [min(runs, _PROBE)])
             if not self._answered:
                 self.raise_any_error()
-            self._size = _block_size(inputs, probe) if self.batch else _block_size([], probe) // 8
-            self._size, runs = max(self._size, 1), runs - probe[0].runs
+            self._size = _block_size(inputs, probe, self.batch)
+            runs -= probe[0].runs
             yield probe
         # At least two batches of one size, so that `_independent` has something to compare.
-        size = max(min(self._size, runs // 2 if self.batch else runs), 1)
-        yield from self._blocks(inputs, (min(size, runs - at) for at in range(0, runs, size)))
+        size = min(self._size, runs // 2 if self.batch else runs)
+        yield from self._blocks(inputs, _parts(runs, size))
 
-    def pairs(self, first: object, second: object) -> Draw:
-        """`draw` on two inputs."""
+    def pairs(self, first: object, second: object) -> PairSampler:
+        """Return a sampler of runs on two inputs."""
         return lambda runs: ((one, other) for one, other in self.draw([first, second], runs))
 
-    def tested_pairs(self, first: object, second: object) -> Draw:
-        """Return `pairs` for runs that a bound rests on, which must be independent."""
+    def search(self, first: object, second: object, runs: int) -> tuple[FeatureSpec, list[Event]]:
+        """Search `runs` fresh runs on two inputs for the events that tell them apart best."""
+        return search(self.pairs(first, second), runs, self.claim, self.low_bits)
+
+    def tested_pairs(self, first: object, second: object) -> PairSampler:
+        """Return a sampler of the runs that a bound rests on, which refuses dependent batches."""
         draw, earliest = self.pairs(first, second), list[tuple[Block, Block]]()
         return (lambda runs: _independent(draw(runs), earliest)) if self.batch else draw
 
-    def _blocks(self, inputs: Sequence[Any], sizes: Iterable[int]) -> Iterator[tuple[Block, ...]]:
+    def _blocks(
+        self, inputs: Sequence[object], sizes: Iterable[int]
+    ) -> Iterator[tuple[Block, ...]]:
+        """Yield a block of runs on each input, for each of the given sizes."""
+
         def scored(output: object) -> object:
             self._answered = True
             return output if self.score is None else self.score(output)
@@ -143,6 +147,10 @@ class Runner:
                 return RaisedError(type(error).__name__)
             return snapshot(scored(output))
 
+        def in_turns(runs: int) -> list[list[object]]:
+            """Run on each input in turn, so that no drift over time tells them apart."""
+            return [[observe(data) for data in inputs] for _ in range(runs)]
+
         if self.batch:
             for blocks in _mapped(batches, sizes, self.threads):
                 self._report(blocks[0].runs * len(inputs))
@@ -150,26 +158,29 @@ class Runner:
             return
         for size in sizes:
             turns: list[list[object]] = []
-            for few in in_turns(observe, inputs, size, self.threads):
+            for few in _mapped(in_turns, _parts(size, min(size // 200, 100)), self.threads):
                 turns += few
                 self._report(len(few) * len(inputs))
             yield tuple(map(read_each, zip(*turns, strict=True)))
 
     def _report(self, runs: int) -> None:
+        """Add finished runs to the count, and tell the progress display."""
         self.done += runs
         runtime.report("audit", min(self.done // 2, self.planned), self.planned)
 
 
-def _block_size(inputs: Sequence[Any], probe: Sequence[Block]) -> int:
-    """Runs in a block. A batch may draw noise for each entry of its input, whatever it returns."""
-    width = max(block.width() for block in probe)
-    entries = max((len(data) for data in inputs if _is_sized(data)), default=1)
-    for_input = max(4 * BLOCK_VALUES // max(entries, 1), 256)
-    return min(BLOCK_RUNS, BLOCK_VALUES // max(width, 1), for_input)
+def _parts(total: int, size: int) -> Iterator[int]:
+    """Split a number of runs into parts of at most `size`, or of one run if `size` is 0."""
+    return (min(size or 1, total - start) for start in range(0, total, size or 1))
 
 
-def _is_sized(data: object) -> bool:
-    return isinstance(data, Sized) and getattr(data, "ndim", 1) > 0
+def _block_size(inputs: Sequence[object], probe: Sequence[Block], batch: bool) -> int:
+    """Return how many runs fit in a block, given a small block of each input's outputs."""
+    size = min(BLOCK_RUNS, BLOCK_VALUES // max(1, *(block.width() for block in probe)))
+    # A batch may draw noise for each entry of its input, whatever it returns.
+    sized = (data for data in inputs if isinstance(data, Sized) and getattr(data, "ndim", 1) > 0)
+    for_input = max(4 * BLOCK_VALUES // max([1, *map(len, sized)]), 256)
+    return max(min(size, for_input) if batch else size // 8, 1)
 
 
 def _independent(
@@ -202,6 +213,7 @@ def _independent(
 
 
 def _replayed(earlier: Block, later: Block) -> bool:
+    """Return whether two batches hold the very same runs, as they do under a fixed seed."""
     names = list(filter(is_value, earlier.columns))[:64]
     one, other = (block.dense(names).view(np.uint64) for block in (earlier, later))
     # Independent runs that vary this much do not repeat by chance.
@@ -209,6 +221,7 @@ def _replayed(earlier: Block, later: Block) -> bool:
 
 
 def _padded_to_fit(*blocks: Block) -> bool:
+    """Return whether batches differ in width, and pad their runs with anything but NaN."""
     narrow, wide = sorted(blocks, key=lambda block: len(block.columns))
     if all(wide.shapes.get(part, shape) == shape for part, shape in narrow.shapes.items()):
         return False

@@ -1,4 +1,4 @@
-"""Sensitivity search: look for neighbours that a function moves further than it declares."""
+"""Search for neighbouring inputs that a function moves further apart than it declares."""
 
 from __future__ import annotations
 
@@ -7,18 +7,26 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, Final, Literal, NamedTuple, TypeVar
 
+import attrs
 import numpy as np
 from opendp.core import transformation_map
 from opendp.mod import AtomDomain, Domain, Measurement, Transformation, VectorDomain
 
 from dptraj_opendp.audit.results import Check, Witness, figure, recorded
+from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.distances import Distance, distance_in, metric_name, vector_distance
-from dptraj_opendp.audit.tool.records import Units, units_of
+from dptraj_opendp.audit.tool.records import UnitGenerator, generator_for
 from dptraj_opendp.audit.tool.search.neighbours import Norm, neighbourhood
 from dptraj_opendp.audit.tool.search.outputs import snapshot
 from dptraj_opendp.audit.tool.search.units import Groups, Rows
-from dptraj_opendp.audit.tool.witnesses import brief, difference, shrink, shrink_pair
-from dptraj_opendp.audit.tool.witnesses import last_line as last_line
+from dptraj_opendp.audit.tool.witnesses import (
+    Pair,
+    brief,
+    difference,
+    last_line,
+    shrink,
+    shrink_pair,
+)
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.trajectories import Records
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
@@ -28,17 +36,21 @@ from dptraj_opendp.core.shards import LocalShards
 R = TypeVar("R")
 
 MOST_RECORDS: Final = 6
+"""The two data sets of a pair share at most this many records."""
 ROUNDING: Final = 1e-9
-"""The share of `d_out` that a plain function may exceed it by, as its floats are rounded."""
+"""A plain function may exceed `d_out` by this share of it, since its floats are rounded."""
 
-_CHOICES: Final[dict[str, list[Any]]] = {"bool": [False, True], "String": ["", "a", "0", "1.5"]}
+_CHOICES: Final[dict[str, list[object]]] = {"bool": [False, True], "String": ["", "a", "0", "1.5"]}
 
 
 class _Outcome(NamedTuple):
-    """How far apart one pair's outputs are, and how many of its two inputs gave an output."""
+    """An outcome says how far apart the outputs of two inputs are, as a number and in words.
+
+    `outputs` counts the inputs that gave an output, and did not raise an error.
+    """
 
     moved: float
-    neighbours: tuple[Any, Any]
+    neighbours: Pair
     event: str
     outputs: int
 
@@ -69,28 +81,24 @@ def audit_sensitivity(
     of its own, which must not change the output. That finds a step in which one trip affects
     another, however slightly.
 
-    Args:
-        transformation: Any OpenDP transformation, or a function of the data that draws no noise.
-        record: Draws one privacy unit. Not needed for a transformation on this package's domains,
-            or on vectors of numbers, booleans or strings.
-        collect: Makes the transformation's input from a list of records.
-        pairs: Inputs that are `d_in` apart, to try instead of searching. Needed unless the input
-            metric is the symmetric or the insert-delete distance.
-        d_in: The distance between the inputs.
-        distance: Measures two outputs. By default a transformation's absolute, L1, L2 or symmetric
-            distance, and "l1" for a function. Dicts are matched by key, and the rows of frames by
-            their index or their columns of text, or else by position.
-        trials: How many pairs the search tries.
-        seed: Seeds the search.
-        name: What the result is called.
-        d_out: The sensitivity that is claimed. By default, what the stability map says.
-        first, neighbours: An input and its neighbours, as in `audit_game`, to try as `pairs`.
-
-    Returns:
-        The greatest distance that was found, with the pair that gives it.
-
-    Raises:
-        InvalidArgument: If an argument is wrong or missing, or no input gives an output.
+    :param transformation: Any OpenDP transformation, or a function of the data that draws no noise.
+    :param record: Draws one privacy unit. It is not needed for a transformation on this package's
+        domains, or on vectors of numbers, booleans or strings.
+    :param collect: Makes the transformation's input from a list of records.
+    :param pairs: Inputs that are `d_in` apart, to try instead of searching. They are needed unless
+        the input metric is the symmetric or the insert-delete distance.
+    :param d_in: The distance between the inputs.
+    :param distance: Measures two outputs. The default is a transformation's absolute, L1, L2 or
+        symmetric distance, and "l1" for a function. Dicts are matched by key, and the rows of
+        frames by their index or their columns of text, or else by position.
+    :param trials: How many pairs the search tries.
+    :param seed: Seeds the search.
+    :param name: What the result is called.
+    :param d_out: The sensitivity that is claimed. By default it is what the stability map says.
+    :param first: An input, which is paired with each of its `neighbours` in place of `pairs`.
+    :param neighbours: The neighbours of `first`, as in `audit_game`.
+    :return: The greatest distance that was found, with the pair that gives it.
+    :raises InvalidArgument: If an argument is wrong or missing, or no input gives an output.
     """
     measure, allowed = _claim(transformation, d_in, d_out, distance)
     step = transformation if isinstance(transformation, Transformation) else None
@@ -120,18 +128,16 @@ def audit_sensitivity(
         trials = whole_number("trials", trials, 1, 10**8)
         rng = np.random.default_rng(whole_number("seed", seed, 0, 2**128))
         outcomes = []
-        if record is None and step is not None and (units := units_of(step.input_domain, counts)):
+        if (
+            record is None
+            and step is not None
+            and (units := generator_for(step.input_domain, counts))
+        ):
             record, collect = units
             outcomes += _interference(step, measure, units, trials // 3 + 1, rng)
-        outcomes += _search(
-            lambda first, second: compare(collect(first), collect(second)),
-            record or _atoms(domain),
-            added,
-            trials,
-            metric == "SymmetricDistance",
-            rng,
-        )
-    trials = len(outcomes)
+        draw, shuffle = record or _atoms(domain), metric == "SymmetricDistance"
+        outcomes += _search(compare, UnitGenerator(draw, collect), added, trials, shuffle, rng)
+
     worst = max(reversed(outcomes), key=lambda outcome: outcome.moved)
     if not any(outcome.outputs for outcome in outcomes):
         raise InvalidArgument(f"no input suits the transformation, so mend them: {worst.event}")
@@ -143,17 +149,10 @@ def audit_sensitivity(
     moved = worst.moved
     if pairs is not None and moved > limit and not sized:
         worst = compare(*shrink_pair(worst.neighbours, as_far))
-    return Check(
-        name=name,
-        kind="sensitivity",
-        quantity="distance",
-        claimed=allowed,
-        lower_bound=moved,
-        trials=trials,
-        power=f"Could have seen any excess at all, on the {trials:,} pairs that it tried.",
-        witness=Witness((brief(worst.neighbours[0]), brief(worst.neighbours[1])), worst.event),
-        passed=moved <= limit,
-    )
+    power = f"Could have seen any excess at all, on the {len(outcomes):,} pairs that it tried."
+    witness = Witness((brief(worst.neighbours[0]), brief(worst.neighbours[1])), worst.event)
+    check = Claim("distance", allowed).check(name, "sensitivity", moved, witness, power)
+    return attrs.evolve(check, trials=len(outcomes), passed=moved <= limit)
 
 
 def _claim(
@@ -177,8 +176,9 @@ def _claim(
     return distance, d_out if d_out in (0, math.inf) else positive_number("d_out", d_out)
 
 
-def _compare(step: Any, measure: Distance, allowed: float, *pair: Any) -> _Outcome:
-    outputs, errors, own = [], [], isinstance(step, Transformation)
+def _compare(step: Any, measure: Distance, allowed: float, one: object, other: object) -> _Outcome:
+    """Apply a step to two inputs, and measure its outputs. An error is infinitely far from any."""
+    pair, outputs, errors, own = (one, other), [], [], isinstance(step, Transformation)
     for data in pair:
         try:
             outputs.append(invoke(step, data) if own else snapshot(step(snapshot(data))))
@@ -202,15 +202,19 @@ def _compare(step: Any, measure: Distance, allowed: float, *pair: Any) -> _Outco
 
 
 def _interference(
-    step: Transformation, measure: Distance, units: Units, trials: int, rng: np.random.Generator
+    step: Transformation,
+    measure: Distance,
+    units: UnitGenerator,
+    trials: int,
+    rng: np.random.Generator,
 ) -> Iterator[_Outcome]:
     """Yield a data set whose output changes when each unit gets a shard, if one is found.
 
     Shards are the same data set, and the data decides where they are cut, so no distance is safe.
     """
 
-    def apart(drawn: list[Any]) -> _Outcome:
-        shards = [units.collect([]), *(units.collect([each]) for each in drawn)]
+    def apart(drawn: list[object]) -> _Outcome:
+        shards: list[Any] = [units.collect([]), *(units.collect([each]) for each in drawn)]
         sharded = LocalShards(shards, whole_users=True)
         return _compare(step, measure, 0, units.collect(drawn), sharded)
 
@@ -227,26 +231,28 @@ def _interference(
 
 
 def _search(
-    compare: Callable[[list[R], list[R]], _Outcome],
-    record: Callable[[np.random.Generator], R],
+    compare: Callable[[object, object], _Outcome],
+    units: UnitGenerator,
     added: int,
     trials: int,
     shuffle: bool,
     rng: np.random.Generator,
 ) -> Iterator[_Outcome]:
-    """Yield the outcome of each trial, and then of each smaller pair that is as far apart."""
+    """Climb toward the pair of data sets, `added` records apart, whose outputs differ most.
 
-    def attempt(records: list[R]) -> _Outcome:
-        """The first `added` records are those by which the two inputs differ."""
+    Yield the outcome of each trial, and then of each smaller pair that is as far apart.
+    """
+
+    def attempt(records: list[object]) -> _Outcome:
+        """Compare the data sets with and without the first `added` of these records."""
         smaller, larger = records[added:], records[added:]
         for extra in records[:added]:
             larger.insert(int(rng.integers(len(larger) + 1)), extra)
         if shuffle:
             larger = [larger[index] for index in rng.permutation(len(larger))]
-        return compare(smaller, larger)
+        return compare(units.collect(smaller), units.collect(larger))
 
-    best: list[R] = []
-    furthest = -1.0
+    best, furthest, record = list[object](), -1.0, units.draw
     for trial in range(trials):
         if trial % 2 and best:
             records, index = list(best), int(rng.integers(len(best)))
@@ -267,8 +273,8 @@ def _search(
             yield outcome
 
 
-def _atoms(domain: Domain | None) -> Callable[[np.random.Generator], Any]:
-    """Draws elements of a vector domain, favouring its edges."""
+def _atoms(domain: Domain | None) -> Callable[[np.random.Generator], object]:
+    """Return a function that draws elements of a vector domain, favouring its bounds."""
     element = domain.element_domain if isinstance(domain, VectorDomain) else None
     if not isinstance(element, AtomDomain):
         raise InvalidArgument(

@@ -1,4 +1,4 @@
-"""Record the noise that a run draws, or answer a run from a recording.
+"""Record the noise that a run draws, or answer a run's queries from a recording.
 
 Within `intercepted`, this package's `draw` and OpenDP's additive noise constructors are replaced,
 for the whole process. The mechanism itself has no hook through which its noise could be fixed.
@@ -10,11 +10,11 @@ import copy
 import inspect
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
-from typing import Any, Final
+from functools import cached_property, partial
+from traceback import walk_stack
+from typing import Any, Final, ParamSpec
 from unittest import mock
 
 import attrs
@@ -26,9 +26,12 @@ from opendp.mod import GLOBAL_FEATURES, Measurement
 
 from dptraj_opendp.audit.tool.distances import norm_of, vector_distance
 from dptraj_opendp.audit.tool.witnesses import places
+from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.errors import DPTrajError
 from dptraj_opendp.core.measurements import noise
 from dptraj_opendp.core.plugins import FEATURES
+
+P = ParamSpec("P")
 
 CONSTRUCTORS: Final = ("make_laplace", "make_gaussian", "make_geometric", "make_noise")
 
@@ -36,122 +39,128 @@ _ONE_AT_A_TIME: Final = threading.RLock()
 
 
 class Diverged(DPTrajError):
-    """Ends a replay whose next query is not the recorded one."""
+    """This ends a replay whose next query is not the recorded one."""
 
 
-@attrs.frozen(eq=False, slots=False)
-class Draw:
-    """One query as the sampler saw it: exact values in, noisy values out.
+@attrs.define(eq=False, slots=False)
+class NoiseDraw:
+    """A draw is one query as its sampler saw it, with the exact values and the noisy ones.
 
     `name` tells a reader which query it is, where that is known.
     """
 
     sampler: Measurement
     exact: Any
-    noisy: Any
+    noisy: Any = None
     name: str = ""
 
     @cached_property
     def pure(self) -> bool:
-        """Whether its loss is an ε, and not a ρ."""
+        """Return whether the sampler's loss is an ε, and not a ρ."""
         return bool(self.sampler.output_measure == max_divergence())
 
     @cached_property
-    def shape(self) -> str:
-        """Everything about the query that neighbours must share."""
-        measure = "ε" if self.pure else "ρ"
-        return f"{np.size(self.exact):,} values at {measure} = {self.loss(1)!r} a unit"
+    def unit_loss(self) -> float:
+        """Return the loss that the sampler's privacy map gives for inputs that are 1 apart."""
+        return float(measurement_map(self.sampler, 1.0 if self._on_floats else 1))
 
-    def distance(self, other: Draw) -> float:
-        """How far the exact values are from those of another draw, in the sampler's metric."""
+    @cached_property
+    def _on_floats(self) -> bool:
+        """Return whether the sampler measures distances in floats, and not in integers."""
+        return str(self.sampler.input_distance_type).startswith("f")
+
+    @cached_property
+    def shape(self) -> str:
+        """Describe the query's size and noise scale, which must be the same on neighbours."""
+        measure = "ε" if self.pure else "ρ"
+        return f"{np.size(self.exact):,} values at {measure} = {self.unit_loss!r} a unit"
+
+    def distance(self, other: NoiseDraw) -> float:
+        """Return how far the exact values are from another draw's, in the sampler's metric."""
         return vector_distance(self.exact, other.exact, norm_of(self.sampler.input_metric) or 1)
 
     def loss(self, distance: float) -> float:
-        """What the sampler's own privacy map charges for a move this far."""
-        if str(self.sampler.input_distance_type).startswith("f") and np.isfinite(distance):
+        """Return the loss that the sampler's privacy map gives for inputs this far apart."""
+        if self._on_floats and np.isfinite(distance):
             return float(measurement_map(self.sampler, float(distance)))
         # An integer map takes no square root, but is linear or quadratic.
-        power = 1 if self.pure else 2
-        return float(measurement_map(self.sampler, 1)) * distance**power if distance else 0.0
+        return self.unit_loss * distance ** (1 if self.pure else 2) if distance else 0.0
 
 
-class Tape:
-    """The draws of one run: real ones, or those of `recording` if that is given."""
+@attrs.define(eq=False)
+class NoiseInterceptor:
+    """An interceptor notes each draw of noise, and can answer it from an earlier recording.
 
-    def __init__(self, recording: Sequence[Draw] | None = None) -> None:
-        self.recording = recording
-        self.draws: list[Draw] = []
-        self.divergence: str | None = None
+    :ivar recording: The draws that are being replayed, or None while new noise is drawn.
+    :ivar draws: The draws of the current run.
+    :ivar divergence: How the current run's last query differed from the recorded one, if it did.
+    :ivar active: Whether it still intercepts. Afterwards, all noise is real and is not noted.
+    """
 
-    def play(self, sampler: Measurement, exact: Any, real: Callable[[], Any]) -> Any:
-        """The noisy values for `exact`."""
-        draw = Draw(sampler, copy.deepcopy(exact), None)
-        if self.recording is None:
-            noisy = real()
-        else:
-            index = len(self.draws)
+    recording: Sequence[NoiseDraw] | None = None
+    draws: list[NoiseDraw] = attrs.Factory(list)
+    divergence: str = ""
+    active: bool = True
+
+    def start(self, recording: Sequence[NoiseDraw] | None = None) -> None:
+        """Begin a run, which replays `recording` if that is given."""
+        self.recording, self.draws, self.divergence = recording, [], ""
+
+    def answer(self, draw: NoiseDraw, sample: Callable[[], object]) -> object:
+        """Return the noisy values for a draw: the recorded ones, or else those of `sample`."""
+        if not self.active:
+            return sample()
+        exact, index = copy.deepcopy(draw.exact), len(self.draws)
+        if self.recording is not None:
             recorded = self.recording[index].shape if index < len(self.recording) else "absent"
             if recorded != draw.shape:
                 self.divergence = f"query {index + 1} is {recorded}, and then {draw.shape}"
                 raise Diverged(self.divergence)
-            noisy = self.recording[index].noisy
-        self.draws.append(attrs.evolve(draw, noisy=noisy))
-        return copy.deepcopy(noisy)
-
-
-class Deck:
-    """Holds the tape that intercepted noise goes through. Without one, noise is left alone."""
-
-    def __init__(self) -> None:
-        self.tape: Tape | None = None
-
-    def play(self, sampler: Measurement, exact: Any, real: Callable[[], Any]) -> Any:
-        """`Tape.play` of the current tape."""
-        return real() if self.tape is None else self.tape.play(sampler, exact, real)
+        draw.noisy = sample() if self.recording is None else self.recording[index].noisy
+        draw.exact = exact
+        self.draws.append(draw)
+        return copy.deepcopy(draw.noisy)
 
 
 @contextmanager
-def intercepted(deck: Deck | None = None, own_draw: object = None) -> Iterator[Deck]:
-    """Send all noise through a deck. Measurements built inside draw real noise afterwards.
+def intercepted(own_draw: object = None) -> Iterator[NoiseInterceptor]:
+    """Send all noise through an interceptor. Measurements built inside draw real noise afterwards.
 
-    `own_draw`, if given, takes the place of this package's `draw`, and plays the deck itself.
+    `own_draw`, if given, takes the place of this package's `draw`, and must call the interceptor.
     """
-    deck, draw = deck or Deck(), noise.draw
+    interceptor, real = NoiseInterceptor(), noise.draw
 
-    def taped_draw(sampler: Measurement, counts: Any) -> Any:
-        return deck.play(sampler, counts, lambda: draw(sampler, counts))
+    def draw(sampler: Measurement, counts: Ints) -> object:
+        return interceptor.answer(NoiseDraw(sampler, counts), lambda: real(sampler, counts))
 
     with _ONE_AT_A_TIME, ExitStack() as patches:
-        patches.enter_context(mock.patch.object(noise, "draw", own_draw or taped_draw))
-        for name in CONSTRUCTORS:
-            original = getattr(measurements, name)
-            # `draw` calls its sampler piece by piece on threads, so it is taped as a whole.
-            patches.enter_context(replaced(original, _taped(original, deck), but=noise))
-        try:
-            yield deck
-        finally:
-            deck.tape = None
+        patches.enter_context(mock.patch.object(noise, "draw", own_draw or draw))
+        patches.callback(setattr, interceptor, "active", False)
+        for original in (getattr(measurements, name) for name in CONSTRUCTORS):
+            # `draw` calls its sampler piece by piece on threads, so it is intercepted as a whole.
+            patches.enter_context(replaced(original, _wrapped(original, interceptor), but=noise))
+        yield interceptor
 
 
 @contextmanager
 def replaced(
-    function: Callable[..., Any],
-    stand_in: object,
-    but: object = None,
-    within: tuple[str, ...] = ("",),
+    function: Callable[..., object], by: object, but: object = None, within: tuple[str, ...] = ("",)
 ) -> Iterator[None]:
-    """Put `stand_in` in every module that has imported `function`, in the packages `within`."""
+    """Replace a function `by` another in every module of the packages `within` that imported it.
+
+    The module `but` keeps the original.
+    """
     name = function.__name__
     with ExitStack() as patches:
         for module in [each for key, each in sys.modules.copy().items() if key.startswith(within)]:
             if module is not but and getattr(module, "__dict__", {}).get(name) is function:
-                patches.enter_context(mock.patch.object(module, name, stand_in))
+                patches.enter_context(mock.patch.object(module, name, by))
         yield
 
 
 @contextmanager
 def _plugins_allowed() -> Iterator[None]:
-    """The plugin is the auditor's own, so the mechanism's author need not consent to plugins."""
+    """Enable OpenDP's plugins for a moment, since the audited code need not have done so."""
     missing = set(FEATURES) - GLOBAL_FEATURES
     GLOBAL_FEATURES.update(missing)
     try:
@@ -160,26 +169,19 @@ def _plugins_allowed() -> Iterator[None]:
         GLOBAL_FEATURES.difference_update(missing)
 
 
-def _taped(constructor: Callable[..., Measurement], deck: Deck) -> Callable[..., Measurement]:
-    def make(*args: Any, **kwargs: Any) -> Measurement:
+def _wrapped(constructor: Callable[P, Measurement], into: NoiseInterceptor) -> Callable[P, object]:
+    """Wrap a noise constructor of OpenDP, so that its measurements draw through an interceptor."""
+
+    def make(*args: P.args, **kwargs: P.kwargs) -> Measurement:
         sampler = constructor(*args, **kwargs)
+        name = f"the noise that is built at {places(walk_stack(inspect.currentframe()))[0]}"
 
-        place = places(traceback.walk_stack(inspect.currentframe()))[0]
-        name = f"the noise that is built at {place}"
+        def draw(exact: object) -> object:
+            sample = partial(measurement_invoke, sampler, exact)
+            return into.answer(NoiseDraw(sampler, exact, name=name), sample)
 
-        def play(exact: Any) -> Any:
-            noisy = deck.play(sampler, exact, lambda: measurement_invoke(sampler, exact))
-            if deck.tape is not None and deck.tape.draws:
-                deck.tape.draws[-1] = attrs.evolve(deck.tape.draws[-1], name=name)
-            return noisy
-
+        parts = *sampler.input_space, sampler.output_measure, draw, sampler.map
         with _plugins_allowed():
-            return measurements.make_user_measurement(
-                *sampler.input_space,
-                sampler.output_measure,
-                play,
-                lambda d_in: measurement_map(sampler, d_in),
-                TO=sampler.input_carrier_type,
-            )
+            return measurements.make_user_measurement(*parts, TO=sampler.input_carrier_type)
 
     return make

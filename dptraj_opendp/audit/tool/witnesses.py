@@ -7,6 +7,7 @@ import reprlib
 import traceback
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from types import FrameType
 from typing import Any, Final, TypeVar
 
 import numpy as np
@@ -18,17 +19,18 @@ from dptraj_opendp.core import plugins
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 
 T = TypeVar("T")
+Pair = tuple[object, object]
 
 _REPR: Final = reprlib.Repr()
 _REPR.maxlist = _REPR.maxtuple = _REPR.maxdict = 12
 _REPR.maxother = 160
 _CALLERS: Final = (str(Path(__file__).parent), str(Path(opendp.__file__).parent), plugins.__file__)
-"""Code in these places only passes a call on, so a witness does not point at it."""
+"""Code under these paths only passes a call on, so a witness does not point at it."""
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """Return a value on one short line."""
-    if frames.is_frame(type(value)):
+    if frames.is_frame(value):
         rows = ", ".join(map(brief, frames.rows_of(value.head(3)))) + ", ..." * (len(value) > 3)
         count = f"{len(value):,} row{'s' * (len(value) != 1)}"
         return f"{count} of {brief(list(value.columns))}: {rows}"
@@ -42,7 +44,7 @@ def brief(value: Any) -> str:
     return " ".join(_REPR.repr(value).split())
 
 
-def places(stack: Iterable[tuple[Any, int]], text: str = "") -> list[str]:
+def places(stack: Iterable[tuple[FrameType, int]], text: str = "") -> list[str]:
     """Return the file and line of each call of the audited code, in a stack and then in a text."""
     calls = [(frame.f_code.co_filename, line) for frame, line in stack]
     calls += re.findall(r'File \\?"(.+?)\\?", line (\d+)', text)
@@ -58,7 +60,7 @@ def last_line(error: Exception) -> str:
     return f"{cause} (at {ends})" if ends else cause
 
 
-def difference(first: Any, second: Any, name: str = "output") -> str | None:
+def difference(first: object, second: object, name: str = "output") -> str | None:
     """Name the first part in which two values differ in content, type or order, if one does."""
     if type(first) is not type(second):
         return f"type({name})"
@@ -73,7 +75,8 @@ def difference(first: Any, second: Any, name: str = "output") -> str | None:
     return None if list(one) == list(other) else f"the order of {name}"
 
 
-def _children(value: Any, name: str) -> dict[str, Any]:
+def _children(value: object, name: str) -> dict[str, object]:
+    """Return the parts of a container or record, each under the expression that reaches it."""
     if has_fields(type(value)) or not isinstance(value, Mapping | list | tuple):
         return fields_of(value, name)
     items = value.items() if isinstance(value, Mapping) else enumerate(value)
@@ -95,26 +98,26 @@ def shrink(items: list[T], fails: Callable[[list[T]], object], attempts: int = 2
 
 
 def shrink_pair(
-    inputs: tuple[Any, Any], fails: Callable[[Any, Any], object], attempts: int = 200
-) -> tuple[Any, Any]:
+    inputs: Pair, fails: Callable[[object, object], object], attempts: int = 200
+) -> Pair:
     """Drop records that two inputs share, as long as the pair `fails`. Their distance is kept."""
     shared = _shared(*inputs)
 
-    def pair(kept: list[tuple[int, int]]) -> tuple[Any, Any]:
+    def pair(kept: list[tuple[int, int]]) -> Pair:
         dropped = set(shared) - set(kept)
-        one, other = (
-            frames.take(data, sorted(set(range(len(data))) - {each[side] for each in dropped}))
-            for side, data in enumerate(inputs)
-        )
-        return one, other
+        first, second = ({each[side] for each in dropped} for side in (0, 1))
+        return frames.without(inputs[0], first), frames.without(inputs[1], second)
 
     kept = shrink(shared, lambda kept: fails(*pair(kept)), attempts)
     return pair(kept) if len(kept) < len(shared) else inputs
 
 
 def _shared(*inputs: Any) -> list[tuple[int, int]]:
-    """Return the positions of the records that stay, if the others were changed or else added."""
-    if all(frames.is_frame(type(data)) for data in inputs):
+    """Return the positions in each of two inputs of the records that they share.
+
+    Inputs of one length are matched by position. Otherwise the longer must hold all of the shorter.
+    """
+    if all(map(frames.is_frame, inputs)):
         inputs = tuple(map(frames.rows_of, inputs))
     arrays = all(type(data) is np.ndarray and data.ndim for data in inputs)
     if not arrays and not all(type(data) in (list, tuple) for data in inputs):

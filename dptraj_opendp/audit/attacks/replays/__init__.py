@@ -1,1 +1,1 @@
-"""Replay of whole releases: on any two data sets, at many sizes, through every entry point."""
+"""These modules replay whole releases on other data, at many sizes and through each entry point."""

@@ -1,41 +1,49 @@
-"""The ways in which the same traces can lie in a table or in files. None uses our writers."""
+"""Write the same traces in each file layout that is read, without this package's writers."""
 
 from __future__ import annotations
 
 import gzip
 import json
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
+from functools import partial
 from pathlib import Path
-from typing import Any, Final, NamedTuple
+from typing import Final, Literal, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from dptraj_opendp.audit.attacks.subject import Arguments
 from dptraj_opendp.core.data.trajectories import Trajectories
-from dptraj_opendp.io import Schema
 
 _KEYS: Final = ["user_id", "trajectory_id"]
 _MERGE: Final = {"same_ids": "merge"}
 
 
-class Layout(NamedTuple):
-    """`write` fills a folder and names the inputs. `options` are what reading them needs."""
+class FileLayout(NamedTuple):
+    """A layout is one way to store a table of points in files.
+
+    :ivar write: Writes the table at the first of the `inputs`.
+    :ivar inputs: The paths that a reader is given, relative to an empty folder.
+    :ivar options: The reading options that the files need.
+    :ivar shuffled: Whether the rows are in a random order.
+    :ivar numbers: Whether the ids are integers, and not text.
+    :ivar from_files: When the guarantee starts at the files, given a schema. It may do so only if
+        the privacy unit is the user.
+    """
 
     name: str
-    write: Callable[[pl.DataFrame, Path], list[Path]]
-    options: dict[str, Any] = {}  # noqa: RUF012
+    write: Callable[[pl.DataFrame, Path], object]
+    inputs: tuple[str, ...] = (".",)
+    options: Arguments = {}  # noqa: RUF012
     shuffled: bool = False
     numbers: bool = False
-    from_files: str = "always"
-    """When the guarantee starts at the files under a schema: `always`, for `users`, or `never`."""
-    declared: Schema | None = None
-    """The schema to read under, in place of a draft."""
+    from_files: Literal["always", "users", "never"] = "always"
 
 
 def as_table(trips: Trajectories, shuffled: bool = False, numbers: bool = False) -> pl.DataFrame:
-    """One row for each point, under ids that a careless reader would take for each other.
+    """Return a row for each point, under ids that a careless reader would take for each other.
 
     Each user's trajectories are numbered anew. Text ids differ by a leading zero or by case, and
     `numbers` differ only beyond the bits of a float or of an int32.
@@ -61,85 +69,73 @@ def as_table(trips: Trajectories, shuffled: bool = False, numbers: bool = False)
     return table[np.random.default_rng(0).permutation(table.height)] if shuffled else table
 
 
-def _csv(table: pl.DataFrame, folder: Path) -> list[Path]:
-    table.write_csv(folder / "points.csv")
-    return [folder / "points.csv"]
-
-
-def _spreadsheet(table: pl.DataFrame, folder: Path) -> list[Path]:
-    path, dates = folder / "sheet.csv", "%d/%m/%Y %H:%M:%S"
+def _spreadsheet(table: pl.DataFrame, path: Path) -> None:
+    """Write CSV as a European spreadsheet does, with semicolons, decimal commas and days first."""
+    dates = "%d/%m/%Y %H:%M:%S"
     table.write_csv(path, separator=";", decimal_comma=True, datetime_format=dates, null_value="NA")
-    return [path]
 
 
-def _three_csvs(table: pl.DataFrame, folder: Path) -> list[Path]:
-    """Rows are dealt among the files, one of which is packed and one named twice."""
+def _three_csvs(table: pl.DataFrame, folder: Path) -> None:
+    """Spread the rows in turn over three CSV files, one of which is compressed."""
     for part in range(2):
         table.gather_every(3, part).write_csv(folder / f"{part}.csv")
     packed = gzip.compress(table.gather_every(3, 2).write_csv().encode(), 1)
     (folder / "2.csv.gz").write_bytes(packed)
-    return [folder, folder / "0.csv"]
 
 
-def _parquets(table: pl.DataFrame, folder: Path) -> list[Path]:
-    half = table.height // 2
-    for name, part in (("a", table[:half]), ("b", table[half:])):
-        part.write_parquet(folder / f"{name}.parquet", compression="lz4")
-    return [folder]
+def _parquets(table: pl.DataFrame, folder: Path) -> None:
+    """Write each half of the rows to a Parquet file."""
+    table[: table.height // 2].write_parquet(folder / "a.parquet", compression="lz4")
+    table[table.height // 2 :].write_parquet(folder / "b.parquet", compression="lz4")
 
 
-def _by_user_in_parquet(table: pl.DataFrame, folder: Path) -> list[Path]:
-    return _parquets(table.sort("user_id", maintain_order=True), folder)
+def _by_user_in_parquet(table: pl.DataFrame, folder: Path) -> None:
+    """Write two Parquet files in which each user's rows are adjacent."""
+    _parquets(table.sort("user_id", maintain_order=True), folder)
 
 
-def _partitions(table: pl.DataFrame, folder: Path) -> list[Path]:
-    """A folder names the user of its two files."""
+def _partitions(table: pl.DataFrame, folder: Path) -> None:
+    """Write two Parquet files for each user, in a folder whose name gives the user."""
     for (user,), rows in table.drop_nulls("user_id").group_by("user_id"):
         (place := folder / f"user_id={user}").mkdir()
         _parquets(rows.drop("user_id"), place)
-    return [folder]
 
 
-def _archive(table: pl.DataFrame, folder: Path) -> list[Path]:
-    """A member for each user, whose name says so."""
-    with zipfile.ZipFile(folder / "users.zip", "w") as archive:
+def _archive(table: pl.DataFrame, path: Path) -> None:
+    """Write a zip archive with a CSV file for each user, whose name gives the user."""
+    with zipfile.ZipFile(path, "w") as archive:
         for (user,), rows in table.drop_nulls("user_id").group_by("user_id"):
             archive.writestr(f"{user}.csv", rows.drop("user_id").write_csv())
-    return [folder / "users.zip"]
 
 
-def _without_ids(table: pl.DataFrame, folder: Path) -> list[Path]:
-    """A file for each trace."""
+def _without_ids(table: pl.DataFrame, folder: Path) -> None:
+    """Write a CSV file without ids for each trace."""
     for number, rows in enumerate(table.partition_by(_KEYS, include_key=False)):
         rows.write_csv(folder / f"{number}.csv")
-    return [folder]
 
 
-def _json_lines(table: pl.DataFrame, folder: Path) -> list[Path]:
-    table = table.with_columns(pl.col("timestamp").dt.epoch("s"))
-    table.write_ndjson(folder / "points.jsonl")
-    return [folder / "points.jsonl"]
+def _json_lines(table: pl.DataFrame, path: Path) -> None:
+    """Write a line of JSON for each point, with its time in seconds since 1970."""
+    table.with_columns(pl.col("timestamp").dt.epoch("s")).write_ndjson(path)
 
 
-def _json_rows(table: pl.DataFrame, folder: Path) -> list[Path]:
-    table.write_json(folder / "points.json")
-    return [folder / "points.json"]
-
-
-def _traces(table: pl.DataFrame) -> Iterator[tuple[Any, Any, list[list[float]], list[datetime]]]:
+def _traces(
+    table: pl.DataFrame,
+) -> Iterator[tuple[object, object, list[list[float]], list[datetime]]]:
+    """Yield each trace's user, its id, its points as [lon, lat], and their times."""
     lists = table.group_by(_KEYS, maintain_order=True).agg("lon", "lat", "timestamp")
     for user, trip, lon, lat, times in lists.iter_rows():
         yield user, trip, [list(point) for point in zip(lon, lat, strict=True)], times
 
 
-def _polylines(table: pl.DataFrame, folder: Path) -> list[Path]:
+def _polylines(table: pl.DataFrame, path: Path) -> None:
+    """Write a CSV row for each trace, with its points as a JSON list."""
     rows = [(user, trip, json.dumps(points)) for user, trip, points, _ in _traces(table)]
-    schema = dict.fromkeys([*_KEYS, "polyline"], pl.String)
-    return _csv(pl.DataFrame(rows, schema, orient="row"), folder)
+    pl.DataFrame(rows, dict.fromkeys([*_KEYS, "polyline"], pl.String), orient="row").write_csv(path)
 
 
-def _legs(table: pl.DataFrame, folder: Path) -> list[Path]:
-    """Each trace in rows of up to four points, and each row in parts of up to two."""
+def _legs(table: pl.DataFrame, path: Path) -> None:
+    """Write each trace as CSV rows of WKT, with up to two parts of up to two points in a row."""
     rows = []
     for user, trip, points, _ in _traces(table):
         pairs = [f"{x} {y}" for x, y in points]
@@ -147,95 +143,86 @@ def _legs(table: pl.DataFrame, folder: Path) -> list[Path]:
         for step in range(0, len(parts), 2):
             rows.append((step, user, trip, f"MULTILINESTRING ({','.join(parts[step : step + 2])})"))
     frame = pl.DataFrame(rows, ["step", *_KEYS, "wkt"], orient="row", infer_schema_length=None)
-    return _csv(frame.sort("step", maintain_order=True), folder)
+    frame.sort("step", maintain_order=True).write_csv(path)
 
 
-def _geojson(table: pl.DataFrame, folder: Path) -> list[Path]:
-    def feature(user: Any, points: list[list[float]], times: list[datetime]) -> dict[str, Any]:
-        stamps: list[Any] = [f"{time.isoformat()}Z" for time in times]
-        line: dict[str, Any] = {"type": "LineString", "coordinates": points}
+def _geojson(table: pl.DataFrame, path: Path) -> None:
+    """Write a GeoJSON feature for each trace, in two parts if it has over three points."""
+    features = []
+    for user, _, points, times in _traces(table):
+        stamps: Sequence[object] = [f"{time.isoformat()}Z" for time in times]
+        line = {"type": "LineString", "coordinates": points}
         if len(points) > 3:
             stamps = [stamps[:2], stamps[2:]]
             line = {"type": "MultiLineString", "coordinates": [points[:2], points[2:]]}
         properties = {"user_id": user, "coordTimes": stamps}
-        return {"type": "Feature", "properties": properties, "geometry": line}
-
-    features = [feature(user, points, times) for user, _, points, times in _traces(table)]
-    text = json.dumps({"type": "FeatureCollection", "features": features})
-    (folder / "lines.geojson").write_text(text, "utf-8")
-    return [folder / "lines.geojson"]
+        features.append({"type": "Feature", "properties": properties, "geometry": line})
+    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}), "utf-8")
 
 
-def _by_user(table: pl.DataFrame, folder: Path) -> Iterator[tuple[Path, Any, Any]]:
-    """A file for each trace, in a folder for each user."""
+def _gpx(table: pl.DataFrame, folder: Path) -> None:
+    """Write a GPX file of two segments for each trace, in a folder for each user."""
     for user, trip, points, times in _traces(table.drop_nulls("user_id")):
-        place = folder / str(user) / "Trajectory"
-        place.mkdir(parents=True, exist_ok=True)
-        yield place / str(trip), points, times
-
-
-def _gpx(table: pl.DataFrame, folder: Path) -> list[Path]:
-    for path, points, times in _by_user(table, folder):
         fixes = [
             f'<trkpt lat="{y}" lon="{x}"><time>{t.isoformat()}Z</time></trkpt>'
             for (x, y), t in zip(points, times, strict=True)
         ]
         track = f"{''.join(fixes[:2])}</trkseg><trkseg>{''.join(fixes[2:])}"
         text = f'<?xml version="1.0"?><gpx version="1.1"><trk><trkseg>{track}</trkseg></trk></gpx>'
-        (path.parent.parent / f"{path.name}.gpx").write_text(text, "utf-8")
-    return [folder]
+        (folder / str(user)).mkdir(exist_ok=True)
+        (folder / f"{user}/{trip}.gpx").write_text(text, "utf-8")
 
 
-def _plt(table: pl.DataFrame, folder: Path) -> list[Path]:
+def _plt(table: pl.DataFrame, folder: Path) -> None:
+    """Write a file for each trace, in the format and the folders of the Geolife data set."""
     head = "Geolife trajectory\nWGS 84\nAltitude is in Feet\nReserved 3\n0,2,255,My Track\n0\n"
-    for path, points, times in _by_user(table, folder):
+    for user, trip, points, times in _traces(table.drop_nulls("user_id")):
         rows = (
             f"{y},{x},0,0,{(t - datetime(1899, 12, 30)).total_seconds() / 86_400},{t:%F,%T}\n"
             for (x, y), t in zip(points, times, strict=True)
         )
-        path.with_suffix(".plt").write_text(head + "".join(rows), "utf-8")
-    return [folder]
+        (folder / f"{user}/Trajectory").mkdir(parents=True, exist_ok=True)
+        (folder / f"{user}/Trajectory/{trip}.plt").write_text(head + "".join(rows), "utf-8")
 
 
-def _kml(table: pl.DataFrame, folder: Path) -> list[Path]:
-    def line(points: list[list[float]]) -> str:
-        pairs = " ".join(f"{x},{y}" for x, y in points)
-        return f"<LineString><coordinates>{pairs}</coordinates></LineString>" if points else ""
-
-    marks = "".join(
-        f"<Placemark><MultiGeometry>{line(points[:2])}{line(points[2:])}"
-        "</MultiGeometry></Placemark>"
-        for _, _, points, _ in _traces(table)
-    )
+def _kml(table: pl.DataFrame, path: Path) -> None:
+    """Write a KML placemark for each trace, in two parts if it has over two points."""
+    marks = ""
+    for _, _, points, _ in _traces(table):
+        parts = (" ".join(f"{x},{y}" for x, y in part) for part in (points[:2], points[2:]) if part)
+        lines = (f"<LineString><coordinates>{part}</coordinates></LineString>" for part in parts)
+        marks += f"<Placemark><MultiGeometry>{''.join(lines)}</MultiGeometry></Placemark>"
     text = f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{marks}</Document></kml>'
-    (folder / "lines.kml").write_text(text, "utf-8")
-    return [folder / "lines.kml"]
+    path.write_text(text, "utf-8")
 
 
-def _dat(table: pl.DataFrame, folder: Path) -> list[Path]:
-    records = (
-        f"#{number}:\n>0:{''.join(f'{x},{y};' for x, y in points)}\n"
-        for number, (_, _, points, _) in enumerate(_traces(table))
-    )
-    (folder / "trips.dat").write_text("".join(records), "utf-8")
-    return [folder / "trips.dat"]
+def _dat(table: pl.DataFrame, path: Path) -> None:
+    """Write the traces in the `.dat` format of DPT and AdaTrace, which has no users or times."""
+    lines = ("".join(f"{x},{y};" for x, y in points) for _, _, points, _ in _traces(table))
+    path.write_text("".join(f"#{n}:\n>0:{line}\n" for n, line in enumerate(lines)), "utf-8")
 
 
-CSV: Final = Layout("CSV", _csv)
-SHUFFLED_CSV: Final = Layout("shuffled CSV", _csv, shuffled=True)
-SPREADSHEET: Final = Layout("a spreadsheet", _spreadsheet, {"date_order": "day-first"})
-THREE_CSVS: Final = Layout("three CSVs", _three_csvs, _MERGE)
-PARQUET: Final = Layout("Parquet", _by_user_in_parquet, _MERGE, numbers=True)
-SHUFFLED_PARQUET: Final = Layout("shuffled Parquet", _parquets, _MERGE, True, True)
-PARTITIONS: Final = Layout("partition folders", _partitions, _MERGE, numbers=True)
-ARCHIVE: Final = Layout("a zip of users", _archive, {"user_from": "file"})
-WITHOUT_IDS: Final = Layout("a file a trace", _without_ids)
-LEGS: Final = Layout("WKT legs", _legs, {"join_rows": True}, from_files="never")
-JSON_LINES: Final = Layout("JSON Lines", _json_lines, shuffled=True)
-POLYLINES: Final = Layout("a trip a row", _polylines)
-GEOJSON: Final = Layout("GeoJSON", _geojson, from_files="never")
-JSON_ROWS: Final = Layout("JSON rows", _json_rows, from_files="never")
-KML: Final = Layout("KML", _kml, from_files="never")
-GPX: Final = Layout("GPX", _gpx, {"user_from": "folder"}, numbers=True, from_files="users")
-PLT: Final = Layout(".plt", _plt, numbers=True)
-DAT: Final = Layout(".dat", _dat, from_files="never")
+_from_records: Final = partial(FileLayout, from_files="never")
+
+CSV = FileLayout("CSV", pl.DataFrame.write_csv, ("points.csv",))
+SHUFFLED_CSV = CSV._replace(name="shuffled CSV", shuffled=True)
+SPREADSHEET = FileLayout("a spreadsheet", _spreadsheet, ("a.csv",), {"date_order": "day-first"})
+THREE_CSVS = FileLayout("three CSVs", _three_csvs, (".", "0.csv"), _MERGE)
+"""One of the three files is named twice: by itself, and through its folder."""
+PARQUET = FileLayout("Parquet", _by_user_in_parquet, options=_MERGE, numbers=True)
+SHUFFLED_PARQUET = PARQUET._replace(name="shuffled Parquet", write=_parquets, shuffled=True)
+PARTITIONS = PARQUET._replace(name="partition folders", write=_partitions)
+ARCHIVE = FileLayout("a zip of users", _archive, ("users.zip",), {"user_from": "file"})
+WITHOUT_IDS = FileLayout("a file a trace", _without_ids)
+JSON_LINES = FileLayout("JSON Lines", _json_lines, ("points.jsonl",), shuffled=True)
+POLYLINES = FileLayout("a trip a row", _polylines, ("points.csv",))
+GPX = FileLayout("GPX", _gpx, (".",), {"user_from": "folder"}, numbers=True, from_files="users")
+PLT = FileLayout(".plt", _plt, numbers=True)
+LEGS = _from_records("WKT legs", _legs, ("points.csv",), {"join_rows": True})
+GEOJSON = _from_records("GeoJSON", _geojson, ("lines.geojson",))
+JSON_ROWS = _from_records("JSON rows", pl.DataFrame.write_json, ("points.json",))
+KML = _from_records("KML", _kml, ("lines.kml",))
+DAT = _from_records(".dat", _dat, ("trips.dat",))
+
+MANY_FILES: Final = (PARTITIONS, ARCHIVE, WITHOUT_IDS, GPX, PLT)
+"""These layouts take a file for each user or trace, so replay gives them less data."""

@@ -1,24 +1,24 @@
-"""What replay puts in place of chance and of sizes while it runs.
+"""Substitute seeded noise and small sizes for the real ones while a replay runs.
 
-Replay is exact for any noisy answers, so it makes them up, which is a hundred times quicker than
-drawing them. What it thereby skips, `passage_fault` tests on the very same counts.
+Replay is exact for any noisy answers, so it simulates them, which is a hundred times quicker than
+drawing them. `bypass_fault` tests the code that is thereby skipped, on the very same counts.
 """
 
 from __future__ import annotations
 
 import math
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, Final, TypeVar
+from threading import get_ident
+from typing import Final, TypeVar
 from unittest import mock
 
 import numpy as np
 from opendp.core import measurement_invoke
 from opendp.mod import Measurement
 
-from dptraj_opendp.audit.tool.tape import Deck, Draw, intercepted, replaced
+from dptraj_opendp.audit.tool.tape import NoiseDraw, NoiseInterceptor, intercepted, replaced
 from dptraj_opendp.core.data import rasterize
 from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.measurements import noise
@@ -30,62 +30,61 @@ from dptraj_opendp.synthesis import generate
 T = TypeVar("T")
 
 SMALL_MEMORY: Final = 10_000
-"""Bytes. About one small shard stays in memory, and the others are spilled."""
+"""Shards spill to disk beyond this many bytes, so about one small shard stays in memory."""
 
 _ODD: Final = np.int64(0x5851F42D4C957F2D)
 
 
 @contextmanager
-def made_up_noise(lean: int = 0, faults: list[str] | None = None) -> Iterator[Deck]:
-    """A deck whose recordings get seeded noise: all of one sign, if `lean` is 1 or -1.
+def simulated_noise(
+    sign: int = 0, on_draw: Callable[[Measurement, Ints], object] = lambda sampler, counts: None
+) -> Iterator[NoiseInterceptor]:
+    """Intercept this thread's noise, and seed it. It all has one sign if `sign` is 1 or -1.
 
     A generator that is given no seed gets a fixed one, so a run needs no `--seed` to be repeated.
-    `faults` gathers what `passage_fault` finds at each draw, in the state that the run is then in.
+    `on_draw` is given the sampler and the exact counts before each draw.
     """
-    rng, seeded, real, deck = np.random.default_rng(0), np.random.default_rng, noise.draw, Deck()
+    rng, seeded = np.random.default_rng(0), np.random.default_rng
 
-    def made_up(seen: Draw) -> Ints:
-        loss, size = max(seen.loss(1), 1e-32), len(seen.exact)
+    def simulate(seen: NoiseDraw) -> object:
+        loss, size = max(seen.unit_loss, 1e-32), len(seen.exact)
         added = rng.laplace(0, 1 / loss, size) if seen.pure else rng.normal(0, 1, size)
         added /= 1 if seen.pure else math.sqrt(2 * loss)
-        added = np.clip(lean * np.abs(added) if lean else added, -(2.0**61), 2.0**61)
-        noisy: Ints = seen.exact + np.rint(added).astype(np.int64)
-        return noisy
+        added = np.clip(sign * np.abs(added) if sign else added, -(2.0**61), 2.0**61)
+        return seen.exact + np.rint(added).astype(np.int64)
 
-    def draw(sampler: Measurement, counts: Ints) -> Any:
-        if faults is not None and (fault := passage_fault(real, sampler, counts)):
-            faults.append(fault)
-        return deck.play(sampler, counts, lambda: made_up(Draw(sampler, counts, None)))
+    def draw(sampler: Measurement, counts: Ints) -> object:
+        on_draw(sampler, counts)
+        return interceptor.answer(seen := NoiseDraw(sampler, counts), lambda: simulate(seen))
 
-    def default_rng(seed: Any = None) -> np.random.Generator:
-        return seeded(0 if seed is None else seed)
-
+    default_rng = on_this_thread(lambda seed=None: seeded(0 if seed is None else seed), seeded)
     with (
-        mock.patch.object(np.random, "default_rng", on_this_thread(default_rng, seeded)),
-        intercepted(deck, on_this_thread(draw, real)),
+        mock.patch.object(np.random, "default_rng", default_rng),
+        intercepted(on_this_thread(draw, noise.draw)) as interceptor,
     ):
-        yield deck
+        yield interceptor
 
 
-def on_this_thread(stand_in: Callable[..., T], real: Callable[..., T]) -> Callable[..., T]:
-    """Other threads keep the real thing, so that games and releases there have real noise."""
-    this = threading.get_ident()
-    return lambda *args, **kwargs: (stand_in if threading.get_ident() == this else real)(
-        *args, **kwargs
-    )
+def on_this_thread(fake: Callable[..., T], real: Callable[..., T]) -> Callable[..., T]:
+    """Return a function that calls `fake` on this thread, and `real` on all the others.
+
+    So games and releases on other threads keep their real noise.
+    """
+    this = get_ident()
+    return lambda *args, **kwargs: (fake if get_ident() == this else real)(*args, **kwargs)
 
 
-def passage_fault(
+def bypass_fault(
     draw: Callable[[Measurement, Ints], Ints], sampler: Measurement, exact: Ints
 ) -> str | None:
-    """Whether `draw` fails to pass each count through the sampler once, and keep what it gives.
+    """Say how `draw` fails to pass each count through the sampler once and keep the result.
 
-    The sampler's stand-in adds a mark of any size to each value. Sums of hashes then compare the
-    marks with what `draw` added.
+    Return None if it does not fail. The sampler is replaced by one that adds a mark of any size to
+    each value. Sums of hashes then compare the marks with what `draw` added.
     """
     rng, calls = np.random.default_rng(0), list[tuple[int, int]]()
 
-    def marking(measurement: Measurement, values: Any) -> Any:
+    def marking(measurement: Measurement, values: Ints) -> object:
         if measurement is not sampler:
             return measurement_invoke(measurement, values)
         marks = rng.integers(-(2**62), 2**62, len(values))
@@ -107,6 +106,7 @@ def passage_fault(
 
 
 def _digest(before: Ints, after: Ints) -> int:
+    """Hash the differences between two arrays, in a way that adds up over their pieces."""
     total = 0
     for start in range(0, len(before), 2**16):
         mixed = (after[start : start + 2**16] - before[start : start + 2**16] + 1) * _ODD

@@ -1,1 +1,1 @@
-"""The parts of a game's search: reading outputs, scoring them, and trying neighbours."""
+"""These modules read a mechanism's outputs, score them, and search for neighbouring inputs."""

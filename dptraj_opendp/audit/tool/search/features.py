@@ -1,4 +1,4 @@
-"""What the search measures of an output, laid out once from a pilot sample.
+"""Extract from a pilot sample the features of an output that the event search measures.
 
 A column's *atoms* are the values that it takes again and again: booleans, indices, None, NaN, or a
 sentinel among noisy numbers. Its other values are its *numbers*. An output's *pattern* is its
@@ -13,7 +13,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, Final, TypeVar
+from typing import Any, Final, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -24,8 +24,11 @@ from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block, is_symbo
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 MAX_ATOMS: Final = 32
+"""A column has at most this many finite atoms, which are values that it takes repeatedly."""
 MAX_STEPS: Final = 16
+"""The differences of at most this many pairs of adjacent columns are tried as features."""
 SLOTS: Final = 1 << 16
+"""Values and patterns are hashed into this many slots, so that they can be counted."""
 
 Bits = NDArray[np.uint64]
 T = TypeVar("T")
@@ -35,15 +38,15 @@ _ODD: Final = np.uint64(0x9E37_79B9_7F4A_7C15)
 
 
 @attrs.frozen(eq=False)
-class Feature:
-    """A column, or a summary of all columns.
+class OutputFeature:
+    """A feature is one column of the outputs, or a summary of all columns.
 
     Its bins are: one for each atom, one for unforeseen non-numbers, and then the numbers' in order.
 
-    Attributes:
-        edges: Quantiles of its numbers, ever finer toward the tails. Empty if it has no numbers.
-        whole: Whether its numbers are all integers.
-        repeats: Whether values other than its atoms recur, so that each may be worth counting.
+    :ivar atoms: The bits of the values that it takes again and again.
+    :ivar edges: Quantiles of its other numbers, ever finer toward the tails. There may be none.
+    :ivar whole: Whether its numbers are all integers.
+    :ivar repeats: Whether values other than its atoms recur, so that each may be worth counting.
     """
 
     name: str
@@ -54,16 +57,17 @@ class Feature:
 
     @property
     def first_number(self) -> int:
-        """The lowest bin of numbers."""
+        """Return the index of the lowest bin that holds numbers."""
         return len(self.atoms) + 1
 
     @property
     def size(self) -> int:
-        """How many bins it has."""
+        """Return how many bins the feature has."""
         return self.first_number + len(self.edges) + 1
 
 
-def _feature(name: str, values: Floats) -> Feature:
+def _feature(name: str, values: Floats) -> OutputFeature:
+    """Find the atoms and the bin edges of a feature, from its values in the pilot sample."""
     distinct, counts = np.unique(values.view(np.uint64), return_counts=True)
     finite = np.isfinite(distinct.view(np.float64))
     ranked = np.sort(counts[finite])[::-1]
@@ -85,34 +89,37 @@ def _feature(name: str, values: Floats) -> Feature:
         levels = ndtr(np.linspace(-reach, reach, min(round(len(numbers) ** (1 / 3)) | 1, 23)))
         edges = np.unique(numbers[(levels * len(numbers)).astype(int)])
     whole = bool((numbers == np.rint(numbers)).all())
-    return Feature(name, distinct[chosen], edges, whole, 2 * len(others) < others.sum())
+    return OutputFeature(name, distinct[chosen], edges, whole, 2 * len(others) < others.sum())
 
 
 @attrs.frozen(eq=False)
-class Layout:
-    """The columns that are read, then the summaries, each with its `Feature`.
+class FeatureSpec:
+    """A feature set describes the columns that are read from outputs, and then their summaries.
 
     `unread` names a part of the outputs that no event can look at, if there is one.
     """
 
     names: list[str]
-    summaries: list[Callable[[Table], Floats]]
-    features: list[Feature]
+    summaries: list[Callable[[RunTable], Floats]]
+    features: list[OutputFeature]
     labels: dict[int, str]
     unread: str
 
-    def table(self, *blocks: Block) -> Table:
-        """The runs of these blocks."""
+    def table(self, *blocks: Block) -> RunTable:
+        """Return the runs of these blocks as one table."""
         parts = [block.dense(self.names) for block in blocks]
-        return Table(self, parts[0] if len(parts) == 1 else np.hstack(parts))
+        return RunTable(self, parts[0] if len(parts) == 1 else np.hstack(parts))
 
     def show(self, value: np.float64) -> str:
-        """One value as it was in the output."""
+        """Format one value as it was in the output."""
         return self.labels.get(int(value.view(np.uint64)), f"{value:.6g}")
 
 
-def lay_out(blocks: Sequence[Block]) -> tuple[Layout, Table]:
-    """The commonest columns of a pilot sample and their summaries, and the pilot under them."""
+def extract_features(blocks: Sequence[Block]) -> tuple[FeatureSpec, RunTable]:
+    """Choose the commonest columns of a pilot sample, and summaries of them, as features.
+
+    Return those, and the pilot sample as a table of them.
+    """
     filled: Counter[str] = Counter()
     for block in blocks:
         filled.update(block.filled())
@@ -121,7 +128,7 @@ def lay_out(blocks: Sequence[Block]) -> tuple[Layout, Table]:
     for name, count in filled.most_common():
         values = np.concatenate([v for block in blocks for _, v in block.columns.get(name, ())])
         bits, symbols = values.view(np.uint64), values[is_symbol(values)].view(np.uint64)
-        # A type or a label that never varies says nothing, and would crowd out what does.
+        # A type or a label that never varies says nothing, and would displace what does.
         described = not is_value(name) or len(symbols) == runs
         if described and (count == runs or name.startswith("type(")) and (bits == bits[0]).all():
             continue
@@ -136,40 +143,41 @@ def lay_out(blocks: Sequence[Block]) -> tuple[Layout, Table]:
         if (times[codes.searchsorted(symbols)] == 1).sum() > max(filled[name] / 2, _FEWEST_TEXTS):
             unread = unread or f"{name}, which is text or a time that hardly ever recurs"
     labels = {code: label for block in blocks for code, label in block.labels.items()}
-    layout = Layout(names or ["output"], [], [], labels, unread)
-    table = layout.table(*blocks)
-    layout.features.extend(map(_feature, layout.names, table.columns))
+    spec = FeatureSpec(names or ["output"], [], [], labels, unread)
+    table = spec.table(*blocks)
+    spec.features.extend(map(_feature, spec.names, table.columns))
     for name, summary in _summaries(table).items():
-        layout.summaries.append(summary)
-        layout.features.append(_feature(name, summary(table)))
-    return layout, table
+        spec.summaries.append(summary)
+        spec.features.append(_feature(name, summary(table)))
+    return spec, table
 
 
-def _summaries(pilot: Table) -> dict[str, Callable[[Table], Floats]]:
-    layout = pilot.layout
-    entries = [i for i, name in enumerate(layout.names) if is_value(name) and name[:4] != "len("]
-    numeric = [i for i in entries if len(layout.features[i].edges)]
-    shared = Counter(atom for i in entries for atom in layout.features[i].atoms.tolist())
+def _summaries(pilot: RunTable) -> dict[str, Callable[[RunTable], Floats]]:
+    """Return, by name, the functions of several columns that are worth measuring."""
+    spec = pilot.spec
+    entries = [i for i, name in enumerate(spec.names) if is_value(name) and name[:4] != "len("]
+    numeric = [i for i in entries if len(spec.features[i].edges)]
+    shared = Counter(atom for i in entries for atom in spec.features[i].atoms.tolist())
 
-    def count(atom: int, table: Table) -> Floats:
+    def count(atom: int, table: RunTable) -> Floats:
         equal = (table.columns[i].view(np.uint64) == atom for i in entries)
         return sum(equal, np.zeros(len(table), np.int16)).astype(float)
 
     @np.errstate(all="ignore")
-    def fold(combine: np.ufunc, table: Table) -> Floats:
+    def fold(combine: np.ufunc, table: RunTable) -> Floats:
         parts = (table.numbers(index) for index in numeric)
         if combine is np.add:
             parts = (np.fmax(part, 0) + np.fmin(part, 0) for part in parts)  # 0 for NaN
         return functools.reduce(combine, parts)
 
     @np.errstate(all="ignore")
-    def step(before: int, after: int, table: Table) -> Floats:
+    def step(before: int, after: int, table: RunTable) -> Floats:
         return table.numbers(after) - table.numbers(before)
 
-    summaries: dict[str, Callable[[Table], Floats]] = {}
+    summaries: dict[str, Callable[[RunTable], Floats]] = {}
     for atom, columns in shared.most_common(3):
         if columns > 2:
-            shown = layout.show(np.uint64(atom).view(np.float64))
+            shown = spec.show(np.uint64(atom).view(np.float64))
             summaries[f"the count of entries that are {shown}"] = functools.partial(count, atom)
     if len(numeric) > 1:
         for word, combine in (("least", np.fmin), ("greatest", np.fmax), ("sum", np.add)):
@@ -177,53 +185,53 @@ def _summaries(pilot: Table) -> dict[str, Callable[[Table], Floats]]:
     # Running totals, sorted values and shared noise are plainer in the steps between neighbours.
     for before, after in itertools.islice(itertools.pairwise(numeric), MAX_STEPS):
         if _spread(step(before, after, pilot)) < 0.9 * _spread(pilot.numbers(after)):
-            name = f"{layout.names[after]} − {layout.names[before]}"
+            name = f"{spec.names[after]} − {spec.names[before]}"
             summaries[name] = functools.partial(step, before, after)
     return summaries
 
 
 def _spread(values: Floats) -> float:
-    """The interquartile range of a sample of the numbers, or infinity if they are too few."""
+    """Return the interquartile range of a sample of the numbers, or infinity if they are few."""
     sample = values[:: len(values) // 4000 + 1]
     sample = np.sort(sample[np.isfinite(sample)]).tolist()
     return sample[-len(sample) // 4] - sample[len(sample) // 4] if len(sample) > 20 else math.inf
 
 
-def _kept(method: Callable[[Table, int], T]) -> Callable[[Table, int], T]:
-    """Compute once for each table and feature, since many scores share these."""
-
-    @functools.wraps(method)
-    def cached(table: Table, index: int, /) -> T:
-        if (method, index) not in table.known:
-            table.known[method, index] = method(table, index)
-        found: T = table.known[method, index]
-        return found
-
-    return cached
+def _cached(method: Callable[[RunTable, int], T]) -> Callable[[RunTable, int], T]:
+    """Make a method compute once for each table and feature, since many scores share results."""
+    return lambda table, index: table.remember((method, index), lambda: method(table, index))
 
 
 @attrs.define(eq=False, slots=False)
-class Table:
-    """Some runs under a layout. Each method gives one value a run, for the feature at `index`."""
+class RunTable:
+    """A table holds some runs, with a row of `columns` for each column of their outputs.
 
-    layout: Layout
+    Its methods give one value a run, for the feature at `index`.
+    """
+
+    spec: FeatureSpec
     columns: Floats
-    known: dict[object, Any] = attrs.Factory(dict)
+    known: dict[object, object] = attrs.Factory(dict)
 
     def __len__(self) -> int:
         return int(self.columns.shape[1])
 
-    @_kept
-    def values(self, index: int) -> Floats:
-        """As they are."""
-        beyond = index - len(self.columns)
-        values: Floats = self.layout.summaries[beyond](self) if beyond >= 0 else self.columns[index]
-        return values
+    def remember(self, key: object, compute: Callable[[], T]) -> T:
+        """Return what `compute` gives, which is called only once for each key."""
+        if key not in self.known:
+            self.known[key] = compute()
+        return cast(T, self.known[key])
 
-    @_kept
+    @_cached
+    def values(self, index: int) -> Floats:
+        """Return a feature's values, with atoms and numbers alike."""
+        beyond = index - len(self.columns)
+        return self.spec.summaries[beyond](self) if beyond >= 0 else self.columns[index]
+
+    @_cached
     def kinds(self, index: int) -> NDArray[np.uint8]:
-        """The bin of an atom or of another non-number, and `first_number` for any number."""
-        feature, values = self.layout.features[index], self.values(index)
+        """Return the bin of each atom or other non-number, and `first_number` for any number."""
+        feature, values = self.spec.features[index], self.values(index)
         # Counted from the top down, so that the first bin that fits is the greatest.
         depth = (~np.isfinite(values)).view(np.uint8)
         for place, atom in enumerate(feature.atoms):
@@ -232,54 +240,54 @@ class Table:
         return np.uint8(feature.first_number) - depth
 
     def numbers(self, index: int) -> Floats:
-        """NaN in place of each atom."""
-        feature = self.layout.features[index]
+        """Return a feature's values, with NaN in place of each atom."""
+        feature = self.spec.features[index]
         if not np.isfinite(feature.atoms.view(np.float64)).any():
             return self.values(index)
         return np.where(self.kinds(index) == feature.first_number, self.values(index), np.nan)
 
-    @_kept
+    @_cached
     def bins(self, index: int) -> NDArray[np.uint8]:
-        """See `Feature`."""
-        feature, kinds = self.layout.features[index], self.kinds(index)
+        """Return the bin of each value: that of its atom, or else that of its quantile."""
+        feature, kinds = self.spec.features[index], self.kinds(index)
         above = np.zeros(len(self), np.uint8)
         for edge in feature.edges:
             above += (self.values(index) >= edge).view(np.uint8)
         above *= kinds == feature.first_number
         return kinds + above
 
-    @_kept
+    @_cached
     def precision(self, index: int) -> Floats:
-        """The binary places that a number needs: 2 for 0.75, 0 for 3 and -1 for 6."""
+        """Return the binary places that each number needs: 2 for 0.75, 0 for 3 and -1 for 6."""
         values = self.values(index)
         exponent = (values.view(np.int64) >> 52) & 0x7FF
         places = (1075 - np.maximum(exponent, 1) - _trailing_zeros(values)).astype(float)
         return np.where(np.isfinite(values) & (values != 0), places, np.nan)
 
     def low_bits(self, index: int) -> Ints:
-        """A slot for each sign, exponent and number of zeros at the end of the significand."""
+        """Hash each value's sign, its exponent and the zeros that end its significand."""
         values = self.values(index)
         return slot((values.view(np.uint64) >> 52 << 6) + _trailing_zeros(values))
 
     def exact(self, index: int) -> Ints:
-        """A slot for each value."""
+        """Hash each value to a slot."""
         return slot(self.values(index).view(np.uint64))
 
     def crossed(self, one: int, other: int) -> Ints:
-        """The bins of two features, at six bits each."""
+        """Combine the bins of two features into one code, at six bits each."""
         return self.bins(one).astype(np.int64) << 6 | self.bins(other)
 
     @functools.cached_property
     def pattern(self) -> Ints:
-        """A slot for each pattern."""
+        """Hash each run's pattern, which is its atoms with a blank for each number."""
         return slot(*map(self.kinds, range(len(self.columns))))
 
     def show(self, run: int, blanks: bool = False) -> str:
-        """One run's output on a short line, or its pattern."""
+        """Format one run's output on a short line. With `blanks`, its numbers are left out."""
         shown = {}
-        for index, feature in enumerate(self.layout.features[: min(len(self.columns), 40)]):
+        for index, feature in enumerate(self.spec.features[: min(len(self.columns), 40)]):
             blank = blanks and self.kinds(index)[run] == feature.first_number
-            text = "a number" if blank else self.layout.show(self.columns[index, run])
+            text = "a number" if blank else self.spec.show(self.columns[index, run])
             if text != "absent" and not feature.name.startswith(("len(", "type(")):
                 shown[feature.name] = text
         if list(shown) == [f"output[{index}]" for index in range(len(shown))]:
@@ -291,13 +299,14 @@ class Table:
 
 
 def _trailing_zeros(values: Floats) -> NDArray[np.uint8]:
+    """Count the zero bits at the end of each float's significand."""
     significand = values.view(np.uint64) | np.uint64(1 << 52)
     zeros: NDArray[np.uint8] = np.bitwise_count(~significand & (significand - np.uint64(1)))
     return zeros
 
 
 def slot(*keys: NDArray[Any]) -> Ints:
-    """A hash of unsigned keys, below `SLOTS`. A collision blunts a score, and harms no bound."""
+    """Hash unsigned keys to below `SLOTS`. A collision blunts a score, and harms no bound."""
     mixed = np.zeros(len(keys[0]), np.uint64)
     for key in keys:
         mixed += key

@@ -1,4 +1,4 @@
-"""The neighbours of an input that a game may try. Each is within `d_in` of it by construction."""
+"""Make the neighbours of an input that a game may try, each within `d_in` of it."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import Any, Final, Literal
 
 import attrs
 import numpy as np
+from numpy.typing import NDArray
 from opendp.mod import Measurement, OpenDPException
 
 from dptraj_opendp.audit.tool.search.units import Groups, Rows, frame_neighbours
@@ -17,6 +18,7 @@ from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_nu
 Norm = Literal["linf", "monotonic", "l1", "l2"]
 
 MAX_PLACES: Final = 32
+"""At most this many entries of a vector are each tried as the only one that moves."""
 
 _MEANINGS: Final = {
     "linf": "in which each entry moves by at most {:g}",
@@ -35,27 +37,36 @@ _NORMS: Final = {
 
 @attrs.frozen(eq=False)
 class Neighbour:
-    """An input, and if it is a vector, the direction (-1, 0 or 1) in which each entry moved.
+    """A neighbour is an input near the first one.
 
-    `change` says in words how a frame differs from the first, which its head may not show.
+    For a vector, `direction` says which way (-1, 0 or 1) each entry moved. For a frame, `change`
+    says in words how it differs from the first, which its head may not show.
     """
 
-    data: Any
+    data: object
     direction: Ints | None = None
     change: str = ""
 
 
 @attrs.frozen
 class Neighbourhood:
-    """What neighbours are in words, those to try first, and those that lie in given directions."""
+    """A neighbourhood is the set of inputs that a claim covers, around one input.
+
+    :ivar meaning: What its members are, in words.
+    :ivar usual: The neighbours to try first.
+    :ivar toward: Makes the neighbours of a vector that lie in given directions.
+    """
 
     meaning: str
     usual: list[Neighbour]
     toward: Callable[[Iterable[Ints]], list[Neighbour]] = lambda directions: []
 
 
-def neighbourhood(mechanism: object, first: Any, d_in: float, stated: Any) -> Neighbourhood:
-    """The `stated` one, else that of a measurement's metric, else that of query answers."""
+def neighbourhood(mechanism: object, first: object, d_in: float, stated: object) -> Neighbourhood:
+    """Return the neighbourhood of `first` that is `stated`, or that of a measurement's metric.
+
+    For a plain function, each entry may by default move by `d_in`.
+    """
     if isinstance(stated, Rows | Groups):
         count = whole_number("d_in", d_in, 1, 10**4)
         found = [Neighbour(data, None, how) for data, how in frame_neighbours(first, stated, count)]
@@ -81,6 +92,7 @@ def neighbourhood(mechanism: object, first: Any, d_in: float, stated: Any) -> Ne
 
 
 def _some(found: Neighbourhood) -> Neighbourhood:
+    """Return a neighbourhood, or refuse it if it is empty."""
     if not found.usual:
         raise InvalidArgument(
             f"there are no neighbours {found.meaning}: give a second input, or floats if entries "
@@ -97,8 +109,11 @@ def admits(mechanism: object, data: object) -> bool:
         return False
 
 
-def _records(mechanism: Measurement, first: list[Any], count: int) -> Neighbourhood:
-    """Without the records at either end, or with copies of a record or of the domain's bounds."""
+def _records(mechanism: Measurement, first: list[object], count: int) -> Neighbourhood:
+    """Make the neighbours of a list under the symmetric distance.
+
+    They lack the records at either end, or have copies of a record or of the domain's bounds.
+    """
     element = getattr(mechanism.input_domain, "element_domain", None)
     extra = [*(getattr(element, "bounds", None) or ()), *first[: MAX_PLACES // 2]]
     options = [first[count:], first[: max(len(first) - count, 0)]]
@@ -108,7 +123,8 @@ def _records(mechanism: Measurement, first: list[Any], count: int) -> Neighbourh
     return Neighbourhood(f"with {count} more or fewer records", usual)
 
 
-def _vectors(mechanism: object, first: Any, d_in: float, norm: str) -> Neighbourhood:
+def _vectors(mechanism: object, first: object, d_in: float, norm: str) -> Neighbourhood:
+    """Make the neighbours of a number or an array that are within `d_in` of it in `norm`."""
     plain = isinstance(first, int | float | list | tuple | np.ndarray | np.generic)
     try:
         origin = np.asarray(first if plain else None)
@@ -138,7 +154,7 @@ def _vectors(mechanism: object, first: Any, d_in: float, norm: str) -> Neighbour
 
 
 def _moved(origin: Any, step: Any) -> Any:
-    """The sum in the origin's own type, never further away than `step` through rounding."""
+    """Add a step to an array in the array's own type, never rounding to further than the step."""
     if origin.dtype.kind == "f":
         moved = (origin + step).astype(origin.dtype)
         beyond = np.abs(moved.astype(float) - origin) > np.abs(step)
@@ -151,14 +167,18 @@ def _moved(origin: Any, step: Any) -> Any:
     return np.array(sums, origin.dtype).reshape(origin.shape)
 
 
-def _like(first: Any, moved: Any) -> Any:
+def _like(first: object, moved: NDArray[Any]) -> object:
+    """Convert an array to the kind of container, or of number, that `first` is."""
     if isinstance(first, np.ndarray | np.generic):
         return moved if isinstance(first, np.ndarray) else moved[()]
     return tuple(moved.tolist()) if isinstance(first, tuple) else moved.tolist()
 
 
 def _patterns(size: int, every_place: bool) -> Iterator[Ints]:
-    """Both signs of Ding et al.'s patterns (CCS 2018), of their mirror images and of a zigzag."""
+    """Yield directions in which to move a vector, each with both signs.
+
+    They are Ding et al.'s patterns (CCS 2018), their mirror images and a zigzag.
+    """
     place = np.arange(size)
     ends = [place == 0, place == size - 1]
     spread = np.linspace(0, size - 1, MAX_PLACES).round() if every_place else [0, size - 1]

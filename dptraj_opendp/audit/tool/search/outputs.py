@@ -34,27 +34,31 @@ from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.errors import InvalidArgument
 
 MAX_COLUMNS: Final = 2048
+"""At most this many values of one array or list are read."""
 
 K = TypeVar("K")
 Reader = Callable[["Block", str, Ints, Sequence[Any]], None]
+"""A reader adds values of one type to a block, given their name and the runs that have them."""
 
 _SYMBOL: Final = 0x7FF8_0001 << 32
+"""A NaN with these high bits stands for a label, whose checksum is in its low bits."""
 _ABSENT: Final = _SYMBOL - 1
+"""The NaN with these bits stands for a part that a run's output does not have."""
 _SPELLED: Final = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+"""Values of these types are read as labels, by their text."""
 _FLAT: Final = frozenset({bool, int, float, str, NoneType, np.bool_, np.int64, np.float64})
 
 
 @attrs.define
 class Block:
-    """The outputs of `runs` runs on one input.
+    """A block holds the outputs of `runs` runs on one input, as named columns of floats.
 
-    Attributes:
-        columns: For each name, pieces of (the runs that have it, their values).
-        labels: How to print the NaNs that stand for something else, by their bits.
-        shapes: The shape of one run, for each part that came as a table with a row for each run.
-        nan_padded: Whether such a table held numbers, so that NaN stands for what is missing.
-        shared: The types and labels that a batch has once for all of its runs.
-        unread: A part that was read only in part, if there is one.
+    :ivar columns: For each name, pieces of (the runs that have it, their values).
+    :ivar labels: How to print the NaNs that stand for something else, by their bits.
+    :ivar shapes: The shape of one run, for each part that came as a table with a row for each run.
+    :ivar nan_padded: Whether such a table held numbers, so that NaN stands for what is missing.
+    :ivar shared: The types and labels that a batch has once for all of its runs.
+    :ivar unread: A part of the output that was not read in full, if there is one.
     """
 
     runs: int
@@ -66,7 +70,7 @@ class Block:
     unread: str = ""
 
     def filled(self) -> dict[str, int]:
-        """How many runs have each column."""
+        """Return how many runs have each column."""
         return {name: sum(len(rows) for rows, _ in parts) for name, parts in self.columns.items()}
 
     def width(self) -> int:
@@ -75,7 +79,7 @@ class Block:
         return sum(values) // self.runs
 
     def dense(self, names: Sequence[str]) -> Floats:
-        """A row for each name, and in it a value for each run."""
+        """Return an array with a row for each of these columns, and in it a value for each run."""
         table = np.empty((len(names), self.runs))
         missing = np.nan if self.nan_padded else np.uint64(_ABSENT).view(np.float64)
         for column, name in zip(table, names, strict=True):
@@ -101,7 +105,7 @@ def is_symbol(values: Floats) -> NDArray[np.bool_]:
 
 
 def snapshot(output: Any) -> Any:
-    """A copy that the next run cannot change, for a mechanism that reuses its containers."""
+    """Copy an output, so that a mechanism that reuses its containers cannot change it later."""
     kind = type(output)
     if kind in (list, tuple):
         return kind(output if _FLAT.issuperset(map(type, output)) else map(snapshot, output))
@@ -115,21 +119,22 @@ def snapshot(output: Any) -> Any:
     return output
 
 
-def read_each(outputs: Sequence[Any], name: str = "output") -> Block:
-    """One output for each run."""
+def read_each(outputs: Sequence[object]) -> Block:
+    """Read a sequence that has one output for each run."""
     block = Block(len(outputs))
-    _read(block, name, np.arange(block.runs), outputs)
+    _read(block, "output", np.arange(block.runs), outputs)
     return block
 
 
-def read_batch(batch: Any, runs: int) -> Block:
-    """An array or list with the runs along its first axis, or a tuple or dict of such parts."""
+def read_batch(batch: object, runs: int) -> Block:
+    """Read an array or list with the runs along its first axis, or a tuple or dict of those."""
     block = Block(runs)
     _read_part(block, "output", batch)
     return block
 
 
 def _read_part(block: Block, name: str, part: Any) -> None:
+    """Add one part of a batch to a block, under `name`."""
     if isinstance(part, tuple) and all(_length(each) == block.runs for each in part):
         part = dict(enumerate(part))
     if isinstance(part, Mapping):
@@ -161,6 +166,7 @@ def _read_part(block: Block, name: str, part: Any) -> None:
 
 
 def _read_table(block: Block, name: str, array: NDArray[Any]) -> None:
+    """Add an array that has a row for each run to a block, with a column for each entry."""
     if array.dtype.names:
         _read_part(block, name, {field: array[field] for field in array.dtype.names})
         return
@@ -181,27 +187,31 @@ def _read_table(block: Block, name: str, array: NDArray[Any]) -> None:
 
 
 def _share(block: Block, name: str, value: object) -> None:
+    """Add a type or a label that a batch has once for all of its runs."""
     block.shared[name] = repr(value)
     block.columns[name].append((np.arange(block.runs), _same(block, repr(value), block.runs)))
 
 
 def _limit(block: Block, name: str, length: int) -> None:
+    """Note in the block if a part has too many values to be read in full."""
     if length > MAX_COLUMNS:
         block.unread = f"{name} beyond its first {MAX_COLUMNS:,} of {length:,} values"
 
 
 def _length(value: Any) -> int | None:
+    """Return the length of a list, tuple or array, and None for anything else."""
     sized = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
     return len(value) if sized else None
 
 
 @functools.lru_cache(64)
 def _names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """Return the subscripted names of an array's entries, up to the most that are read."""
     places = itertools.islice(np.ndindex(shape), MAX_COLUMNS)
     return [name + "".join(f"[{index}]" for index in place) for place in places]
 
 
-def _read(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+def _read(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
     """Note each item's type, and hand the items of each type, all at once, to its reader."""
     for kind, having, alike in _split(list(map(type, items)), rows, items):
         if (reader := _reader(kind)) is None:
@@ -225,8 +235,9 @@ def _split(keys: list[K], rows: Ints, items: Sequence[Any]) -> Iterator[tuple[K,
 
 
 def _reader(kind: type) -> Reader | None:
+    """Return the function that reads values of a type, or None if there is none."""
     if issubclass(kind, _SPELLED) or frames.from_pandas(kind, "Interval", "Period"):
-        return _spelled
+        return lambda block, name, rows, items: _symbols(block, name, rows, list(map(str, items)))
     if issubclass(kind, Real | Decimal | np.bool_):
         return _numbers
     if issubclass(kind, str | bytes | Enum | NoneType) or kind.__name__ == "NAType":
@@ -242,13 +253,15 @@ def _reader(kind: type) -> Reader | None:
 
 
 def _unreadable(name: str, kind: type) -> InvalidArgument:
+    """Return the error for a part of an output whose type has no reader."""
     return InvalidArgument(
         f"the event search cannot read {name}, which is a {kind.__name__}: give a score function "
         "that turns each output into numbers"
     )
 
 
-def _numbers(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+def _numbers(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
+    """Read numbers into one column."""
     values = np.fromiter(items, float, len(items))
     block.columns[name].append((rows, values))
     if isinstance(items[0], int | np.integer):
@@ -256,6 +269,7 @@ def _numbers(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
 
 
 def _note_rounding(block: Block, name: str, integers: Floats) -> None:
+    """Note in the block if some integers are too large for floats to hold exactly."""
     if (np.abs(integers) >= 2**53).any():
         block.unread = f"the last digits of {name}, an integer beyond 2**53"
 
@@ -267,7 +281,8 @@ def _same(block: Block, label: str, count: int) -> Floats:
     return np.full(count, code, np.uint64).view(np.float64)
 
 
-def _symbols(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+def _symbols(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
+    """Read strings, None and other labels into one column, each as a NaN of its own."""
     codes = {}
     for item in set(items):
         # Equal items get one label, whichever of them stands for the rest.
@@ -278,11 +293,8 @@ def _symbols(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
     block.columns[name].append((rows, bits.view(np.float64)))
 
 
-def _spelled(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
-    _symbols(block, name, rows, list(map(str, items)))
-
-
-def _arrays(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+def _arrays(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
+    """Read arrays: their type, their shape and their entries."""
     arrays = list(map(np.asarray, items))
     _symbols(block, f"{name}.dtype", rows, [(each.dtype, *each.shape[1:]) for each in arrays])
     plain = [each.ndim == 1 and each.dtype.kind in "biuf" for each in arrays]
@@ -296,10 +308,12 @@ def _arrays(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
 
 
 def _lists(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+    """Read lists or tuples: their length and their entries."""
     _entries(block, name, rows, items, np.fromiter(itertools.chain.from_iterable(items), object))
 
 
 def _entries(block: Block, name: str, rows: Ints, items: Sequence[Any], flat: NDArray[Any]) -> None:
+    """Read sequences into a column for each position. `flat` holds their entries end to end."""
     lengths = np.fromiter(map(len, items), np.int64, len(items))
     block.columns[f"len({name})"].append((rows, lengths.astype(float)))
     _limit(block, name, int(lengths.max()))
@@ -314,24 +328,22 @@ def _entries(block: Block, name: str, rows: Ints, items: Sequence[Any], flat: ND
 
 
 def _keyed(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
-    if name:
-        _lists(block, f"labels({name})", rows, list(map(list, items)))
+    """Read dicts or sets: their keys in order, and the value under each key."""
+    _lists(block, f"labels({name})", rows, list(map(list, items)))
     mappings = (item if isinstance(item, Mapping) else dict.fromkeys(item, 1) for item in items)
-    named = ({f"{name}[{k!r}]" if name else str(k): v for k, v in e.items()} for e in mappings)
-    _gather(block, rows, named)
+    _gather(block, rows, ({f"{name}[{k!r}]": v for k, v in each.items()} for each in mappings))
 
 
-def _records(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+def _records(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
+    """Read frames, dataclasses and other records, field by field."""
     _gather(block, rows, (fields_of(item, name) for item in items))
 
 
-def _gather(block: Block, rows: Ints, runs: Iterable[dict[str, Any]]) -> None:
-    """Read the named parts of each run."""
-    found: dict[str, tuple[list[int], list[Any]]] = defaultdict(lambda: ([], []))
+def _gather(block: Block, rows: Ints, runs: Iterable[dict[str, object]]) -> None:
+    """Read the named parts of each run's output, where runs need not have the same parts."""
+    found: dict[str, dict[int, object]] = defaultdict(dict)
     for row, parts in zip(rows.tolist(), runs, strict=True):
         for entry, value in parts.items():
-            having, values = found[entry]
-            having.append(row)
-            values.append(value)
-    for entry, (having, values) in found.items():
-        _read(block, entry, np.array(having), values)
+            found[entry][row] = value
+    for entry, values in found.items():
+        _read(block, entry, np.array(list(values)), list(values.values()))

@@ -1,4 +1,4 @@
-"""Scores of an output that need no fitting, and the statistics that all scores share."""
+"""Score outputs in ways that need no fitting, and rank the thresholds on any score."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.audit.tool.search.features import Feature, Layout, Table
+from dptraj_opendp.audit.tool.search.features import FeatureSpec, OutputFeature, RunTable
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 SIDES: Final = ("≥", "<", "is not ≥", "is not <")
@@ -21,63 +21,62 @@ _QUANTILES: Final = np.concatenate([_TAIL, np.linspace(0, 1, 41), 1 - _TAIL])
 
 
 @attrs.frozen(eq=False)
-class Score:
-    """A number for each run, to be held against a threshold. NaN is on neither side of any.
+class RunScore:
+    """A score gives each run a number, to compare with a threshold. NaN is on neither side.
 
-    Attributes:
-        opaque: Whether its name alone says little about the outputs that score high.
-        low_bits: Whether it reads how a float was rounded.
-        test: Whether it is 1 where its name holds, and NaN elsewhere.
+    :ivar opaque: Whether its name alone says little about the outputs that score high.
+    :ivar low_bits: Whether it reads how a float was rounded.
+    :ivar test: Whether it is 1 where its name holds, and NaN elsewhere.
     """
 
     name: str
-    of: Callable[[Table], Floats]
+    of: Callable[[RunTable], Floats]
     opaque: bool = False
     low_bits: bool = False
     test: bool = False
 
-    def __call__(self, table: Table) -> Floats:
-        """`of`, kept with the table for the other events on this score."""
-        if self not in table.known:
-            table.known[self] = self.of(table)
-        scores: Floats = table.known[self]
-        return scores
+    def __call__(self, table: RunTable) -> Floats:
+        """Score each run, and keep the result with the table for other events on this score."""
+        return table.remember(self, lambda: self.of(table))
 
 
-def has_bits(feature: Feature, low_bits: bool) -> bool:
-    """Whether to read a feature's low bits. An integer's are part of its value."""
+def has_bits(feature: OutputFeature, low_bits: bool) -> bool:
+    """Return whether to read a feature's low bits. An integer's are part of its value."""
     return len(feature.edges) > 0 and (low_bits or feature.whole)
 
 
-def plain_scores(layout: Layout, index: int, low_bits: bool) -> list[Score]:
-    """One feature's value, its number if it has sentinels, its precision, and its non-numbers."""
-    feature = layout.features[index]
+def plain_scores(spec: FeatureSpec, index: int, low_bits: bool) -> list[RunScore]:
+    """Return the scores of one feature that need no fitting.
+
+    They are its value, its value without sentinels, its precision, and a test for each of its
+    non-numbers.
+    """
+    feature = spec.features[index]
     name, atoms = feature.name, feature.atoms.view(np.float64)
-    scores = [Score(name, lambda table: table.values(index))]
+    scores = [RunScore(name, lambda table: table.values(index))]
     if len(feature.edges) and np.isfinite(atoms).any():
-        sentinels = " or ".join(map(layout.show, atoms[np.isfinite(atoms)][:3]))
-        scores.append(Score(f"{name}, if not {sentinels},", lambda table: table.numbers(index)))
+        sentinels = " or ".join(map(spec.show, atoms[np.isfinite(atoms)][:3]))
+        scores.append(RunScore(f"{name}, if not {sentinels},", lambda table: table.numbers(index)))
     if has_bits(feature, low_bits):
         places = f"the number of binary places in {name}"
-        scores.append(Score(places, lambda t: t.precision(index), low_bits=not feature.whole))
+        scores.append(RunScore(places, lambda t: t.precision(index), low_bits=not feature.whole))
 
-    def equals(place: int, table: Table) -> Floats:
+    def equals(place: int, table: RunTable) -> Floats:
         return np.where(table.kinds(index) == place, 1.0, np.nan)
 
     for place in np.flatnonzero(np.isnan(atoms))[:4].tolist():
-        holds = f"{name} is {layout.show(atoms[place])}"
-        scores.append(Score(holds, functools.partial(equals, place), test=True))
+        holds = f"{name} is {spec.show(atoms[place])}"
+        scores.append(RunScore(holds, functools.partial(equals, place), test=True))
     return scores
 
 
 def _ordered(scores: Floats) -> Floats:
-    numbers = scores.compress(~np.isnan(scores))
-    numbers.sort()
-    return numbers
+    """Sort the scores that are not NaN."""
+    return np.sort(scores.compress(~np.isnan(scores)))
 
 
 def thresholds_of(*samples: Floats) -> Floats:
-    """Values that cut the pooled samples evenly, and ever more finely toward both tails."""
+    """Return values that cut the pooled samples evenly, and more finely toward both tails."""
     pooled = _ordered(np.concatenate(samples))
     if not len(pooled):
         return np.zeros(1)
@@ -89,7 +88,7 @@ def thresholds_of(*samples: Floats) -> Floats:
 
 
 def sides(scores: Floats, thresholds: Floats) -> Ints:
-    """For each of `SIDES`, how many scores are on that side of each threshold."""
+    """Count the scores on each of the `SIDES` of each threshold."""
     ordered = _ordered(scores)
     below = np.searchsorted(ordered, thresholds)
     above = len(ordered) - below
@@ -97,7 +96,7 @@ def sides(scores: Floats, thresholds: Floats) -> Ints:
 
 
 def merit(hits: Ints, runs: int, claim: Claim, margin: float) -> Floats:
-    """About the loss that each event shows, less `margin` standard errors.
+    """Estimate the loss that each event shows, less `margin` standard errors.
 
     The first axis of `hits` is the input, and that of the result is the likelier input. It only
     ranks events, so normal bounds on the arcsine scale will do.
@@ -116,7 +115,7 @@ def merit(hits: Ints, runs: int, claim: Claim, margin: float) -> Floats:
 
 
 def likeliest_prior(evidence: Floats, information: Floats) -> float:
-    """The variance of independent log-odds under which this evidence about them is likeliest."""
+    """Return the prior variance of independent log-odds that makes this evidence likeliest."""
     spread = 1 + _PRIORS[:, None] * information
     fit = (_PRIORS[:, None] * evidence**2 / spread - np.log(spread)).sum(axis=1)
     return float(_PRIORS[fit.argmax()])

@@ -1,4 +1,4 @@
-"""Fitted scores that add up a term for each feature. They gather many small leaks into one."""
+"""Fit scores that add up a term for each feature, and so gather many small leaks into one."""
 
 from __future__ import annotations
 
@@ -10,34 +10,36 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from dptraj_opendp.audit.tool.search.features import Feature, Table
-from dptraj_opendp.audit.tool.search.scores import Score, likeliest_prior
+from dptraj_opendp.audit.tool.search.features import OutputFeature, RunTable
+from dptraj_opendp.audit.tool.search.scores import RunScore, likeliest_prior
 from dptraj_opendp.core.data.grid import Floats
 
 MAX_CORRELATED: Final = 256
+"""The linear score allows for correlations among at most this many columns."""
 
 
 class Additive:
-    """A sum of a smooth curve for each feature, fitted jointly so that shared noise counts once.
+    """This model sums a smooth curve for each feature, fitted jointly for shared noise.
 
     It is the first Newton step of a logistic regression on the bins, under a Gaussian prior.
     """
 
-    def __init__(self, pilot: Table, chosen: Sequence[int]):
-        self.pilot, self.features = pilot, {i: pilot.layout.features[i] for i in chosen}
+    def __init__(self, pilot: RunTable, chosen: Sequence[int]):
+        self.pilot, self.features = pilot, {i: pilot.spec.features[i] for i in chosen}
         self.counts = {i: np.zeros((2, feature.size)) for i, feature in self.features.items()}
 
-    def add(self, side: int, table: Table) -> None:
-        """Count some runs on input `side`."""
+    def add(self, side: int, table: RunTable) -> None:
+        """Count the bins of some runs on input `side`, which is 0 or 1."""
         for index, counts in self.counts.items():
             counts[side] += np.bincount(table.bins(index), minlength=counts.shape[1])
 
     def _together(self, one: int, other: int) -> Floats:
+        """Return the share of the pilot's runs in each pair of bins of two features."""
         shares = np.bincount(self.pilot.crossed(one, other), minlength=1 << 12) / len(self.pilot)
         return shares.reshape(64, 64)[: self.features[one].size, : self.features[other].size]
 
-    def scores(self) -> Iterator[Score]:
-        """What it has learnt."""
+    def scores(self) -> Iterator[RunScore]:
+        """Yield the fitted score under the likeliest prior, and under one ten times as wide."""
         chosen, counts = list(self.features), np.hstack(list(self.counts.values()))
         joint = {(i, j): self._together(i, j) for i in chosen for j in chosen if i <= j}
         gram = np.block(
@@ -55,11 +57,11 @@ class Additive:
         for prior in likeliest_prior(evidence, information) * np.array([1, 10]):
             weights = np.split(basis @ (evidence / (information + 1 / prior)), ends[:-1])
             of = functools.partial(_summed, dict(zip(chosen, weights, strict=True)))
-            yield Score("a fitted additive score", of, opaque=True)
+            yield RunScore("a fitted additive score", of, opaque=True)
 
 
-def _curves(feature: Feature) -> Floats:
-    """The prior's basis: a weight for each atom, and for the numbers a level, a slope and steps."""
+def _curves(feature: OutputFeature) -> Floats:
+    """Return a basis for a feature's curve: a weight for each atom, a level, a slope and steps."""
     count = len(feature.edges) + 1
     steps = (np.tri(count)[:, 1:] - 0.5) / np.sqrt(count)
     smooth = np.column_stack([np.ones(count), np.linspace(-1, 1, count), steps])
@@ -67,56 +69,55 @@ def _curves(feature: Feature) -> Floats:
     return basis
 
 
-def _summed(weights: dict[int, Floats], table: Table) -> Floats:
+def _summed(weights: dict[int, Floats], table: RunTable) -> Floats:
+    """Add up, for each run, the weight of its bin in each feature."""
     parts = (curve.take(table.bins(index)) for index, curve in weights.items())
     return functools.reduce(np.add, parts)
 
 
 class Linear:
-    """Fisher's discriminant, which cancels noise that columns share, and a plain weighted sum."""
+    """This model weighs the columns of an output and adds them up."""
 
-    def __init__(self, pilot: Table):
+    def __init__(self, pilot: RunTable):
         self.scaling = [_scaling(pilot, index) for index in range(len(pilot.columns))]
         self.sums = np.zeros((2, len(self.scaling)))
-        sample = self._standard(Table(pilot.layout, pilot.columns[:, :: len(pilot) // 20_000 + 1]))
+        sample = self._standard(RunTable(pilot.spec, pilot.columns[:, :: len(pilot) // 20_000 + 1]))
         self.variances = sample.var(axis=1)
         self.scatter = np.atleast_2d(np.cov(sample[:MAX_CORRELATED]))
 
     @np.errstate(all="ignore")
-    def _standard(self, table: Table) -> NDArray[np.float32]:
-        """Centred, scaled and clipped, with 0 for what is no number."""
-        if self not in table.known:
-            table.known[self] = np.empty(table.columns.shape, np.float32)
-            for index, (centre, spread) in enumerate(self.scaling):
-                scaled = table.known[self][index]
-                scaled[:] = (_magnitudes(table, index) - centre) / spread
-                scaled.view(np.uint32)[:] *= np.isfinite(scaled)
-                np.clip(scaled, -30, 30, out=scaled)
-        standard: NDArray[np.float32] = table.known[self]
-        return standard
+    def _standard(self, table: RunTable) -> NDArray[np.float32]:
+        """Centre, scale and clip each column, and put 0 for whatever is no number."""
+        standard = np.empty(table.columns.shape, np.float32)
+        for index, (centre, spread) in enumerate(self.scaling):
+            standard[index] = (_magnitudes(table, index) - centre) / spread
+        standard.view(np.uint32)[:] *= np.isfinite(standard)
+        return np.clip(standard, -30, 30, out=standard)
 
-    def add(self, side: int, table: Table) -> None:
-        """Count some runs on input `side`."""
+    def add(self, side: int, table: RunTable) -> None:
+        """Add up the columns of some runs on input `side`, which is 0 or 1."""
         self.sums[side] += self._standard(table).sum(axis=1, dtype=float)
 
-    def scores(self) -> Iterator[Score]:
-        """What it has learnt."""
+    def scores(self) -> Iterator[RunScore]:
+        """Yield Fisher's discriminant, which cancels shared noise, and a plain weighted sum."""
         shift, width = self.sums[0] - self.sums[1], len(self.scatter)
         joint = np.zeros(len(shift))
         joint[:width] = np.linalg.solve(self.scatter + 1e-4 * np.eye(width), shift[:width])
         for weights in (joint, shift / (self.variances + 0.01)):
             of = functools.partial(self._weighed, weights / (np.linalg.norm(weights) or 1))
-            yield Score("a fitted linear score", of, opaque=True)
+            yield RunScore("a fitted linear score", of, opaque=True)
 
-    def _weighed(self, weights: Floats, table: Table) -> Floats:
+    def _weighed(self, weights: Floats, table: RunTable) -> Floats:
+        """Return the weighted sum of each run's standardized columns."""
         # Not a matrix product, whose rounding depends on a run's place in its block.
-        weighed: Floats = functools.reduce(np.add, map(np.multiply, weights, self._standard(table)))
+        standard = table.remember(self, lambda: self._standard(table))
+        weighed: Floats = functools.reduce(np.add, map(np.multiply, weights, standard))
         return weighed
 
 
-def _magnitudes(table: Table, index: int) -> NDArray[Any]:
-    """A column's numbers, else its values, or if one value is all it has, where it has that."""
-    feature = table.layout.features[index]
+def _magnitudes(table: RunTable, index: int) -> NDArray[Any]:
+    """Return a column's numbers, or else its values, or if it has only one, where it has that."""
+    feature = table.spec.features[index]
     if len(feature.edges):
         return table.numbers(index)
     several = np.isfinite(feature.atoms.view(np.float64)).sum() > 1
@@ -124,7 +125,8 @@ def _magnitudes(table: Table, index: int) -> NDArray[Any]:
 
 
 @np.errstate(all="ignore")
-def _scaling(pilot: Table, index: int) -> tuple[float, float]:
+def _scaling(pilot: RunTable, index: int) -> tuple[float, float]:
+    """Return a column's median and its spread, in a way that outliers do not sway."""
     values = _magnitudes(pilot, index)[:: len(pilot) // 20_000 + 1].astype(float)
     values = np.sort(values[np.isfinite(values)])
     if not len(values):

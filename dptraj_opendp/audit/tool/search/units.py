@@ -1,4 +1,4 @@
-"""Neighbours of a pandas or polars frame: the same frame with one privacy unit more or less."""
+"""Make the neighbours of a pandas or polars frame, which have a privacy unit more or less."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.audit.tool import frames
+from dptraj_opendp.audit.tool.frames import Frame
 from dptraj_opendp.audit.tool.witnesses import brief
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
 
@@ -26,39 +27,38 @@ _UNFIT: Final = (TypeError, ValueError, ArithmeticError, pl.exceptions.PolarsErr
 
 @attrs.frozen
 class Rows:
-    """Neighbours that have one row more or less than a pandas or polars frame.
+    """Ask an audit to search the frames that have one row more or less than a given frame.
 
-    The search removes rows that stand out. It adds rows whose values are far beyond the others,
-    missing, NaN, infinite or never seen before, as far as each column's type allows.
+    The frame is from pandas or polars. The search removes rows that stand out. It adds rows whose
+    values are far beyond the others, missing, NaN, infinite or never seen before, as far as each
+    column's type allows.
 
-    Attributes:
-        values: For some columns, the only extreme values to try. Give them where the claim covers
-            only a public range or list, as in `{"age": [0, 120]}`.
+    :param values: For some columns, the only extreme values to try. Give them where the claim
+        covers only a public range or list, as in `{"age": [0, 120]}`.
     """
 
-    values: Mapping[Any, Sequence[Any]] | None = attrs.field(default=None, kw_only=True)
+    values: Mapping[Any, Sequence[object]] | None = attrs.field(default=None, kw_only=True)
 
 
 @attrs.frozen
 class Groups:
-    """Neighbours that differ from a pandas or polars frame by all the rows of one user.
+    """Ask an audit to search the frames that differ from a given frame by one user's rows.
 
     The search tries what `Rows` does, and also users with very many rows, alike or varied.
 
-    Attributes:
-        column: The column that names the user.
-        values: As for `Rows`.
-        max_rows: How many rows the heaviest user that is added has.
+    :param column: The column that names the user.
+    :param values: For some columns, the only extreme values to try, as for `Rows`.
+    :param max_rows: How many rows the heaviest user that is added has.
     """
 
     column: Hashable
-    values: Mapping[Any, Sequence[Any]] | None = attrs.field(default=None, kw_only=True)
+    values: Mapping[Any, Sequence[object]] | None = attrs.field(default=None, kw_only=True)
     max_rows: int = attrs.field(default=1000, kw_only=True)
 
 
-def frame_neighbours(frame: Any, unit: Rows | Groups, count: int) -> Iterator[tuple[Any, str]]:
+def frame_neighbours(frame: Frame, unit: Rows | Groups, count: int) -> Iterator[tuple[Frame, str]]:
     """Yield frames that are `count` units from `frame`, each with its difference in words."""
-    if not frames.is_frame(type(frame)) or not len(frame):
+    if not frames.is_frame(frame) or not len(frame):
         raise InvalidArgument(f"{unit} needs a pandas or polars DataFrame with at least one row")
     if frames.index_of(frame) is not None or len(set(frame.columns)) < len(frame.columns):
         raise InvalidArgument(f"{unit} needs distinct columns and no index: call reset_index()")
@@ -87,8 +87,8 @@ def frame_neighbours(frame: Any, unit: Rows | Groups, count: int) -> Iterator[tu
     owners = list(map(repr, frame[keys[0]].to_list() if keys else range(len(frame))))
     orders = _outstanding(owners, columns.values())
     for gone in dict.fromkeys(frozenset(order[:count]) for order in orders):
-        kept, lost = ([i for i, o in enumerate(owners) if (o in gone) == out] for out in (0, 1))
-        yield frames.take(frame, kept), f"the same without {brief(frames.take(frame, lost))}"
+        kept, lost = ({i for i, o in enumerate(owners) if (o in gone) == out} for out in (0, 1))
+        yield frames.without(frame, lost), f"the same without {brief(frames.without(frame, kept))}"
 
 
 def _outstanding(owners: list[Any], columns: Iterable[list[Any]]) -> Iterator[list[str]]:
@@ -100,7 +100,7 @@ def _outstanding(owners: list[Any], columns: Iterable[list[Any]]) -> Iterator[li
         yield from ([*dict.fromkeys(owners[i] for i in each)] for each in (order, order[::-1]))
 
 
-def _extremes(column: Any, given: Sequence[Any] | None) -> list[Any]:
+def _extremes(column: Frame, given: Sequence[object] | None) -> list[Any]:
     """Return values to try that the column's type can hold, the greatest and the least first."""
     if given is not None:
         if isinstance(given, list | tuple) and all(_fits(column, value) for value in given):
@@ -126,7 +126,8 @@ def _extremes(column: Any, given: Sequence[Any] | None) -> list[Any]:
     return [value for value in [*tried, None] if _fits(column, value)]
 
 
-def _new_ids(column: Any, count: int) -> list[Any]:
+def _new_ids(column: Frame, count: int) -> Sequence[object]:
+    """Return `count` ids that suit a column's type and do not occur in it."""
     seen = {each for each in column.to_list() if isinstance(each, int | float | str)}
     names, textual = range(1, len(seen) + count + 1), str in map(type, seen)
     ids = [f"new user {n}" if textual else n for n in names]
@@ -136,18 +137,20 @@ def _new_ids(column: Any, count: int) -> list[Any]:
     return ids
 
 
-def _is_enumerated(column: Any) -> bool:
+def _is_enumerated(column: Frame) -> bool:
+    """Return whether a column's type allows only a fixed list of categories."""
     dtype = column.dtype
     return isinstance(dtype, pl.Enum) or frames.from_pandas(type(dtype), "CategoricalDtype")
 
 
-def _fits(column: Any, value: object) -> bool:
+def _fits(column: Frame, value: object) -> bool:
+    """Return whether a column can hold a value without changing its type."""
     with suppress(*_UNFIT):
         return bool(_like(column, [value]).dtype == column.dtype)
     return False
 
 
-def _like(column: Any, values: list[Any]) -> Any:
+def _like(column: Frame, values: list[object]) -> Frame:
     """Return a series of these values with the name and the type of `column`."""
     if isinstance(column, pl.Series):
         return pl.Series(column.name, values, column.dtype)

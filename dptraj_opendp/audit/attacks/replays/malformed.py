@@ -1,6 +1,7 @@
-"""Records that would sway a reader's guesses or get a file refused. None has a point in the box.
+"""Add records that would sway a reader's guesses, or get a file refused.
 
-Under a schema they must change nothing: neither a count, nor the output, nor the exit status.
+None has a point in the box. So under a schema they must change nothing: neither a count, nor the
+output, nor the exit status.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ import numpy as np
 import polars as pl
 
 COPIES: Final = 150
-"""Of each record, so that together they outnumber the sound ones."""
+"""Each malformed record is written this many times, so that they outnumber the sound ones."""
 
 _TIMES: Final = ("01/31/2024 10:00", "31/01/2024 10:00", "1700000000000000000", "45000.5", "soon")
 _PLACES: Final = (("47.03", "11.04"), ("500000", "5000000"), ('"50,5"', '"50,5"'), ("N", "1e999"))
@@ -41,7 +42,7 @@ _BYTES: Final = [b"\xff\xfej\x00,\x00", b"j,\xe9\x81\x90,,50,50", b"\x00\x00"]
 
 
 def with_rows(table: pl.DataFrame) -> pl.DataFrame:
-    """A typed table, after more rows that have no id, or missing, huge or exchanged values."""
+    """Put rows that have no id, or missing, huge or exchanged values, before a typed table."""
     values = {
         "lon": [None, float("nan"), 47.03, 47.03, 5e5, 0.0, float("inf")],
         "lat": [47.03, None, 11.04, 11.04, 5e6, 0.0, -1e300],
@@ -54,13 +55,13 @@ def with_rows(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def spoil(path: Path) -> None:
-    """Put junk into a text file, at its start and in its middle, and a broken file beside it."""
+    """Put malformed records at the start and in the middle of a text file, or in another file."""
     data, name = path.read_bytes(), path.name
     if name.endswith(".csv"):
         header, _, rows = data.partition(b"\n")
         swap = str.maketrans(",.", ";,") if b";" in header else {}
-        junk = [row.translate(swap) for row in _ROWS] + ['j,j,"[[50,50],"', "j,j,POINT(50 50)"]
-        data = header + b"\n" + _among(rows, junk, b"\n")
+        bad = [row.translate(swap) for row in _ROWS] + ['j,j,"[[50,50],"', "j,j,POINT(50 50)"]
+        data = header + b"\n" + _among(rows, bad, b"\n")
         path.with_stem(f"{path.stem}_cut_short").write_bytes(header + b'\nj,"j')
     elif name.endswith(".jsonl"):
         data = _among(data, _POINTS, b"\n")
@@ -71,11 +72,12 @@ def spoil(path: Path) -> None:
     elif name.endswith(".gpx"):
         data = data.replace(b"<trk>", b'<trk><trkseg><trkpt lat="x" lon=>\xe9&</trk><trk>', 1)
     elif name.endswith(".plt"):
-        path.with_stem("junk").write_bytes(b"\n".join(_BYTES * 3))
+        path.with_stem("malformed").write_bytes(b"\n".join(_BYTES * 3))
     path.write_bytes(data)
 
 
 def _among(data: bytes, records: list[str], boundary: bytes) -> bytes:
-    junk = b"".join(line + b"\n" for line in (*map(str.encode, records), *_BYTES))
+    """Insert records and undecodable bytes before `data`, and at a `boundary` in its middle."""
+    bad = b"".join(line + b"\n" for line in (*map(str.encode, records), *_BYTES))
     middle = data.find(boundary, len(data) // 2) + 1
-    return junk * COPIES + data[:middle] + junk + data[middle:]
+    return bad * COPIES + data[:middle] + bad + data[middle:]
