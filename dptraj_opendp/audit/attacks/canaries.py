@@ -71,9 +71,8 @@ class CanaryGrid:
 
     def data(self, present: Mask) -> Trajectories:
         """Return a data set of the background, and of the canaries that are marked as present."""
-        route = np.repeat(
-            np.arange(2 * self.size), np.append(present, [self.background] * self.size)
-        )
+        copies = np.append(present, [self.background] * self.size)
+        route = np.repeat(np.arange(2 * self.size), copies)
         trips = np.where(route < self.size, PAST_THE_CAP, 1) * self.subject.trips
         return self.subject.units(self.routes.take(route), trips)
 
@@ -113,7 +112,5 @@ class CanaryGrid:
         canary = f"a {self.subject.depth}-cell trip"
         if self.subject.unit == "user":
             canary = f"a user who makes {canary} {PAST_THE_CAP * self.subject.trips} times"
-        return (
-            f"a 1x{self.grid.columns} grid with background trips and other canaries",
-            f"the same with {canary}, at one of {self.size:,} places",
-        )
+        first = f"a 1x{self.grid.columns} grid with background trips and other canaries"
+        return first, f"the same with {canary}, at one of {self.size:,} places"

@@ -67,10 +67,8 @@ def ledger_checks(synopsis: Synopsis) -> Iterator[Check]:
         loss = math.inf if pure and query.norm > 1 else cost(sensitivity, entry.scale, pure)
         total += loss
         deviation = entry.scale * (math.sqrt(2) if pure else 1) / query.one_trip
-        fault = ""
-        if ledger.unit == "user" and not (
-            ledger.max_trips_per_user or isinstance(query, UnitQuery)
-        ):
+        fault, bounds_users = "", ledger.max_trips_per_user or isinstance(query, UnitQuery)
+        if ledger.unit == "user" and not bounds_users:
             fault = "the unit is the user, but its query bounds only a trip, and there is no cap"
         elif pure and query.norm > 1:
             fault = "its query is bounded only in L2, so Laplace noise gives it no ε"

@@ -84,12 +84,12 @@ def fit_checks(prefix: str, kind: Kind, samples: Samples, alpha: float) -> list[
     alpha /= 4
     whole, stretches, by_count = [], [], []
     for share, sample in _shares(samples):
-        events = [*_bands(sample), *_signs(sample)]
+        events, where = [*_bands(sample), *_signs(sample)], f" in {sample.name}"
         order = np.argsort(sample.exact, kind="stable")
         ranked = [event._replace(happened=event.happened[order]) for event in events]
-        whole += _scan(sample, events, [len(order)], share, "")
-        stretches += _scan(sample, events, _lengths(sample), share, "")
-        by_count += _scan(sample, ranked, _lengths(sample), share, ", in order of true count,")
+        whole += _scan(where, events, [len(order)], share)
+        stretches += _scan(where, events, _lengths(sample), share)
+        by_count += _scan(f", in order of true count,{where}", ranked, _lengths(sample), share)
     largest = max((len(sample.noise) for sample in samples), default=1)
     # In the outer 20%, a small change of scale moves the rate by this many times as much.
     slope = 0.2 * math.log(5) if all(sample.pure for sample in samples) else 0.45
@@ -119,7 +119,7 @@ def near_zero_check(synopsis: Synopsis, alpha: float) -> Check:
     findings = []
     for share, sample in _shares(samples):
         lengths = [*_lengths(sample), len(sample.noise)]
-        findings += _scan(sample, list(_bands(sample)), lengths, share, "", too_many=False)
+        findings += _scan(f" in {sample.name}", [*_bands(sample)], lengths, share, too_many=False)
     power = _bare_power(samples, alpha, "in a row, if they are zeros")
     return _check("release", samples, alpha, "release: counts near zero", findings, power)
 
@@ -129,24 +129,24 @@ def _shares(samples: Samples) -> Iterator[tuple[float, NoiseSample]]:
     return ((1 / (place * (place + 1)), each) for place, each in enumerate(samples, start=1))
 
 
-def _below(sample: NoiseSample, width: int) -> float:
-    """Return P(noise < -width), which keeps its precision in the far tail."""
-    return float(distribution_function(np.array([-width - 1]), sample.scale, sample.pure)[0])
+def _below(sample: NoiseSample, *widths: int) -> Floats:
+    """Return P(noise < -width) for each width, which keeps its precision in the far tail."""
+    return distribution_function(-np.array(widths) - 1, sample.scale, sample.pure)
 
 
 def _bands(sample: NoiseSample) -> Iterator[_Event]:
     """Yield, for bands of several widths around zero, the event that a value lies outside."""
     depths = [-math.log(share) if sample.pure else -ndtri(share / 2) for share in _OUTER]
-    for width in sorted({int(depth * sample.scale) for depth in depths}):
+    widths = sorted({int(depth * sample.scale) for depth in depths})
+    for width, chance in zip(widths, _below(sample, *widths), strict=True):
         outside = (sample.noise > width) | (sample.noise < -width)
-        words = f"are beyond ±{width:,}" if width else "are not 0"
-        yield _Event(words, outside, 2 * _below(sample, width))
+        yield _Event(f"are beyond ±{width:,}" if width else "are not 0", outside, 2 * chance)
 
 
 def _signs(sample: NoiseSample) -> Iterator[_Event]:
     """Yield the events that a value is negative, and that it is positive."""
-    yield _Event("are below 0", sample.noise < 0, _below(sample, 0))
-    yield _Event("are above 0", sample.noise > 0, _below(sample, 0))
+    yield _Event("are below 0", sample.noise < 0, _below(sample, 0)[0])
+    yield _Event("are above 0", sample.noise > 0, _below(sample, 0)[0])
 
 
 def _lengths(sample: NoiseSample) -> list[int]:
@@ -156,19 +156,14 @@ def _lengths(sample: NoiseSample) -> list[int]:
 
 
 def _scan(
-    sample: NoiseSample,
-    events: list[_Event],
-    lengths: list[int],
-    share: float,
-    order: str,
-    too_many: bool = True,
+    where: str, events: list[_Event], lengths: list[int], share: float, too_many: bool = True
 ) -> list[PValue]:
     """Test each event's emptiest stretch of each length, and with `too_many` its fullest one.
 
     Return each p-value, corrected for the number of tests and for `share`, with its finding in
-    words.
+    words. `where` says in those words which values were tested.
     """
-    size, findings = len(sample.noise), []
+    size, findings = len(events[0].happened), []
     for event in events:
         before = np.append(0, np.cumsum(event.happened))
         for length in lengths:
@@ -181,12 +176,10 @@ def _scan(
                 tails[most] = min(above, tails.get(most, 1.0))
             tests = 2 * len(events) * len(lengths) * len(starts) / share
             for place, chance in tails.items():
-                where = f" from position {starts[place]:,}" if length < size else ""
-                words = (
-                    f"{hits[place]:,} of {length:,} values{where}{order} in {sample.name} "
-                    f"{event.words}, where the ledger expects {length * event.chance:,.4g}"
-                )
-                findings.append((chance * tests, words))
+                start = f" from position {starts[place]:,}" if length < size else ""
+                seen = f"{hits[place]:,} of {length:,} values{start}{where} {event.words}"
+                expected = f"where the ledger expects {length * event.chance:,.4g}"
+                findings.append((chance * tests, f"{seen}, {expected}"))
     return findings
 
 
@@ -227,7 +220,7 @@ def _bare_power(samples: Samples, alpha: float, where: str) -> str:
     needed = 0.0
     for share, sample in _shares(samples):
         tests = 4 * len(_OUTER) * len(_lengths(sample)) * len(sample.noise) / share
-        rarity = -math.log1p(-min(2 * _below(sample, 0), 1 - 1e-15))
+        rarity = -math.log1p(-min(2 * _below(sample, 0)[0], 1 - 1e-15))
         needed = max(needed, 2 * math.log(tests / alpha) / max(rarity, 1e-9), 2 * _SHORTEST)
     return f"Could have seen about {needed:,.0f} counts without noise {where}, in any query."
 

@@ -81,9 +81,8 @@ def bypass_check() -> Iterator[Check]:
     witness = Witness(inputs, fault or "they are the same values")
     power = f"Could have seen one count without its own noise, among up to {MAX_VALUES:,}."
     name = "every size: each count gets noise"
-    yield NO_FAULT.check(
-        name, "replay", math.inf if fault else 0.0, witness, power, len(trials) + 1
-    )
+    found = math.inf if fault else 0.0
+    yield NO_FAULT.check(name, "replay", found, witness, power, len(trials) + 1)
 
 
 def _size_fault(pure: bool, size: int) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import attrs
 
@@ -42,27 +42,27 @@ def to_junit(report: Report) -> str:
     failures = sum(not check.passed for check in report.checks)
     totals = {"tests": str(len(report.checks)), "failures": str(failures), "errors": "0"}
     totals["skipped"] = str(sum(map(too_short, report.checks)))
-    root = ElementTree.Element("testsuites", totals)
-    suite = ElementTree.SubElement(root, "testsuite", totals, name="dptraj audit")
-    properties = ElementTree.SubElement(suite, "properties")
+    root = Element("testsuites", totals)
+    suite = SubElement(root, "testsuite", totals, name="dptraj audit")
+    properties = SubElement(suite, "properties")
     claim = {report.quantity: report.claimed, "delta": report.delta}
     stated = ({} if math.isnan(report.claimed) else claim) | {"private": report.private}
     for name, value in stated.items():
-        ElementTree.SubElement(properties, "property", name=name, value=str(value).lower())
+        SubElement(properties, "property", name=name, value=str(value).lower())
     for check in report.checks:
-        case = ElementTree.SubElement(
+        case = SubElement(
             suite, "testcase", classname=f"dptraj.audit.{check.kind}", name=check.name
         )
         if too_short(check):
-            ElementTree.SubElement(case, "skipped", message=check.power).text = str(check)
+            SubElement(case, "skipped", message=check.power).text = str(check)
         elif check.passed:
-            ElementTree.SubElement(case, "system-out").text = str(check)
+            SubElement(case, "system-out").text = str(check)
         else:
-            ElementTree.SubElement(case, "failure", message=check.witness.event).text = str(check)
+            SubElement(case, "failure", message=check.witness.event).text = str(check)
     if not report.private:
-        ElementTree.SubElement(suite, "system-err").text = NOT_PRIVATE
-    ElementTree.indent(root)
-    body = ElementTree.tostring(root, encoding="unicode")
+        SubElement(suite, "system-err").text = NOT_PRIVATE
+    indent(root)
+    body = tostring(root, encoding="unicode")
     # XML has no way to write these characters, which a name or an error's message may hold.
     body = re.sub(r"[\0-\10\13\14\16-\37\ufffe\uffff]", lambda found: ascii(found[0])[1:-1], body)
     return f'<?xml version="1.0" encoding="utf-8"?>\n{body}\n'

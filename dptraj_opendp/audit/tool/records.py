@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Final, NamedTuple
 
 import numpy as np
-from opendp.mod import Domain, ExtrinsicDomain
+from opendp.mod import ExtrinsicDomain
 
 from dptraj_opendp.core.data.grid import Box, Floats, Grid
 from dptraj_opendp.core.data.trajectories import (
@@ -44,7 +44,7 @@ class UnitGenerator(NamedTuple):
     collect: Callable[[list[Any]], object]
 
 
-def generator_for(domain: Domain, counts: Callable[[Records], bool]) -> UnitGenerator | None:
+def generator_for(domain: object, counts: Callable[[Records], bool]) -> UnitGenerator | None:
     """Return a generator for one of this package's domains, or None for any other.
 
     `counts` says whether a data set has another output than the empty one. Trips are drawn where
@@ -52,9 +52,8 @@ def generator_for(domain: Domain, counts: Callable[[Records], bool]) -> UnitGene
     """
     descriptor = domain.descriptor if isinstance(domain, ExtrinsicDomain) else None
     if isinstance(descriptor, Grid):
-        return UnitGenerator(
-            partial(path, grid=descriptor), partial(CellPaths.from_lists, descriptor)
-        )
+        draw_path = partial(path, grid=descriptor)
+        return UnitGenerator(draw_path, partial(CellPaths.from_lists, descriptor))
     if not str(domain).startswith("TrajectoriesDomain("):
         return None
     rng = np.random.default_rng(0)

@@ -128,11 +128,7 @@ def audit_sensitivity(
         trials = whole_number("trials", trials, 1, 10**8)
         rng = np.random.default_rng(whole_number("seed", seed, 0, 2**128))
         outcomes = []
-        if (
-            record is None
-            and step is not None
-            and (units := generator_for(step.input_domain, counts))
-        ):
+        if record is None and step is not None and (units := generator_for(domain, counts)):
             record, collect = units
             outcomes += _interference(step, measure, units, trials // 3 + 1, rng)
         draw, shuffle = record or _atoms(domain), metric == "SymmetricDistance"

@@ -98,9 +98,10 @@ class ViaCall:
 
         def run(data: DataSet) -> PublicOutput:
             settings = _settings(plan) | self.sampling
-            table, synopsis, *more = api.synthesize(self._table(data), options=options, **settings)
+            result = api.synthesize(self._table(data), options=options, **settings)
+            table, synopsis = result.table, result.synopsis
             whole = table.collect() if isinstance(table, pl.LazyFrame) else table
-            rest = whole, getattr(table, "attrs", None), more
+            rest = whole, getattr(table, "attrs", None), result[2:]
             return PublicOutput(synopsis, synopsis.ledger.guarantee, rest, schema)
 
         return run

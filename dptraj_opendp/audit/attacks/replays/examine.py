@@ -105,10 +105,8 @@ def examine(case: ReplayCase, covered: set[str]) -> Check:
     """
     plan, bypassed, real_draw = case.plan, list[str | None](), noise.draw
     cap = case.settings.get("max_trips_per_user", WEIGHTED_TRIPS if plan.by_user else None)
-    first, *others = (
-        data._replace(trips=scaled_to(data.trips, plan.box))
-        for data in case.data(AddUnits(cap, case.units))
-    )
+    data_sets = case.data(AddUnits(cap, case.units))
+    first, *others = (data._replace(trips=scaled_to(data.trips, plan.box)) for data in data_sets)
     about = f"{first.about}, under {_in_words(case)}"
 
     def watch(sampler: Measurement, counts: Ints) -> None:
@@ -208,17 +206,12 @@ def _ledger_result(
         if plan.delta is not None and (listed is None or np.greater(listed, asked).any()):
             yield f"the ledger's (ε, δ) is {listed}, and the plan's is {asked}"
         unit = "user" if plan.by_user and data.trips.users is not None else "trajectory"
-        said: object = (
-            ledger.unit,
-            ledger.units,
-            ledger.max_trips_per_user,
-            synopsis.provenance.split_gap,
-        )
+        made = synopsis.provenance
+        said = ledger.unit, ledger.units, ledger.max_trips_per_user, made.split_gap
         if said != (true := (unit, case.units, _cap(plan), plan.split_gap)):
             yield f"the ledger's unit, distance, cap and gap are {said}, and not {true}"
-        said = synopsis.provenance.schema, synopsis.provenance.starts_at
-        if said != (reading := _reading(case)):
-            yield f"it records (schema, starts_at) = {said}, and not {reading}"
+        if (read := (made.schema, made.starts_at)) != _reading(case):
+            yield f"it records (schema, starts_at) = {read}, and not {_reading(case)}"
         yield from _wording_faults(synopsis, public.printed)
         if isinstance(case.entry, ViaMeasurement):
             yield from _map_faults(case, case.entry.measurement(plan), total)
@@ -285,8 +278,7 @@ def count_fault(plan: Plan, made: Synopsis, data: DataSet, draws: list[NoiseDraw
     exact = exact_answers(queries, parts, plan.box, _cap(plan), plan.split_gap, period)
     for query, counts, draw in zip(queries, exact.counts, draws, strict=True):
         if exact.excess is None and not np.array_equal(counts, draw.exact):
-            return (
-                f"{np.count_nonzero(counts != draw.exact):,} counts of '{query}' are not the sum "
-                f"of what each unit adds: in all {draw.exact.sum():,}, and not {counts.sum():,}"
-            )
+            wrong = f"{np.count_nonzero(counts != draw.exact):,} counts of '{query}'"
+            totals = f"in all {draw.exact.sum():,}, and not {counts.sum():,}"
+            return f"{wrong} are not the sum of what each unit adds: {totals}"
     return exact.excess

@@ -80,10 +80,8 @@ def _feature(name: str, values: Floats) -> OutputFeature:
     eligible = np.flatnonzero(~finite | (counts >= least))
     chosen = eligible[np.argsort(-counts[eligible], kind="stable")[: MAX_ATOMS + 4]]
     others = np.delete(counts, chosen)
-    numbers = np.sort(
-        values[np.isfinite(values) & ~np.isin(values.view(np.uint64), distinct[chosen])]
-    )
-    edges = numbers
+    is_atom = np.isin(values.view(np.uint64), distinct[chosen])
+    numbers = edges = np.sort(values[np.isfinite(values) & ~is_atom])
     if len(numbers):
         reach = -ndtri(np.clip(20 / len(numbers), 5e-4, 0.3))
         levels = ndtr(np.linspace(-reach, reach, min(round(len(numbers) ** (1 / 3)) | 1, 23)))

@@ -42,12 +42,10 @@ class Additive:
         """Yield the fitted score under the likeliest prior, and under one ten times as wide."""
         chosen, counts = list(self.features), np.hstack(list(self.counts.values()))
         joint = {(i, j): self._together(i, j) for i in chosen for j in chosen if i <= j}
-        gram = np.block(
-            [[joint[i, j] if i <= j else joint[j, i].T for j in chosen] for i in chosen]
-        )
+        blocks = [[joint[i, j] if i <= j else joint[j, i].T for j in chosen] for i in chosen]
         # The pilot gives the correlations. The diagonal also covers bins that it hardly saw.
         total = counts.sum(axis=0)
-        gram *= 2 * self.counts[chosen[0]][0].sum()
+        gram = np.block(blocks) * (2 * self.counts[chosen[0]][0].sum())
         gram += np.diag(np.abs(total - gram.diagonal()) + 0.002 * total)
         basis = block_diag(*map(_curves, self.features.values()))
         information, axes = np.linalg.eigh(basis.T @ gram @ basis / 4)
