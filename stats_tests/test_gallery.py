@@ -1,4 +1,4 @@
-"""The default audit's attacks on each broken mechanism: only those that are said to catch it."""
+"""Run on each broken mechanism those attacks of the default audit that should catch it."""
 
 import math
 import re
@@ -69,7 +69,7 @@ def test_the_zcdp_game_catches_trips_past_the_cap(monkeypatch):
 
 @attrs.frozen(slots=False)
 class LastCells(queries.PathQuery):
-    """A kind that the audit has never heard of."""
+    """This is a kind of query that the audit has never heard of."""
 
     kind = "last_cells"
     sensitivity = 1

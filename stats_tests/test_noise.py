@@ -1,4 +1,4 @@
-"""Goodness of fit of the noise, drawn in many pieces on several threads."""
+"""Test the goodness of fit of noise that is drawn in many pieces on several threads."""
 
 import numpy as np
 import opendp.prelude as dp

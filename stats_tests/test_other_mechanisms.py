@@ -1,4 +1,4 @@
-"""The same functions on mechanisms that are not this package's."""
+"""Audit mechanisms that are not this package's, and run the manual's examples."""
 
 import re
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The bound arithmetic against DeepMind's jax-privacy, which only development needs. All exact."""
+"""Compare the bounds with those of DeepMind's jax-privacy. Every test here is exact."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Deliberately broken mechanisms. Each is the shipped code with one mistake patched in.
+"""Each mechanism here is the shipped code with one mistake deliberately patched in.
 
 The auditor runs on them exactly as it does on the real one, and is told nothing.
 """

@@ -1,4 +1,4 @@
-"""State that outlives a release, schemas that no draft has, and claims that are made later."""
+"""These mistakes lie in leftover state, in hand-written schemas, and in claims made later."""
 
 import attrs
 

@@ -1,4 +1,4 @@
-"""Exact counts that steer a choice, the generator or the output."""
+"""These mistakes let exact counts steer a choice, the generator or the output."""
 
 import threading
 

@@ -1,4 +1,4 @@
-"""Records that weigh more than is declared, or that change what others weigh."""
+"""These mistakes let a record weigh more than is declared, or change what others weigh."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Mistakes outside the measurement: in reading, sharding, the call and the command."""
+"""These mistakes lie outside the measurement: in reading, sharding, the call and the command."""
 
 import itertools
 

@@ -1,4 +1,4 @@
-"""Noise that is too small, missing, reused or not OpenDP's."""
+"""These mistakes make noise too small, leave it out, reuse it, or draw it outside OpenDP."""
 
 import threading
 

@@ -1,4 +1,4 @@
-"""The register of mistakes, and the ways to plant one."""
+"""Register the deliberate mistakes, and patch them into the package."""
 
 import importlib
 import threading
@@ -94,7 +94,7 @@ def pieces(data):
 
 
 def peek_at_counts(patch):
-    """A list that holds the exact answer of every query so far."""
+    """Return a list that collects the exact answer of every query from here on."""
     seen = []
 
     @around(patch, counts, "total")
@@ -106,7 +106,7 @@ def peek_at_counts(patch):
 
 
 def peek_at_data(patch):
-    """A list that holds the shards of the latest release's input."""
+    """Return a list that always holds the shards of the latest release's input."""
     seen = []
 
     @around(patch, flow, "invoke")

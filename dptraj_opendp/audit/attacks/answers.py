@@ -131,7 +131,7 @@ def by_unit(query: UnitQuery, trips: Trajectories, by_user: bool) -> Contributio
 
 
 def _root(square: int) -> int:
-    """QueryRun a root up, as the bounded sum does: exactly, or from 2**31 on in steps of 2**15."""
+    """Round a root up, as the bounded sum does: exactly, or from 2**31 on in steps of 2**15."""
     if square >= 2**62:
         return _root(2 * (square // 2**31 + 1)) * 2**15
     return math.isqrt(square - 1) + 1 if square else 0

@@ -23,7 +23,7 @@ from dptraj_opendp.synopsis.methods import Paper
 
 
 class CanaryEvidence(NamedTuple):
-    """`score` is each canary's log-odds of being in the data, and `ceiling` their maximum."""
+    """This holds each canary's log-odds of being in the data, and the most that they could be."""
 
     score: Floats
     ceiling: Floats

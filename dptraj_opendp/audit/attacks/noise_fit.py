@@ -49,7 +49,7 @@ PValue = tuple[float, str]
 
 
 class _Event(NamedTuple):
-    """An event marks the values that meet a condition, which each should with this `chance`."""
+    """An event marks the noisy values that meet a condition. Each should do so with `chance`."""
 
     words: str
     happened: Mask

@@ -88,7 +88,7 @@ def header_of(table: Frame) -> dict[str, object]:
 
 
 def _dtype(dtype: Frame) -> object:
-    """Spell a type in full. The categories that no row uses are part of it."""
+    """Describe a column's type in full, including the categories that no row uses."""
     if from_pandas(type(dtype), "CategoricalDtype"):
         return {"categories": dtype.categories.to_list(), "ordered": dtype.ordered}
     return str(dtype)

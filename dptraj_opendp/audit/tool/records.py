@@ -38,7 +38,7 @@ _LATTICE: Final = 0.05
 
 
 class UnitGenerator(NamedTuple):
-    """`draw` makes one random privacy unit, and `collect` makes a data set from a list of units."""
+    """A generator can `draw` a random privacy unit, and `collect` units into a data set."""
 
     draw: Callable[[np.random.Generator], Any]
     collect: Callable[[list[Any]], object]

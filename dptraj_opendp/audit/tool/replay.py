@@ -120,7 +120,7 @@ def audit_replay(
 def _shrunk(
     noise: NoiseInterceptor, mechanism: Mechanism, pair: Pair, claim: Claim, result: ReplayResult
 ) -> ReplayResult:
-    """Restate a violation on a smaller pair of inputs that costs as much, for the same reason."""
+    """Restate a violation on smaller inputs, if they cost as much for the same reason."""
     events, reason = [result.event], re.sub(r"[\d.,]", "", result.event)
 
     def fails(first: object, second: object) -> bool:

@@ -92,7 +92,7 @@ def _feature(name: str, values: Floats) -> OutputFeature:
 
 @attrs.frozen(eq=False)
 class FeatureSpec:
-    """A feature set describes the columns that are read from outputs, and then their summaries.
+    """This lists the features of an output: the columns that are read, and their summaries.
 
     `unread` names a part of the outputs that no event can look at, if there is one.
     """
