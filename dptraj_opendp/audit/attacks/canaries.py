@@ -69,12 +69,18 @@ class CanaryGrid:
         cells[offsets[self.size + 1 :] - 1] -= 2 * (depth > 1)
         return CellPaths(self.grid, cells, offsets)
 
-    def data(self, present: Mask) -> Trajectories:
-        """Return a data set of the background, and of the canaries that are marked as present."""
-        copies = np.append(present, [self.background] * self.size)
+    @cached_property
+    def _every_unit(self) -> Trajectories:
+        """Return every canary and then all of the background, which is built once for all runs."""
+        copies = np.repeat([1, self.background], self.size)
         route = np.repeat(np.arange(2 * self.size), copies)
         trips = np.where(route < self.size, PAST_THE_CAP, 1) * self.subject.trips
         return self.subject.units(self.routes.take(route), trips)
+
+    def data(self, present: Mask) -> Trajectories:
+        """Return a data set of the background, and of the canaries that are marked as present."""
+        background = np.arange(self.size, len(self._every_unit))
+        return self._every_unit.take(np.append(np.flatnonzero(present), background))
 
     def added(self, query: Query, canaries: bool) -> Contributions:
         """Return what each canary adds to a query, or else each unit of the background."""
