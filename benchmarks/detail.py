@@ -14,7 +14,7 @@ from runs import print_header, print_row, released, spread, spreads, synthetic
 from dptraj_opendp import Trajectories
 from dptraj_opendp.core.data.rasterize import rasterize
 from dptraj_opendp.core.data.trajectories import spans
-from dptraj_opendp.evaluation.maps import Atlas, map_errors
+from dptraj_opendp.evaluation.maps import MapCounter, map_errors
 from dptraj_opendp.evaluation.metrics import MAP_SCORES, SCORES, Summary, compare
 
 BOTH: Final[dict[str, Any]] = {"detail": True, "times": "day"}
@@ -31,12 +31,12 @@ def reshaped(trips: Trajectories, thin: int, join: int) -> Trajectories:
 
 def on_maps(data: DataSet, trips: Trajectories, runs: int, **budget: Any) -> None:
     """Rows of map metrics, on the grid that the method chooses."""
-    atlas = Atlas(data.grid.box)
-    real = atlas.count(trips, as_lines=False)
+    counter = MapCounter(data.grid.box)
+    real = counter.count(trips, as_lines=False)
     for label, options in (("natural", {}), ("detail, times", BOTH)):
         synopses = (released(data, trips, **budget, **options) for _ in range(runs))
         lines = (synthetic(synopsis, placement="natural") for synopsis in synopses)
-        errors = [map_errors(real, atlas.count(each, as_lines=True)) for each in lines]
+        errors = [map_errors(real, counter.count(each, as_lines=True)) for each in lines]
         cells = (spread([run[score.field] for run in errors], 4) for score in MAP_SCORES)
         print_row(data.title, f"{budget['epsilon']:g}", label, *cells)
 

@@ -19,12 +19,12 @@ from runs import print_header, print_row, released
 from dptraj_opendp import Box, Columns, Grid, Synopsis, Trajectories, estimate
 from dptraj_opendp.core.queries import TrafficMap
 from dptraj_opendp.estimation.streets import street_intervals
-from dptraj_opendp.evaluation.maps import Atlas
+from dptraj_opendp.evaluation.maps import MapCounter
 from dptraj_opendp.evaluation.pixels import SHIFT, Pixels, map_size, project
 from dptraj_opendp.road_files.reading import read_roads
 from dptraj_opendp.road_network import Roads, RoadUse
 from dptraj_opendp.synthesis.generate import sample_batches
-from dptraj_opendp.synthesis.roads.guides import Scales
+from dptraj_opendp.synthesis.roads.reference_lines import Scales
 from dptraj_opendp.synthesis.roads.router import RoadRouter
 from dptraj_opendp.synthesis.roads.stage import RoadStage
 
@@ -84,7 +84,7 @@ def on_zones(synopses: Sequence[Synopsis], trips: Trajectories, pixels: Pixels) 
         real = ends.group_by(by).len("real").filter(pl.col("real") >= LEAST)
         cells.append(scores([estimate(each, zones, by).join(real, on=by) for each in synopses]))
     totals = pl.concat(estimate(each) for each in synopses)
-    distance = Atlas(pixels.box).count(trips, as_lines=False).totals().distance
+    distance = MapCounter(pixels.box).count(trips, as_lines=False).totals().distance
     for real_total, prefix in ((len(trips), ""), (distance, "distance_")):
         held = (totals[f"{prefix}low"] <= real_total) & (totals[f"{prefix}high"] >= real_total)
         cells.append(f"{held.sum()} of {len(held)}")

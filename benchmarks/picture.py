@@ -13,8 +13,8 @@ from dptraj_opendp import Box, Grid, Trajectories
 from dptraj_opendp._atomic import replacing
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.data.tracks import TICKS, tracks_in
-from dptraj_opendp.synthesis.lines import Lines
-from dptraj_opendp.synthesis.streets.canvas import Canvas
+from dptraj_opendp.synthesis.lines import Polylines
+from dptraj_opendp.synthesis.streets.raster import Raster
 
 ROWS = 600
 COLOURS = {"real": "#1f66a8", "synthetic": "#c8550f"}
@@ -22,19 +22,19 @@ COLOURS = {"real": "#1f66a8", "synthetic": "#c8550f"}
 
 def traffic(trips: Trajectories, box: Box, as_lines: bool) -> Floats:
     """The share of distance in each pixel. Real trips count at their fixes, as in the metric."""
-    canvas = Canvas(Grid(box, ROWS, round(ROWS * box.aspect)), 0)
+    raster = Raster(Grid(box, ROWS, round(ROWS * box.aspect)), 0)
     _, points, offsets = tracks_in(trips, box)
-    lines = Lines.of(box, trips.x[points], trips.y[points], offsets)
-    steps, image = lines.steps(), np.zeros(canvas.grid.size)
+    lines = Polylines.of(box, trips.x[points], trips.y[points], offsets)
+    steps, image = lines.steps(), np.zeros(raster.grid.size)
     if as_lines:
         for moves in np.array_split(np.flatnonzero(steps), 20):
-            _, pixel, length = canvas.along(lines.points[moves], lines.points[moves + 1])
+            _, pixel, length = raster.along(lines.points[moves], lines.points[moves + 1])
             np.add.at(image, pixel, length)
     else:
         np.add.at(
-            image, canvas.locate(lines.points), (steps + np.roll(steps, 1)).clip(0, TICKS / 8)
+            image, raster.locate(lines.points), (steps + np.roll(steps, 1)).clip(0, TICKS / 8)
         )
-    shares: Floats = image.reshape(canvas.shape) / image.sum()
+    shares: Floats = image.reshape(raster.shape) / image.sum()
     return shares
 
 

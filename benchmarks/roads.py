@@ -30,10 +30,10 @@ from dptraj_opendp import Box, Grid, Trajectories
 from dptraj_opendp._atomic import replacing
 from dptraj_opendp.core.data.tracks import tracks_in
 from dptraj_opendp.core.data.trajectories import offsets_of
-from dptraj_opendp.evaluation.maps import Atlas, MapCounts, map_errors
+from dptraj_opendp.evaluation.maps import MapCounter, MapCounts, map_errors
 from dptraj_opendp.evaluation.metrics import MAP_SCORES
 from dptraj_opendp.road_files.reading import read_roads
-from dptraj_opendp.synthesis.roads.guides import Fidelity, Scales
+from dptraj_opendp.synthesis.roads.reference_lines import Fidelity, Scales
 from dptraj_opendp.synthesis.roads.router import RoadRouter
 
 CITY: Final = Box(-8.665, 41.135, -8.565, 41.188)
@@ -51,7 +51,7 @@ def network(data: DataSet) -> Path:
     return data.path.with_stem(f"{data.path.stem}_roads")
 
 
-def fastest(data: DataSet, trips: Trajectories, atlas: Atlas) -> MapCounts:
+def fastest(data: DataSet, trips: Trajectories, counter: MapCounter) -> MapCounts:
     """Not private: the search's fastest route between each real trip's ends, by road class."""
     box, rng = data.grid.box, np.random.default_rng(0)
     tracks = tracks_in(trips, box)
@@ -60,12 +60,12 @@ def fastest(data: DataSet, trips: Trajectories, atlas: Atlas) -> MapCounts:
     router = RoadRouter.on(read_roads(network(data), box), Scales(250.0, 3000.0), True, rng)
     router = attrs.evolve(
         router,
-        costs=router.costs._replace(tastes=np.ones(1)),
+        costs=router.costs._replace(perturbations=np.ones(1)),
         fidelities=[Fidelity(*[math.inf] * len(Fidelity._fields))],
     )
     counts = MapCounts()
     for routes in router.routes([direct], rng):
-        counts = counts.plus(atlas.count(routes.lines, as_lines=True))
+        counts = counts.plus(counter.count(routes.lines, as_lines=True))
     return counts
 
 
@@ -85,8 +85,8 @@ def accuracy(names: Sequence[str], epsilon: float, join: int, runs: int, bare: i
     """The map metrics without roads, on them, and of fastest routes between the real ends."""
     print_header(f"ε = {epsilon:g}", "set", "output", *(score.label for score in MAP_SCORES))
     for data in (AREAS[name] for name in names or AREAS):
-        trips, atlas = reshaped(whole(data), 1, join), Atlas(data.grid.box)
-        real, roads = atlas.count(trips, as_lines=False), geopandas.read_parquet(network(data))
+        trips, counter = reshaped(whole(data), 1, join), MapCounter(data.grid.box)
+        real, roads = counter.count(trips, as_lines=False), geopandas.read_parquet(network(data))
         errors = defaultdict(list)
         for run in range(runs):
             synopsis = released(data, trips, epsilon=epsilon, **BOTH)
@@ -94,9 +94,9 @@ def accuracy(names: Sequence[str], epsilon: float, join: int, runs: int, bare: i
             if run < bare:
                 sources["roads without classes or directions"] = roads[["geometry"]]
             for label, source in sources.items():
-                counts = atlas.count(synthetic(synopsis, roads=source), as_lines=True)
+                counts = counter.count(synthetic(synopsis, roads=source), as_lines=True)
                 errors[label].append(map_errors(real, counts))
-        errors["not private: fastest routes"] = [map_errors(real, fastest(data, trips, atlas))]
+        errors["not private: fastest routes"] = [map_errors(real, fastest(data, trips, counter))]
         for label, found in errors.items():
             cells = (spread([run[score.field] for run in found], 4) for score in MAP_SCORES)
             print_row(data.title, label, *cells)

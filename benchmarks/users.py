@@ -15,7 +15,7 @@ from real_sets import SETS, with_users
 from runs import print_header, print_row, released, spread, synthetic
 
 from dptraj_opendp import Trajectories
-from dptraj_opendp.evaluation.maps import Atlas, map_errors
+from dptraj_opendp.evaluation.maps import MapCounter, map_errors
 
 METRICS: Final = ("traffic", "ends", "pairs", "length", "duration")
 
@@ -51,15 +51,15 @@ def main(
     enable_features("contrib", "honest-but-curious")
     print_header(f"{runs} runs", "set", "users", "ε", "unit", *METRICS, "number of trips")
     for data in (SETS[name] for name in sets or ("amherst", "san_francisco")):
-        atlas, everyone = Atlas(data.grid.box), with_users(data)
+        counter, everyone = MapCounter(data.grid.box), with_users(data)
         for trips in [some_users(everyone, count) for count in counts] or [everyone]:
-            real, users = atlas.count(trips, as_lines=False), len(np.unique(trips.owners))
+            real, users = counter.count(trips, as_lines=False), len(np.unique(trips.owners))
             for epsilon, way in ((e, w) for e in epsilons or [1.0] for w in ways or ["user"]):
                 settings = WAYS[way] | {"epsilon": epsilon, "detail": True, "times": "day"}
                 rows = []
                 for _ in range(runs):
                     lines = synthetic(released(data, trips, **settings))
-                    errors = map_errors(real, atlas.count(lines, as_lines=True))
+                    errors = map_errors(real, counter.count(lines, as_lines=True))
                     size = abs(len(lines) / len(trips) - 1)
                     rows.append([*(errors[f"map_{name}"] for name in METRICS), size])
                 cells = (spread(column, 4) for column in zip(*rows, strict=True))

@@ -17,8 +17,8 @@ from dptraj_opendp.core.errors import WeakSignalWarning
 from dptraj_opendp.core.ledger import Unit
 from dptraj_opendp.releases.budget import Budget, Spend
 from dptraj_opendp.releases.flow import run
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.releases.reporter import Reporter
 from dptraj_opendp.releases.sources import InMemory
 from dptraj_opendp.road_network import TravelMode
 from dptraj_opendp.sampling import Routing
@@ -82,9 +82,9 @@ def synthesize(
     :param order: How many cells the model looks back. By default the method chooses.
     :param method: "fitted" or "paper", or a `Fitted` or `Paper` with its settings.
     :param privacy_unit: "user" protects whole users: every trip is kept, and heavy users are
-        weighed down. It gains much from a `delta`. By default one "trajectory" is protected.
+        weighted down. It gains much from a `delta`. By default one "trajectory" is protected.
     :param max_trips_per_user: Alone, it protects users by keeping this many trips of each. Beside
-        `privacy_unit="user"`, it is the number of trips above which a user is weighed down.
+        `privacy_unit="user"`, it is the number of trips above which a user is weighted down.
     :param split_gap: Cut traces into trips at pauses longer than this many seconds. It needs users.
     :param detail: Spend part of the budget on fine maps, and draw lines that follow them.
     :param times: Spend part on when trips start in a "day" or a "week", and on how long they take.
@@ -137,14 +137,14 @@ def synthesize(
     spend = None if budget is None else Spend.of(budget, **settings)
     plan = Plan(**settings) if spend is None else spend.plan
     routing = Routing.prepare(plan.box, roads, travel_mode, street_volumes)
-    source, owner = InMemory(table, options or io.ReadOptions()), Owner()
+    source, reporter = InMemory(table, options or io.ReadOptions()), Reporter()
     if spend is None:
-        synopsis = run(plan, source, owner)
+        synopsis = run(plan, source, reporter)
     else:
-        synopsis = spend.stored or spend.run(source, owner)
+        synopsis = spend.stored or spend.run(source, reporter)
         spend.store(synopsis)
     for caution in filter(None, (large_delta(synopsis), cut_durations(synopsis))):
-        owner.warn(caution)
+        reporter.warn(caution)
     if weakness := weak_signal(synopsis):
         warnings.warn(weakness, WeakSignalWarning, stacklevel=2)
     synthetic = pl.concat(routing.batches(synopsis, size, **sampling))

@@ -15,8 +15,8 @@ import dptraj_opendp as dt
 from dptraj_opendp import SIMULATED_BOX, api, io
 from dptraj_opendp.core import runtime
 from dptraj_opendp.releases import flow
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.releases.reporter import Reporter
 from dptraj_opendp.releases.sources import InMemory
 from dptraj_opendp.synthesis.roads import router
 
@@ -42,7 +42,7 @@ def city():
 def synopsis(city):
     options = {"grid": 6, "method": dt.Paper(), "detail": True, "times": "day"}
     plan = Plan(box=SIMULATED_BOX, epsilon=20.0, **options)
-    return flow.run(plan, InMemory(city, io.ReadOptions()), Owner())
+    return flow.run(plan, InMemory(city, io.ReadOptions()), Reporter())
 
 
 def share_on(streets, table):

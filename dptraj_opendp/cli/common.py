@@ -17,7 +17,7 @@ _SECONDS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400}
 """This gives the seconds in each unit that may follow the number of a duration."""
 
 
-def box_for(text: str, planar: bool, inputs: Iterable[str]) -> Box:
+def parse_box(text: str, planar: bool, inputs: Iterable[str]) -> Box:
     """Parse the value of `--bbox`, which is `W,S,E,N` in degrees, or in any unit if `planar`.
 
     If all the inputs are `.dat` files, a box that cannot be in degrees is taken to be planar.

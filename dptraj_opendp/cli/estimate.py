@@ -98,7 +98,7 @@ def _meaning(synopsis: Synopsis, level: float) -> str:
 
     whose = "all real trips in the box"
     if given_up(synopsis):
-        whose += ", with those of heavy users in full and not weighed down"
+        whose += ", with those of heavy users in full and not weighted down"
     elif cap := synopsis.ledger.max_trips_per_user:
         whose = f"the real trips that the cap kept, at most {cap:,} of each user's"
     return f"The {100 * level:g}% intervals are calibrated, not proved. They are for {whose}."

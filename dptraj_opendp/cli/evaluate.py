@@ -49,16 +49,16 @@ def evaluate(
     from dptraj_opendp import io
     from dptraj_opendp.core.data.grid import Grid
     from dptraj_opendp.evaluation import page, report
-    from dptraj_opendp.evaluation.maps import Atlas
+    from dptraj_opendp.evaluation.maps import MapCounter
     from dptraj_opendp.evaluation.metrics import MAP_SCORES, SCORES
     from dptraj_opendp.evaluation.report import yardstick
     from dptraj_opendp.evaluation.tables import gather, score, with_any_times
 
     if bbox is None:
         raise InvalidArgument("--bbox W,S,E,N is missing: give the box that the synthesis used")
-    box = common.box_for(bbox, bool(read_options.planar), real)
+    box = common.parse_box(bbox, bool(read_options.planar), real)
     cells = Grid(box, *common.parse_grid(grid))
-    atlas = Atlas(box, timezone)
+    counter = MapCounter(box, timezone)
     taken = [str(path) for path in io.input_files([*real, synthetic])]
     for output in (json_file, html_file):
         if output is not None:
@@ -70,9 +70,9 @@ def evaluate(
     for inputs, options, as_lines in ((real, read_options, False), ([synthetic], usual, True)):
         with progress_bar():
             reading = with_any_times(partial(io.read, inputs, options, box=box))
-            sides.append(gather(reading.data, cells, atlas, as_lines=as_lines))
+            sides.append(gather(reading.data, cells, counter, as_lines=as_lines))
             if html_file is not None and not as_lines:
-                halves = yardstick(reading.data, cells, atlas)
+                halves = yardstick(reading.data, cells, counter)
         show_report(reading.report)
         del reading
     metrics = score(sides[0], sides[1], rescale)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dptraj_opendp.cli.common import box_for, check_side_file
+from dptraj_opendp.cli.common import check_side_file, parse_box
 from dptraj_opendp.cli.input_options import counted, input_options, report_lines
 from dptraj_opendp.cli.sections import Sectioned
 from dptraj_opendp.core.errors import InvalidArgument
@@ -52,7 +52,7 @@ def inspect(
     from dptraj_opendp.io.guess.drafting import save_draft
     from dptraj_opendp.io.schema.file import guarantee
 
-    box = None if bbox is None else box_for(bbox, read_options.planar, inputs)
+    box = None if bbox is None else parse_box(bbox, read_options.planar, inputs)
     if output is not None:
         io.check_output(output, inputs, planar=read_options.planar)
     written = [name for name in (output, convert, write_schema) if name is not None]

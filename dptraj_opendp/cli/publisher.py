@@ -20,13 +20,13 @@ from dptraj_opendp.cli.display import progress_bar, warn
 from dptraj_opendp.cli.input_options import show_report
 from dptraj_opendp.io import Report
 from dptraj_opendp.releases.budget import Spend, amounts
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.releases.reporter import Reporter
 from dptraj_opendp.review.text import aligned, amount
 from dptraj_opendp.synopsis.value import Synopsis
 
 
-class Terminal(Owner):
+class Terminal(Reporter):
     """This reports a release's progress on standard error, where the library would warn."""
 
     def option(self, name: str) -> str:

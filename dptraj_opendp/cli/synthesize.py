@@ -149,7 +149,7 @@ def _settings(options: dict[str, Any], inputs: Sequence[str], planar: bool) -> d
         raise InvalidArgument(
             "--bbox W,S,E,N is missing: take the area from public knowledge, never from the data"
         )
-    given["box"] = common.box_for(given.pop("bbox"), planar, inputs)
+    given["box"] = common.parse_box(given.pop("bbox"), planar, inputs)
     if "split_gap" in given:
         given["split_gap"] = common.parse_duration(given["split_gap"], "--split-gap")
     if "grid" in given:

@@ -83,7 +83,7 @@ class Ledger:
             who = "one user" if self.units == 1 else f"any {self.units} users together"
             used = f"at most {self.max_trips_per_user} of each user's were used"
             if self.max_trips_per_user is None:
-                used = "all were used, and those of heavy users were weighed down"
+                used = "all were used, and those of heavy users were weighted down"
             return (
                 f"Total privacy loss: {loss}. The privacy unit is {who}, with all their "
                 f"trajectories; {used}."

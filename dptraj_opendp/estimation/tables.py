@@ -81,7 +81,7 @@ def estimate(
     """Estimate real numbers of trips, with intervals, from a synopsis alone and at no privacy cost.
 
     The intervals are calibrated on real data, and not proved. They are for all the trips in the
-    box, also where heavy users were weighed down. Under a cap that dropped trips, they are for
+    box, also where heavy users were weighted down. Under a cap that dropped trips, they are for
     those that it kept.
 
     :param synopsis: What the mechanism released.

@@ -145,7 +145,7 @@ def direction_error(real: SparseHistogram, synthetic: SparseHistogram) -> float:
 
 
 @attrs.frozen
-class Atlas:
+class MapCounter:
     """This counts the histograms of the map metrics in a box, by the clocks of `timezone`."""
 
     box: Box

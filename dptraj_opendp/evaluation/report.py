@@ -17,7 +17,7 @@ import numpy as np
 from dptraj_opendp.core.data.grid import Box, Grid
 from dptraj_opendp.core.data.trajectories import Trajectories
 from dptraj_opendp.evaluation.distances import SparseHistogram, divergence
-from dptraj_opendp.evaluation.maps import Atlas, Totals
+from dptraj_opendp.evaluation.maps import MapCounter, Totals
 from dptraj_opendp.evaluation.metrics import Metrics
 from dptraj_opendp.evaluation.pixels import reduction
 from dptraj_opendp.evaluation.tables import gather, score
@@ -89,18 +89,18 @@ class Yardstick(NamedTuple):
     traffic: float
 
 
-def yardstick(shards: Iterable[Trajectories], grid: Grid, atlas: Atlas) -> Yardstick | None:
+def yardstick(shards: Iterable[Trajectories], grid: Grid, counter: MapCounter) -> Yardstick | None:
     """Score one random half of the real trips against the other, reading `shards` several times.
 
     The result is None if fewer than two trips are in the box.
     """
-    first = gather(_half(shards, grid, 0), grid, atlas, as_lines=False)
-    second = gather(_half(shards, grid, 1), grid, atlas, as_lines=True)
+    first = gather(_half(shards, grid, 0), grid, counter, as_lines=False)
+    second = gather(_half(shards, grid, 1), grid, counter, as_lines=True)
     if not second.summary.size:
         return None
     fixes = SparseHistogram.of([])
     for shard in _half(shards, grid, 1):
-        fixes = fixes.plus(atlas.count(shard, as_lines=False).traffic)
+        fixes = fixes.plus(counter.count(shard, as_lines=False).traffic)
     return Yardstick(score(first, second, rescale=True), divergence(first.maps.traffic, fixes))
 
 

@@ -15,9 +15,9 @@ from dptraj_opendp._geometry import concatenate
 from dptraj_opendp.core.data.grid import Box, Grid, Ints, as_grid
 from dptraj_opendp.core.data.rasterize import rasterize_in_parts
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
-from dptraj_opendp.evaluation.maps import Atlas, MapCounts, map_errors
+from dptraj_opendp.evaluation.maps import MapCounter, MapCounts, map_errors
 from dptraj_opendp.evaluation.metrics import Metrics, Summary, compare
-from dptraj_opendp.io.guess.calendar import OpenDates
+from dptraj_opendp.io.guess.calendar import AmbiguousDates
 from dptraj_opendp.io.statistics import NO_TIMES
 
 SAMPLE_ROUTES: Final = 300
@@ -52,7 +52,7 @@ def evaluate(
     :raises InvalidInput: A table cannot be read, or has no point in the box.
     """
     cells = as_grid(box, grid)
-    atlas = Atlas(cells.box, timezone)
+    counter = MapCounter(cells.box, timezone)
     usual = io.ReadOptions(planar=cells.box.planar)
     sides = []
     for table, given, as_lines in ((real, options or usual, False), (synthetic, usual, True)):
@@ -64,7 +64,7 @@ def evaluate(
             for message in reading.report.warnings:
                 warnings.warn(message, stacklevel=2)
             data = reading.data
-        sides.append(gather(data, cells, atlas, as_lines=as_lines))
+        sides.append(gather(data, cells, counter, as_lines=as_lines))
     return score(sides[0], sides[1], rescale)
 
 
@@ -75,7 +75,7 @@ def with_any_times(read: Callable[..., io.Reading]) -> io.Reading:
     """
     try:
         reading = read(keep_times=True)
-    except OpenDates:
+    except AmbiguousDates:
         return read()
     others = tuple(text for text in reading.report.warnings if text != NO_TIMES)
     return attrs.evolve(reading, report=attrs.evolve(reading.report, warnings=others))
@@ -101,8 +101,10 @@ def score(real: Side, synthetic: Side, rescale: bool = False) -> Metrics:
     return attrs.evolve(on_cells, **map_errors(real.maps, synthetic.maps))  # type: ignore[arg-type]
 
 
-def gather(shards: Iterable[Trajectories], grid: Grid, atlas: Atlas, *, as_lines: bool) -> Side:
-    """Reduce a data set to a `Side`. `as_lines` is True for synthetic trips, as in `Atlas.count`.
+def gather(
+    shards: Iterable[Trajectories], grid: Grid, counter: MapCounter, *, as_lines: bool
+) -> Side:
+    """Reduce a data set to a `Side`. `as_lines` is True for synthetic trips, as in `MapCounter.count`.
 
     It goes shard by shard, so only histograms and a few numbers a trip need to fit in memory.
     """
@@ -112,7 +114,7 @@ def gather(shards: Iterable[Trajectories], grid: Grid, atlas: Atlas, *, as_lines
         nonlocal maps
         for shard in shards:
             inside = shard.keep_points(grid.box.contains(shard.x, shard.y))
-            maps = maps.plus(atlas.count(inside, as_lines=as_lines))
+            maps = maps.plus(counter.count(inside, as_lines=as_lines))
             samples.append(_thinned(inside.take(_evenly_chosen(np.flatnonzero(inside.lengths)))))
             yield from rasterize_in_parts(inside, grid)
 

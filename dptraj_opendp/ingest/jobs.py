@@ -56,9 +56,9 @@ class Context:
             x, y = (np.where(v >= 2**31, v - 2**32, v) for v in (x, y))
         return {"x": x, "y": y} if scale == 1 else {"x": x / scale, "y": y / scale}
 
-    def dated(self, seconds: Floats, open_dates: Floats) -> dict[str, Floats]:
+    def dated(self, seconds: Floats, ambiguous: Floats) -> dict[str, Floats]:
         """Return the value `time`. It is missing where day and month could be either way round."""
-        return {"time": np.where(np.isnan(open_dates), seconds, np.nan)}
+        return {"time": np.where(np.isnan(ambiguous), seconds, np.nan)}
 
 
 class Piece(NamedTuple):

@@ -43,15 +43,15 @@ def read_times(
         times = _with_dates(times, dates, context)
     if times.dtype.is_temporal():
         return {"time": _from_temporal(times)}
-    pattern, open_dates = context.schema.time_format, None
+    pattern, ambiguous = context.schema.time_format, None
     times = as_text(times, "time") if pattern or not times.dtype.is_numeric() else times
     seconds = _strptime(times.str.strip_chars(), pattern) if pattern else _usual(times, context)
     if not pattern and len(
         rows := np.flatnonzero(np.isnan(seconds) & times.is_not_null().to_numpy())
     ):
-        open_dates = np.full(len(times), np.nan)
-        seconds[rows], open_dates[rows] = _spelled(times[rows].cast(pl.String), context)
-    values = {"time": seconds} if open_dates is None else context.dated(seconds, open_dates)
+        ambiguous = np.full(len(times), np.nan)
+        seconds[rows], ambiguous[rows] = _spelled(times[rows].cast(pl.String), context)
+    values = {"time": seconds} if ambiguous is None else context.dated(seconds, ambiguous)
     context.tell("times", times, values["time"])
     return values
 

@@ -84,15 +84,15 @@ class ReadContext(jobs.Context):
             return self
         return attrs.evolve(self, schema=attrs.evolve(self.schema, crs=crs))
 
-    def dated(self, seconds: Floats, open_dates: Floats) -> dict[str, Floats]:
+    def dated(self, seconds: Floats, ambiguous: Floats) -> dict[str, Floats]:
         """Return the value `time`, and under a guess keep ambiguous dates apart in `time date`.
 
         They are added to the times once all dates have been seen, and their order is known.
         """
-        if not self.guessed or np.isnan(open_dates).all():
-            return super().dated(seconds, open_dates)
-        self.dates.add(open_dates)
-        return {"time": seconds, "time date": open_dates}
+        if not self.guessed or np.isnan(ambiguous).all():
+            return super().dated(seconds, ambiguous)
+        self.dates.add(ambiguous)
+        return {"time": seconds, "time date": ambiguous}
 
 
 class Preview(NamedTuple):

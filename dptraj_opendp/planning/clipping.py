@@ -92,7 +92,7 @@ class ClippedAllocation(Allocation):
 
     Attributes:
         population: What is known of the privacy units.
-        full_trips: K. A unit with more trips is weighed down to this many.
+        full_trips: K. A unit with more trips is weighted down to this many.
         fixed: Whether K was given by hand. If not, a query under pure DP may take a lower one.
         gains: For each kind of query so far, its noise over that of an unclipped count of trips.
     """

@@ -27,7 +27,7 @@ from dptraj_opendp.core.queries.maps import MAX_FLOOR
 from dptraj_opendp.planning.methods import cut_into_zones
 from dptraj_opendp.synopsis.fine_maps import estimate_ends, estimate_traffic
 from dptraj_opendp.synopsis.flows import cell_estimates, noisy_size
-from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Spread, estimate_lengths
+from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Distribution, estimate_lengths
 
 _PIXEL_METRES: Final = 45.0
 """A pixel of a fine map is about this wide, like a street with the scatter of its GPS fixes."""
@@ -123,10 +123,10 @@ def trip_durations(so_far: AnswersSoFar, noise: float) -> TripDurations:
 
     The lengths cover the range that holds enough trips.
     """
-    spread = _lengths(so_far)
-    signal = spread.size / noise
+    lengths = _lengths(so_far)
+    signal = lengths.size / noise
     tail = min(max(8 / signal, 0.002), 0.3)
-    short, long = spread.quantile(np.array([tail, 1 - tail])).clip(SHORTEST_MOVE)
+    short, long = lengths.quantile(np.array([tail, 1 - tail])).clip(SHORTEST_MOVE)
     return TripDurations(
         so_far.grid,
         _octaves(short, long, 1 if signal < 2000 else 2),
@@ -134,7 +134,7 @@ def trip_durations(so_far: AnswersSoFar, noise: float) -> TripDurations:
     )
 
 
-def _lengths(so_far: AnswersSoFar) -> Spread:
+def _lengths(so_far: AnswersSoFar) -> Distribution:
     return estimate_lengths(next(a for a in so_far.answers if isinstance(a.query, TripLengths)))
 
 

@@ -47,17 +47,17 @@ CONTEXT_ABOVE: Final = 5.0
 A context is split nine ways, so a quieter one would give counts of noise alone.
 """
 QUIET_BELOW: Final = 40.0
-"""A cell with less traffic than this many deviations is weighed up in proportion, to show."""
+"""A cell with less traffic than this many deviations is weighted up in proportion, to show."""
 ZONE_BELOW: Final = 15.0
 """A zone with fewer trips than this many deviations is not halved, as it has many pairs."""
 
 BASE_IMPORTANCE: Final = 8
-"""A cell that is not weighed up has this importance.
+"""A cell that is not weighted up has this importance.
 
 Importances are integers, so a boost goes in steps of an eighth.
 """
 MAX_BOOST: Final = 16
-"""A quiet cell is weighed up at most this many times.
+"""A quiet cell is weighted up at most this many times.
 
 More would take too much of a path's weight from the busy cells that it also crosses.
 """

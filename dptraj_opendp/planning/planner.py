@@ -33,7 +33,7 @@ from dptraj_opendp.planning.detail import AnswersSoFar
 from dptraj_opendp.planning.grid import COUNT_SHARE, SPREAD_SHARE, ask_grid, ask_size
 from dptraj_opendp.planning.methods import ask_method
 from dptraj_opendp.synopsis.methods import Method
-from dptraj_opendp.synopsis.population import of_trips
+from dptraj_opendp.synopsis.population import population_of_trips
 
 Selection = Callable[[AnswersSoFar, float], Query]
 """A selection picks a query from the answers so far and the deviation that its noise will have."""
@@ -88,7 +88,7 @@ class Settings:
         # One trip has one count in any other query, so clipping it would gain nothing there.
         maps = rest
         if clipped and self.records == "trips":
-            maps = ClippedAllocation(rest.budget, of_trips(size), 1, fixed=True)
+            maps = ClippedAllocation(rest.budget, population_of_trips(size), 1, fixed=True)
         answers = list(routes.answers)
         for name, (kind, select) in self._selections(clipped).items():
             if share := shares.extras.get(name):

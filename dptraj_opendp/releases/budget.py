@@ -23,9 +23,9 @@ from dptraj_opendp.core.measurements.executor import check_budget
 from dptraj_opendp.core.measurements.release import largest_rho
 from dptraj_opendp.core.plugins import invoke, own_errors, require_features
 from dptraj_opendp.releases.flow import run
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan, check_label
-from dptraj_opendp.releases.sources import Source
+from dptraj_opendp.releases.reporter import Reporter
+from dptraj_opendp.releases.sources import DataSource
 from dptraj_opendp.synopsis.value import Synopsis, from_bytes, to_bytes
 
 MAX_RELEASES: Final = 1_000_000
@@ -250,7 +250,7 @@ class Spend:
             account.quote(plan.measurement(), 1)
         return cls(path, account, plan, label, loss, from_bytes(stored, label) if stored else None)
 
-    def run(self, source: Source, owner: Owner) -> Synopsis:
+    def run(self, source: DataSource, reporter: Reporter) -> Synopsis:
         """Read the data, commit the charge, and only then draw noise. `store` must follow."""
 
         def charge(measurement: Measurement, has_users: bool) -> None:
@@ -261,7 +261,7 @@ class Spend:
                 )
             file.charge(self.path, self.label, json.dumps(_parameters(self.plan)), measurement, 1)
 
-        return run(self.plan, source, owner, charge)
+        return run(self.plan, source, reporter, charge)
 
     def store(self, synopsis: Synopsis) -> None:
         """Keep the synopsis in the budget, which makes the release a finished one."""

@@ -10,9 +10,9 @@ from opendp.mod import Measurement
 from dptraj_opendp.core.errors import InvalidArgument, PrivacyUnitWarning
 from dptraj_opendp.core.plugins import invoke, own_errors
 from dptraj_opendp.io.reading import check_users
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
-from dptraj_opendp.releases.sources import Source
+from dptraj_opendp.releases.reporter import Reporter
+from dptraj_opendp.releases.sources import DataSource
 from dptraj_opendp.synopsis.value import Synopsis
 
 _GUESSED = (
@@ -27,8 +27,8 @@ _AT_RECORDS = (
 
 def run(
     plan: Plan,
-    source: Source,
-    owner: Owner,
+    source: DataSource,
+    reporter: Reporter,
     charge: Callable[[Measurement, bool], None] | None = None,
 ) -> Synopsis:
     """Read `source`, and spend the plan's budget on it, once.
@@ -37,16 +37,16 @@ def run(
     """
     measurement, has_schema = plan.measurement(), source.options.schema is not None
     check_users(source.options, plan.by_user)
-    with source.open(plan, owner) as (data, user_column, starts_at):
+    with source.open(plan, reporter) as (data, user_column, starts_at):
         if not has_schema:
-            owner.say(_GUESSED)
+            reporter.say(_GUESSED)
         elif starts_at == "records":
-            owner.say(_AT_RECORDS)
-        if notice := _unit_notice(user_column, plan.by_user, owner):
-            owner.warn(notice, PrivacyUnitWarning)
+            reporter.say(_AT_RECORDS)
+        if notice := _unit_notice(user_column, plan.by_user, reporter):
+            reporter.warn(notice, PrivacyUnitWarning)
         if charge is not None:
             charge(measurement, user_column is not None)
-        with owner.working():
+        with reporter.working():
             synopsis = release(measurement, data)
     # Without users, each trace stood for a user, and so only a trace is protected.
     unit = "trajectory" if user_column is None else synopsis.ledger.unit
@@ -81,14 +81,14 @@ def release(measurement: Measurement, data: object) -> Synopsis:
     return synopsis
 
 
-def _unit_notice(user_column: str | None, by_user: bool, owner: Owner) -> str | None:
+def _unit_notice(user_column: str | None, by_user: bool, reporter: Reporter) -> str | None:
     """Return the warning to give if the table and the privacy unit disagree about users."""
     if user_column is not None and not by_user:
         return (
             f"the data names users (in {user_column!r}) but the privacy unit is one trajectory: "
             "a person with n trajectories is protected only at n times ε, or n² times ρ. To "
-            f"protect whole users, set {owner.option('privacy_unit')} to user, or give "
-            f"{owner.option('max_trips_per_user')}."
+            f"protect whole users, set {reporter.option('privacy_unit')} to user, or give "
+            f"{reporter.option('max_trips_per_user')}."
         )
     if user_column is None and by_user:
         return (

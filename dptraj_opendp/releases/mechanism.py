@@ -54,7 +54,7 @@ def make_dptraj(
 
     The privacy map gives `budget`, or at most `(budget, delta)`, for inputs up to `d_in` privacy
     units apart, and refuses any greater distance. In a domain of users every trip is kept, heavy
-    users are weighed down, and each user's vector is clipped in each query.
+    users are weighted down, and each user's vector is clipped in each query.
 
     Args:
         input_domain: The domain of `trajectories_space()` or of `trajectories_space("user")`.
@@ -69,7 +69,7 @@ def make_dptraj(
             20x20 and the fitted method chooses from noisy counts.
         method: "fitted" or "paper", or a `Fitted` or a `Paper` with its settings.
         max_trips_per_user: Alone, it keeps only that many trips of each user. Beside
-            `privacy_unit="user"`, it is the number of trips above which a user is weighed down.
+            `privacy_unit="user"`, it is the number of trips above which a user is weighted down.
         split_gap: Cut each user's traces into trips at pauses of more than this many seconds.
         detail: Whether to spend part of the budget on maps that are finer than the grid.
         times: Spend part of the budget on durations, and on trips by the hour of the "day" or of

@@ -17,8 +17,8 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.shards import LocalShards, Shards
 from dptraj_opendp.ingest.layout import starts_at
 from dptraj_opendp.io.guess.typed_points import check_typed_points, column_roles
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.releases.reporter import Reporter
 from dptraj_opendp.spark.parquet import NeedsReaders, TableRoles, group_table, open_table
 from dptraj_opendp.spark.session import session, stage
 from dptraj_opendp.spark.shards import polars_schema
@@ -35,14 +35,14 @@ class Opened(NamedTuple):
     starts_at: str = "records"
 
 
-class Source(Protocol):
+class DataSource(Protocol):
     """A data source stands for private data that has not been read yet."""
 
     @property
     def options(self) -> io.ReadOptions:
         """These options say how the data is to be read."""
 
-    def open(self, plan: Plan, owner: Owner) -> AbstractContextManager[Opened]:
+    def open(self, plan: Plan, reporter: Reporter) -> AbstractContextManager[Opened]:
         """Read the data as `plan` needs it. It may be used until the block ends."""
 
 
@@ -54,8 +54,8 @@ class Files:
     options: io.ReadOptions
 
     @contextmanager
-    def open(self, plan: Plan, owner: Owner) -> Iterator[Opened]:
-        with owner.working():
+    def open(self, plan: Plan, reporter: Reporter) -> Iterator[Opened]:
+        with reporter.working():
             reading = io.read(
                 self.inputs,
                 self.options,
@@ -63,7 +63,7 @@ class Files:
                 by_user=plan.by_user,
                 keep_times=plan.keep_times,
             )
-        owner.read(reading.report)
+        reporter.read(reading.report)
         yield _opened(reading, self.options, plan)._replace(starts_at=self.starts_at(plan))
 
     def starts_at(self, plan: Plan) -> str:
@@ -80,11 +80,11 @@ class InMemory:
     options: io.ReadOptions
 
     @contextmanager
-    def open(self, plan: Plan, owner: Owner) -> Iterator[Opened]:
+    def open(self, plan: Plan, reporter: Reporter) -> Iterator[Opened]:
         reading = io.from_table(
             self.table, self.options, box=plan.box, by_user=plan.by_user, keep_times=plan.keep_times
         )
-        owner.read(reading.report)
+        reporter.read(reading.report)
         yield _opened(reading, self.options, plan)
 
 
@@ -105,31 +105,31 @@ class OnSpark:
         return self.files.options
 
     @contextmanager
-    def open(self, plan: Plan, owner: Owner) -> Iterator[Opened]:
+    def open(self, plan: Plan, reporter: Reporter) -> Iterator[Opened]:
         with (
             tempfile.TemporaryDirectory(prefix="dptraj-") as folder,
             session(self.master, folder) as spark,
         ):
-            yield self.read(spark, plan, owner, Path(folder))
+            yield self.read(spark, plan, reporter, Path(folder))
 
-    def read(self, spark: SparkSession, plan: Plan, owner: Owner, folder: Path) -> Opened:
+    def read(self, spark: SparkSession, plan: Plan, reporter: Reporter, folder: Path) -> Opened:
         """Return the shards in a running session.
 
         `folder` is private, and lasts as long as they do.
         """
         try:
-            return self._read_parquet(spark, plan, owner)
+            return self._read_parquet(spark, plan, reporter)
         except NeedsReaders as reason:
             if not self.master.startswith("local"):
                 raise InvalidArgument(
                     f"a cluster reads one Parquet file or folder of typed points, and {reason}: "
                     "convert the input with `dptraj inspect INPUT --convert clean.parquet`"
                 ) from None
-        with self.files.open(plan, owner) as opened:
+        with self.files.open(plan, reporter) as opened:
             assert isinstance(opened.data, LocalShards)
             return opened._replace(data=stage(spark, opened.data, folder / "shards"))
 
-    def _read_parquet(self, spark: SparkSession, plan: Plan, owner: Owner) -> Opened:
+    def _read_parquet(self, spark: SparkSession, plan: Plan, reporter: Reporter) -> Opened:
         """Let Spark read the table, or raise `NeedsReaders` by options, names and types alone."""
         options, path = self.options, self.files.inputs[0]
         check_typed_points(self.files.inputs, options)
@@ -148,7 +148,7 @@ class OnSpark:
             separate_files=settings.same_ids == "separate",
         )
         shards = group_table(spark, frame, layout, by_user=plan.by_user)
-        owner.say(f"Spark reads {path} as one table: {roles}.")
+        reporter.say(f"Spark reads {path} as one table: {roles}.")
         # Where each user has one trajectory by their id, protecting it is protecting them.
         one_each = names.get("user") == names["trajectory"] and not layout.separate_files
         user = None if one_each and not plan.by_user else names.get("user")

@@ -117,7 +117,7 @@ class ReleaseFacts:
         if not self.unit_confirmed:
             return f"{who} by the ledger, which is not confirmed; the cap was {cap}"
         if self.population is not None and self.loss.unit == "user":
-            return f"{who}; every trajectory was used, and heavy users weighed down"
+            return f"{who}; every trajectory was used, and heavy users weighted down"
         if self.loss.unit == "user":
             return f"{who}; at most {cap} of each user's trajectories were used"
         if cap is None:

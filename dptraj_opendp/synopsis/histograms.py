@@ -64,7 +64,7 @@ _SETTLED: Final = 1e-3
 
 
 @attrs.frozen(eq=False)
-class Spread:
+class Distribution:
     """This is a distribution of positive values, as a cumulative curve over their logarithms.
 
     :param size: The estimated number of values.
@@ -77,7 +77,7 @@ class Spread:
     shares: Floats
 
     @classmethod
-    def of(cls, edges: Ints, counts: Floats) -> Spread:
+    def of(cls, edges: Ints, counts: Floats) -> Distribution:
         """Make the distribution of a histogram with positive `counts` between these `edges`.
 
         Each of the two open buckets is taken to be as wide, in logs, as the others.
@@ -118,7 +118,7 @@ def bucket_width(edges: Ints) -> float:
     return max(math.log(max(edges[-1], 1) / max(edges[0], 1)) / (len(edges) - 1), 0.01)
 
 
-def estimate_lengths(answer: Answer) -> Spread:
+def estimate_lengths(answer: Answer) -> Distribution:
     """Estimate the distribution of trip lengths, in ticks, from an answer to `TripLengths`."""
     query = answer.query
     assert isinstance(query, TripLengths)
@@ -130,13 +130,13 @@ def estimate_lengths(answer: Answer) -> Spread:
     if noisy[0] > spike_threshold(1) * deviation:
         prior += noisy[0] ** 2
     standing = max(noisy[0] * prior / (prior + deviation**2), moving[:1].sum(), 1e-9)
-    spread = Spread.of(query.edges, np.append(standing, moving))
+    spread = Distribution.of(query.edges, np.append(standing, moving))
     parked = 1 - moving[:1].sum() / standing
     spread.logs[:_FINE] -= parked * np.linspace(_STANDING_SHIFT, 0, _FINE + 1)[:-1]
     return spread
 
 
-def estimate_durations(answer: Answer) -> list[Spread]:
+def estimate_durations(answer: Answer) -> list[Distribution]:
     """Estimate the distribution of durations, in seconds, for each bucket of trip lengths."""
     from scipy.ndimage import convolve1d
 
@@ -149,7 +149,7 @@ def estimate_durations(answer: Answer) -> list[Spread]:
     # A synthetic trip may have a length that no real one has, so each row borrows from the nearest.
     nearby = convolve1d(table, 0.1 ** np.abs(np.arange(-8, 9)), axis=0, mode="constant")
     table += _BORROWED * nearby / nearby.sum(axis=1, keepdims=True)
-    return [Spread.of(query.seconds, row) for row in table]
+    return [Distribution.of(query.seconds, row) for row in table]
 
 
 def smooth(

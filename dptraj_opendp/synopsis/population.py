@@ -29,7 +29,7 @@ from dptraj_opendp.core.queries import (
     ZonePairs,
 )
 from dptraj_opendp.core.queries.clipped import ONE_TRIP
-from dptraj_opendp.synopsis.histograms import Spread, bucket_width, smooth, spike_threshold
+from dptraj_opendp.synopsis.histograms import Distribution, bucket_width, smooth, spike_threshold
 
 _RANKS: Final = (np.arange(2000) + 0.5) / 2000
 """A distribution over privacy units is modelled by its quantiles at these evenly spaced ranks."""
@@ -78,7 +78,9 @@ def norms_by_rank(answer: Answer) -> tuple[float, Floats]:
         last += 1
     values = np.where(np.arange(query.size) > last + 1, 0.0, values)[: last + 1 + _BEYOND]
     edges = query.edges[: len(values) - 1]
-    spread = Spread.of(edges, smooth(values, noise, [bucket_width(query.edges)], cut_off=True))
+    spread = Distribution.of(
+        edges, smooth(values, noise, [bucket_width(query.edges)], cut_off=True)
+    )
     return spread.size, spread.quantile(_RANKS) / ONE_TRIP
 
 
@@ -155,14 +157,14 @@ def unclipped(answer: Answer, population: Population) -> Answer:
     return Answer(inner, counts.astype(np.int64), answer.deviation * factor)
 
 
-def of_trips(size: float) -> Population:
+def population_of_trips(size: float) -> Population:
     """Return the population in which each of `size` trips is a privacy unit."""
     return Population(max(size, 1.0), max(size, 1.0), np.ones(len(_RANKS)))
 
 
 def estimates(answers: Sequence[Answer]) -> tuple[Answer, ...]:
     """Return the answers about trips, with every clipped one scaled up to all the trips."""
-    population = estimate_population(answers) or of_trips(estimate_size(answers)[0])
+    population = estimate_population(answers) or population_of_trips(estimate_size(answers)[0])
     kept = (a for a in answers if _is_clipped(a) or not isinstance(a.query, UnitQuery))
     return tuple(unclipped(a, population) if _is_clipped(a) else a for a in kept)
 

@@ -32,8 +32,8 @@ from dptraj_opendp.synthesis.settings import (
     period_of,
     uses_maps,
 )
-from dptraj_opendp.synthesis.streets.canvas import Raster
 from dptraj_opendp.synthesis.streets.ends import ends_by_cell
+from dptraj_opendp.synthesis.streets.raster import Raster
 from dptraj_opendp.synthesis.streets.router import fit_router
 from dptraj_opendp.synthesis.timing import Timetable, milliseconds, resampled
 from dptraj_opendp.synthesis.walks import pilot_size

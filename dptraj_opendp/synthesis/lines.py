@@ -93,6 +93,3 @@ class Polylines(NamedTuple):
         marked = np.ones(len(self.points), dtype=np.bool_)
         marked[1:-1:2] = np.abs(((point - before) * chord.conj()).imag) > allowed * np.abs(chord)
         return self.keep(marked)
-
-
-Lines = Polylines

@@ -15,7 +15,7 @@ from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.queries import DestinationTimes, StartTimes, TripDurations
-from dptraj_opendp.synopsis.histograms import MAX_DURATION, Spread, estimate_durations
+from dptraj_opendp.synopsis.histograms import MAX_DURATION, Distribution, estimate_durations
 from dptraj_opendp.synopsis.rhythms import estimate_rhythm, fit_destinations
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.lines import Polylines
@@ -54,7 +54,7 @@ class Timetable:
     first_day: int
     hours: Ints
     lengths: Ints
-    durations: list[Spread]
+    durations: list[Distribution]
 
     @classmethod
     def of(

@@ -58,8 +58,8 @@ def mixed_units_as_users(patch):
 @broken("a budget is charged after the noise", "claims")
 def charged_after_the_noise(patch):
     @around(patch, budget, "run")
-    def _(run, plan, source, owner, charge):
-        synopsis = run(plan, source, owner)
+    def _(run, plan, source, reporter, charge):
+        synopsis = run(plan, source, reporter)
         charge(plan.measurement(), True)
         return synopsis
 

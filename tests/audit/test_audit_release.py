@@ -16,8 +16,8 @@ from dptraj_opendp.audit.attacks.answers import exact_answers
 from dptraj_opendp.audit.attacks.ledger import epsilon_of, rho_within
 from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
 from dptraj_opendp.releases.flow import run
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.releases.reporter import Reporter
 from dptraj_opendp.releases.sources import InMemory
 from dptraj_opendp.synopsis.provenance import Provenance
 
@@ -31,7 +31,7 @@ USERS = {"max_trips_per_user": 2, "split_gap": 20.0}
 def released(**settings):
     with simulated_noise():
         plan = Plan(box=dt.SIMULATED_BOX, **settings)
-        return run(plan, InMemory(CITY, dt.io.ReadOptions()), Owner())
+        return run(plan, InMemory(CITY, dt.io.ReadOptions()), Reporter())
 
 
 @pytest.fixture(scope="module")

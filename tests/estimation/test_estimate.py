@@ -15,7 +15,7 @@ from command import dptraj
 import dptraj_opendp as dt
 from dptraj_opendp.core.measurements import noise
 from dptraj_opendp.estimation.zones import read_zones
-from dptraj_opendp.evaluation.maps import Atlas
+from dptraj_opendp.evaluation.maps import MapCounter
 
 BOX = dt.SIMULATED_BOX
 WIDTH, HEIGHT = BOX.east - BOX.west, BOX.north - BOX.south
@@ -93,7 +93,7 @@ def test_intervals_hold_most_real_counts_and_are_not_much_wider_than_the_errors(
 
 def test_totals_hold_the_real_trips_and_distance(city, synopsis):
     [row] = dt.estimate(synopsis).to_dicts()
-    real = Atlas(BOX).count(city, as_lines=False).totals()
+    real = MapCounter(BOX).count(city, as_lines=False).totals()
     assert 0.95 * real.trips < row["low"] < real.trips < row["high"] < 1.05 * real.trips
     assert row["distance_low"] < real.distance < row["distance_high"] < 1.3 * real.distance
 

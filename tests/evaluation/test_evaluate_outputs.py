@@ -16,7 +16,7 @@ from strategies import BOX
 
 from dptraj_opendp import SIMULATED_BOX, Box, Grid, Trajectories, simulate_city
 from dptraj_opendp.evaluation import charts, evaluate, streets
-from dptraj_opendp.evaluation.maps import Atlas
+from dptraj_opendp.evaluation.maps import MapCounter
 from dptraj_opendp.evaluation.metrics import MAP_SCORES, SCORES
 from dptraj_opendp.evaluation.report import yardstick
 from dptraj_opendp.evaluation.tables import gather, score
@@ -71,7 +71,9 @@ def test_reading_options_apply_to_the_real_side_alone(tables):
 def test_shards_score_as_the_whole_does():
     whole = Trajectories.from_lists(np.random.default_rng(0).uniform(-4, 8, (900, 2, 2)).tolist())
     shards = [whole.take(part) for part in np.split(np.arange(900), [0, 200])]
-    sides = [gather(shards, Grid(BOX, 4, 4), Atlas(BOX), as_lines=lines) for lines in (False, True)]
+    sides = [
+        gather(shards, Grid(BOX, 4, 4), MapCounter(BOX), as_lines=lines) for lines in (False, True)
+    ]
     found, expected = score(*sides), evaluate(whole, whole, BOX, 4)
     assert found.map_traffic == pytest.approx(expected.map_traffic)
     assert attrs.evolve(found, map_traffic=expected.map_traffic) == expected
@@ -125,7 +127,7 @@ def test_the_page_has_the_yardstick_and_the_days_profile_on_the_named_clock(tabl
     shares = re.findall(r"real: ([\d.]+)%", text.split("The day's profile")[1])[:24]
     assert shares == ["0.00"] * 21 + ["100.00", "0.00", "0.00"]
     assert "Hours are in Asia/Tokyo. The synthetic side has no times." in text
-    halves = yardstick(read("real.csv").data, Grid(SIMULATED_BOX, 8, 6), Atlas(SIMULATED_BOX))
+    halves = yardstick(read("real.csv").data, Grid(SIMULATED_BOX, 8, 6), MapCounter(SIMULATED_BOX))
     assert f"{halves.traffic:.4f} ({halves.metrics.map_traffic:.4f} as lines)" in text
     assert f"{halves.metrics.trip_error:.4f}" in text
 
@@ -133,10 +135,10 @@ def test_the_page_has_the_yardstick_and_the_days_profile_on_the_named_clock(tabl
 def test_the_halves_share_no_trip_and_are_equal_in_size_over_any_shards():
     box = Box(0, 0, 9000, 1000, planar=True)
     shards = [Trajectories.from_lists([[(x, 5)], [(-1, -1)]]) for x in range(0, 9000, 900)]
-    metrics = yardstick(shards, Grid(box, 1, 2), Atlas(box)).metrics
+    metrics = yardstick(shards, Grid(box, 1, 2), MapCounter(box)).metrics
     assert (metrics.real_size, metrics.synthetic_size) == (5, 5)
     assert metrics.map_ends == pytest.approx(np.log(2))
-    assert yardstick(shards[:1], Grid(box, 1, 2), Atlas(box)) is None
+    assert yardstick(shards[:1], Grid(box, 1, 2), MapCounter(box)) is None
 
 
 def test_the_close_up_is_of_the_busiest_square():

@@ -9,7 +9,7 @@ import pytest
 
 from dptraj_opendp import Box, InvalidArgument, Trajectories
 from dptraj_opendp.evaluation import evaluate, maps, pixels
-from dptraj_opendp.evaluation.maps import Atlas
+from dptraj_opendp.evaluation.maps import MapCounter
 
 # A pixel of side s has its edges at x = (k - 0.414) s and y = (k - 0.618) s. So those of 100 m
 # are at x = 58.6, 158.6, ..., of 200 m at 117.2, 317.2, ..., of 1 km at 586, 1586, ..., and of
@@ -48,16 +48,16 @@ def test_traffic_weighs_real_fixes_and_draws_synthetic_lines():
 def test_each_trip_is_drawn_until_it_has_gone_the_limit(monkeypatch):
     monkeypatch.setattr(maps, "LONGEST_LINE", 2500)
     zigzag = [0, 1000] * 5
-    traffic = Atlas(TOWN).count(trips(zigzag, [], [0, 700], zigzag), as_lines=True).traffic
+    traffic = MapCounter(TOWN).count(trips(zigzag, [], [0, 700], zigzag), as_lines=True).traffic
     assert traffic.weights.sum() == pytest.approx(3000 + 700 + 3000)
 
 
 def test_a_fix_weighs_at_most_two_kilometres_and_nothing_is_counted_between_trips():
     real = trips([0, 3000, 9000], [20_000], [30_000, 30_200])
-    traffic = Atlas(TOWN).count(real, as_lines=False).traffic
+    traffic = MapCounter(TOWN).count(real, as_lines=False).traffic
     assert traffic.keys.tolist() == [0, 30, 90, 300, 302]
     assert traffic.weights == pytest.approx([1500, 2000, 2000, 100, 100])
-    assert Atlas(TOWN).count(real, as_lines=True).traffic.weights.sum() == pytest.approx(9200)
+    assert MapCounter(TOWN).count(real, as_lines=True).traffic.weights.sum() == pytest.approx(9200)
 
 
 def test_ends_pool_first_and_last_points():
@@ -123,7 +123,7 @@ def test_points_outside_the_box_are_dropped_first():
 def test_degrees_become_metres_across_the_antimeridian():
     # At 60 degrees north, 0.02 degrees of longitude are 1,112 m.
     line = Trajectories.from_lists([[(179.99, 60), (-179.99, 60)]])
-    counts = Atlas(Box(179.9, 59.9, 180.1, 60.1)).count(line, as_lines=True)
+    counts = MapCounter(Box(179.9, 59.9, 180.1, 60.1)).count(line, as_lines=True)
     assert counts.traffic.weights.sum() == pytest.approx(1112, abs=0.1)
 
 

@@ -257,7 +257,7 @@ def test_ways_join_at_a_shared_node_and_not_at_one_position(tmp_path, tags, own_
     write_osm(ways, tmp_path / "a.osm", own_nodes)
     roads = read_roads(tmp_path / "a.osm", BOX)
     assert lines(roads) == [across, up]
-    assert len(set(build_network(roads).graph.piece)) == pieces
+    assert len(set(build_network(roads).graph.component)) == pieces
 
 
 def test_a_closed_way_is_a_road_whatever_else_it_is(tmp_path):

@@ -14,8 +14,8 @@ import pytest
 import dptraj_opendp as dt
 from dptraj_opendp import io
 from dptraj_opendp.io.converting import convert
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.releases.reporter import Reporter
 from dptraj_opendp.releases.sources import Files, OnSpark
 
 EXACT = 1e11  # At this ε every noise value is zero, except with a chance far below 1e-100.
@@ -23,7 +23,7 @@ BY_USER = Plan(box=(0, 0, 9, 9), epsilon=1, max_trips_per_user=1, split_gap=60)
 NOON = datetime(2024, 1, 1, 12)
 
 
-class Listener(Owner):
+class Listener(Reporter):
     def __init__(self):
         self.said = ""
 

@@ -100,7 +100,7 @@ GUARANTEES = {
     "v2_detail": "ε = 2 (pure differential privacy). The privacy unit is one trajectory.",
     "v2_detail_times": "ρ = 2 (zero-concentrated differential privacy). The privacy unit is one us",
     "v3_detail_times": "ε = 2 (pure differential privacy). The privacy unit is one trajectory.",
-    "v3_users_detail_times": "all were used, and those of heavy users were weighed down.",
+    "v3_users_detail_times": "all were used, and those of heavy users were weighted down.",
 }
 
 

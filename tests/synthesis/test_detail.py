@@ -15,9 +15,9 @@ from dptraj_opendp.synopsis.fine_maps import fine_maps
 from dptraj_opendp.synthesis.fitted import fitted_model
 from dptraj_opendp.synthesis.lines import Polylines
 from dptraj_opendp.synthesis.streets import router
-from dptraj_opendp.synthesis.streets.canvas import Raster
 from dptraj_opendp.synthesis.streets.ends import draw_ends
 from dptraj_opendp.synthesis.streets.network import StreetNetwork, _neighbours, lay_out
+from dptraj_opendp.synthesis.streets.raster import Raster
 from dptraj_opendp.synthesis.streets.waypoints import turning_cells
 
 BOX = dt.SIMULATED_BOX

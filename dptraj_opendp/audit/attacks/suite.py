@@ -105,7 +105,7 @@ def audit_dptraj(
     checks = run_all(list(attacks(subjects, alpha, trials, command)), on_check)
     names = [each.name + (f" (order {each.order})" if each.order else "") for each in methods]
     unit = "one trajectory" if cap is None else f"one user, with trips capped at {cap}"
-    unit = "one user, weighed down and clipped" if weighted else unit
+    unit = "one user, weighted down and clipped" if weighted else unit
     subject = f"method {' and method '.join(names)}; the unit of the games is {unit}"
     bounds = [check.lower_bound for check in checks if check.name.endswith(COMPOSED)]
     return Report(

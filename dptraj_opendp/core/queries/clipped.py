@@ -55,7 +55,7 @@ class UnitVectors:
 class Weighting:
     """A weighting gives each privacy unit its vector of `query`.
 
-    A unit with more than `full_trips` trips is weighed down to that many.
+    A unit with more than `full_trips` trips is weighted down to that many.
     """
 
     query: TripQuery

@@ -28,7 +28,7 @@ def _midnights(codes: Floats, order: DateOrder) -> Floats:
     return pl.select(midnight(code // 10_000, month, day)).to_series().to_numpy()
 
 
-class OpenDates(InvalidInput):
+class AmbiguousDates(InvalidInput):
     """This is raised when day and month can be read in two ways, and the choice matters."""
 
 
@@ -55,7 +55,7 @@ class DateOrderGuesser:
         """Choose the order of day and month that makes every date valid.
 
         If both orders do, the choice must not change the dates' order, nor, if `gaps_matter`, the
-        time between them. Otherwise `OpenDates` is raised.
+        time between them. Otherwise `AmbiguousDates` is raised.
         """
         if not len(self._codes):
             return
@@ -72,7 +72,7 @@ class DateOrderGuesser:
             same_order = np.array_equal(np.argsort(by_day), np.argsort(by_month))
             if not same_order or (gaps_matter and np.ptp(by_day - by_month) > 0):
                 example = self._example(by_day != by_month)
-                raise OpenDates(f"the date {example} can be read in two ways: {mend}")
+                raise AmbiguousDates(f"the date {example} can be read in two ways: {mend}")
             if (by_day != by_month).any():
                 said = "no date shows whether day or month comes first, and day-first was taken"
                 notes.warn(f"{said}: give --date-order if the times themselves will be used")

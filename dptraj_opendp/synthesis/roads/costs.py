@@ -42,7 +42,7 @@ class Costs(NamedTuple):
     :param landmark_costs: Each node's `landmarks`, under these rates or much the same.
     :param penalties: By a route's role at a point and by edge, the metres that are added to the
         distance between the point and that edge.
-    :param tastes: Random factors, whose number is a power of two. Each trip multiplies a street's
+    :param perturbations: Random factors, whose number is a power of two. Each trip multiplies a street's
         cost by the one at `street + trip_seed`, wrapped round, so that routes differ.
     :param radius: How many metres from a point to look for a road.
     """
@@ -50,7 +50,7 @@ class Costs(NamedTuple):
     rates: Floats
     landmark_costs: NDArray[np.int32]
     penalties: Floats
-    tastes: Floats
+    perturbations: Floats
     radius: float
 
 

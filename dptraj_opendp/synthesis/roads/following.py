@@ -19,9 +19,9 @@ from dptraj_opendp.core.data.trajectories import offsets_of, spans
 from dptraj_opendp.synthesis.roads.candidates import branch_points, snap_to_roads
 from dptraj_opendp.synthesis.roads.compiled import compiled, subroutine
 from dptraj_opendp.synthesis.roads.costs import END, ENTER, LEAVE, PASS, START, Costs
-from dptraj_opendp.synthesis.roads.guides import Fidelity, ReferenceLines, turning_points
 from dptraj_opendp.synthesis.roads.network import Graph
 from dptraj_opendp.synthesis.roads.plane import squared_gap
+from dptraj_opendp.synthesis.roads.reference_lines import Fidelity, ReferenceLines, turning_points
 from dptraj_opendp.synthesis.roads.search import Leg, Workspace, search
 
 _DETOUR: Final = 3.0

@@ -93,11 +93,6 @@ class Graph(NamedTuple):
     squares_from: Ints
     by_square: Records
 
-    @property
-    def piece(self) -> Ints:
-        """Return the connected component of each edge."""
-        return self.component
-
 
 @attrs.frozen(eq=False, repr=False)
 class RoadNetwork:

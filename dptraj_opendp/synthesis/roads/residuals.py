@@ -15,9 +15,9 @@ from dptraj_opendp.core.data.tracks import TICKS
 from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import TrafficMap
 from dptraj_opendp.synthesis.roads.following import EdgeRuns
-from dptraj_opendp.synthesis.roads.guides import ReferenceLines
 from dptraj_opendp.synthesis.roads.network import RoadNetwork
 from dptraj_opendp.synthesis.roads.plane import extent
+from dptraj_opendp.synthesis.roads.reference_lines import ReferenceLines
 
 _SCATTER: Final = 18.0
 """The GPS fixes of trips on a road lie within about this many metres on either side of it."""

@@ -16,9 +16,14 @@ from dptraj_opendp.core.runtime import threaded_map
 from dptraj_opendp.road_network import Roads
 from dptraj_opendp.synthesis.roads.costs import Costs, landmarks, normalised, penalties
 from dptraj_opendp.synthesis.roads.following import EdgeRuns, follow, length_errors
-from dptraj_opendp.synthesis.roads.guides import Fidelity, ReferenceLines, Scales, reference_lines
 from dptraj_opendp.synthesis.roads.network import RoadNetwork, build_network
 from dptraj_opendp.synthesis.roads.plane import to_places
+from dptraj_opendp.synthesis.roads.reference_lines import (
+    Fidelity,
+    ReferenceLines,
+    Scales,
+    reference_lines,
+)
 from dptraj_opendp.synthesis.roads.residuals import TrafficAnswers, TrafficResiduals
 from dptraj_opendp.synthesis.roads.routes import Routes, trace
 
@@ -95,9 +100,13 @@ class RoadRouter:
         runtime.report("route")
         network, unit = build_network(roads), scales.stray
         rates = normalised(network, 1 / roads.speeds[network.line])
-        tastes = np.exp(_PERTURBATION_SCALE * rng.standard_normal(_PERTURBATIONS))
+        perturbations = np.exp(_PERTURBATION_SCALE * rng.standard_normal(_PERTURBATIONS))
         costs = Costs(
-            rates, landmarks(network, rates), penalties(network, scales.reach), tastes, 1.2 * unit
+            rates,
+            landmarks(network, rates),
+            penalties(network, scales.reach),
+            perturbations,
+            1.2 * unit,
         )
         fidelities = [
             each._replace(least=each.least * unit, most=each.most * unit, stray=each.stray * unit)

@@ -11,9 +11,9 @@ from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of
 from dptraj_opendp.synthesis.roads.compiled import compiled
 from dptraj_opendp.synthesis.roads.following import EdgeRuns
-from dptraj_opendp.synthesis.roads.guides import ReferenceLines
 from dptraj_opendp.synthesis.roads.network import RoadNetwork
 from dptraj_opendp.synthesis.roads.plane import from_places, squared
+from dptraj_opendp.synthesis.roads.reference_lines import ReferenceLines
 
 _APART: Final = 0.01
 """Two points are one if they are within this many metres, as the ends of edges at a node are."""

@@ -107,7 +107,7 @@ def search(graph: Graph, costs: Costs, work: Workspace, leg: Leg, runs: Ints) ->
 
     The number is 0 if no leg was found.
     """
-    labels, arcs, rates, tastes = work.labels, graph.arcs, costs.rates, costs.tastes
+    labels, arcs, rates, perturbations = work.labels, graph.arcs, costs.rates, costs.perturbations
     best, start, goal = _set_goals(graph, costs, work, leg)
     size, node, last, last_side = 0, -1, -1, 0
     low, high = 0, 2 * leg.starts
@@ -122,7 +122,9 @@ def search(graph: Graph, costs: Costs, work: Workspace, leg: Leg, runs: Ints) ->
             else:
                 way, came = arcs[arc], labels[node]
                 to, length = way["to"], came["length"] + way["length"]
-                perturbation = tastes[(way["street"] + leg.trip_seed) & (len(tastes) - 1)]
+                perturbation = perturbations[
+                    (way["street"] + leg.trip_seed) & (len(perturbations) - 1)
+                ]
                 cost = came["cost"] + way["length"] * rates[way["way"] >> 1] * perturbation
                 if came["before"] >= 0 and arcs[came["arc"]]["street"] != way["street"]:
                     turn = arcs[came["arc"]]["arrives"] * way["leaves"].conjugate()

@@ -17,8 +17,8 @@ from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offset
 from dptraj_opendp.core.queries import TrafficMap
 from dptraj_opendp.road_network import Roads, RoadUse, StreetVolumes
 from dptraj_opendp.synopsis.value import Synopsis
-from dptraj_opendp.synthesis.roads.guides import Scales
 from dptraj_opendp.synthesis.roads.network import RoadNetwork
+from dptraj_opendp.synthesis.roads.reference_lines import Scales
 from dptraj_opendp.synthesis.roads.router import RoadRouter
 from dptraj_opendp.synthesis.roads.routes import Routes
 

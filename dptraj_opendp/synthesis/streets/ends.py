@@ -12,7 +12,7 @@ from dptraj_opendp._geometry import Points32
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths
 from dptraj_opendp.synopsis.fine_maps import FineMaps
-from dptraj_opendp.synthesis.streets.canvas import PointSampler, Raster
+from dptraj_opendp.synthesis.streets.raster import PointSampler, Raster
 from dptraj_opendp.synthesis.walks import end_cells, ranked_shares
 
 if TYPE_CHECKING:

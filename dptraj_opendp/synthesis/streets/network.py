@@ -17,7 +17,7 @@ from dptraj_opendp._geometry import Points32
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.trajectories import offsets_of
 from dptraj_opendp.synthesis.lines import Polylines
-from dptraj_opendp.synthesis.streets.canvas import Raster
+from dptraj_opendp.synthesis.streets.raster import Raster
 from dptraj_opendp.synthesis.walks import apportion
 
 

@@ -22,12 +22,12 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.queries import TrafficMap, TripLengths
 from dptraj_opendp.core.runtime import threaded_map
 from dptraj_opendp.synopsis.fine_maps import FineMaps
-from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Spread, estimate_lengths
+from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Distribution, estimate_lengths
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.lines import Polylines
-from dptraj_opendp.synthesis.streets.canvas import PointSampler, Raster
 from dptraj_opendp.synthesis.streets.ends import draw_ends
 from dptraj_opendp.synthesis.streets.network import StreetNetwork, lay_out
+from dptraj_opendp.synthesis.streets.raster import PointSampler, Raster
 from dptraj_opendp.synthesis.streets.waypoints import Waypoints
 from dptraj_opendp.synthesis.walks import Draw, pilot_size, ranked_shares
 
@@ -82,7 +82,7 @@ class StreetRouter:
     raster: Raster
     maps: FineMaps
     sampler: PointSampler
-    lengths: Spread
+    lengths: Distribution
     networks: tuple[StreetNetwork, ...] = ()
     stretch: float = 1.0
     pilot_extents: Floats = attrs.Factory(lambda: np.zeros(0))

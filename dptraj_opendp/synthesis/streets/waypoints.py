@@ -10,7 +10,7 @@ from dptraj_opendp._geometry import Points32, douglas_peucker
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of, spans
 from dptraj_opendp.synthesis.lines import Polylines, as_points
-from dptraj_opendp.synthesis.streets.canvas import PointSampler
+from dptraj_opendp.synthesis.streets.raster import PointSampler
 
 _TOLERANCE: Final = 1.0
 """A path turns where it strays more than this many cells from a straight line.

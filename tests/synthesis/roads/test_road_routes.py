@@ -16,7 +16,7 @@ from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import TrafficMap
 from dptraj_opendp.road_network import Roads
 from dptraj_opendp.synthesis.roads import router as routing
-from dptraj_opendp.synthesis.roads.guides import Scales
+from dptraj_opendp.synthesis.roads.reference_lines import Scales
 from dptraj_opendp.synthesis.roads.router import RoadRouter
 from dptraj_opendp.synthesis.roads.stage import VolumeCounter
 

@@ -21,8 +21,8 @@ from dptraj_opendp.audit.attacks.subject import Arguments
 from dptraj_opendp.audit.tool.frames import Frame
 from dptraj_opendp.core.domains import trajectories_space
 from dptraj_opendp.releases import flow, mechanism
-from dptraj_opendp.releases.owner import Owner
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.releases.reporter import Reporter
 from dptraj_opendp.releases.sources import Files
 from dptraj_opendp.synopsis.methods import Paper
 from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
@@ -143,7 +143,7 @@ class ViaFiles:
         def run(data: DataSet) -> PublicOutput:
             inputs = self._write(data, folder / "in")
             if self.command is None:
-                synopsis = flow.run(plan, Files(inputs, io.ReadOptions(**options)), Owner())
+                synopsis = flow.run(plan, Files(inputs, io.ReadOptions(**options)), Reporter())
                 return PublicOutput(synopsis, synopsis.ledger.guarantee, None, schema)
             out = _emptied(folder / "out")
             path = (out if self.save else folder) / "saved.synopsis"

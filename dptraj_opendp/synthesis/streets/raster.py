@@ -83,6 +83,3 @@ class PointSampler:
         """Draw a point in each cell, in the pixel where its cumulative mass reaches that share."""
         codes = (cells << 2 * self._raster.depth) + self._pick(cells, shares)
         return self._raster.scatter(self._raster.by_code[codes], rng)
-
-
-Canvas = Raster

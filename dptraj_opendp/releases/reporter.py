@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dptraj_opendp.io import Report
 
 
-class Owner:
+class Reporter:
     """A reporter gives a release's messages to the caller as Python's warnings.
 
     The command overrides it to print them instead.
