@@ -33,8 +33,9 @@ Table = TypeVar("Table")
 class Synthesis(NamedTuple, Generic[Table]):
     """This is the result of `synthesize`.
 
-    :param table: The synthetic trajectories, in the same kind of table as the real ones.
-    :param synopsis: The private release, from which `sample` draws more at no privacy cost.
+    Attributes:
+        table: The synthetic trajectories, in the same kind of table as the real ones.
+        synopsis: The private release, from which `sample` draws more at no privacy cost.
     """
 
     table: Table
@@ -73,42 +74,47 @@ def synthesize(
 ) -> Synthesis[Table]:
     """Turn a table of real trajectories into a synthetic table of the same kind.
 
-    :param table: Points in polars, pandas or Arrow, or a GeoDataFrame of points or lines.
-    :param box: The public area: a `Box`, or (west, south, east, north) in degrees.
-    :param epsilon: The budget, for pure DP, or with `delta` for (ε, δ)-DP through zCDP.
-    :param delta: The δ of (ε, δ)-DP. Without it, `epsilon` gives pure DP.
-    :param rho: The budget for zCDP, instead of `epsilon`.
-    :param grid: Cells a side, or (rows, columns). By default the method chooses.
-    :param order: How many cells the model looks back. By default the method chooses.
-    :param method: "fitted" or "paper", or a `Fitted` or `Paper` with its settings.
-    :param privacy_unit: "user" protects whole users: every trip is kept, and heavy users are
-        weighted down. It gains much from a `delta`. By default one "trajectory" is protected.
-    :param max_trips_per_user: Alone, it protects users by keeping this many trips of each. Beside
-        `privacy_unit="user"`, it is the number of trips above which a user is weighted down.
-    :param split_gap: Cut traces into trips at pauses longer than this many seconds. It needs users.
-    :param detail: Spend part of the budget on fine maps, and draw lines that follow them.
-    :param times: Spend part on when trips start in a "day" or a "week", and on how long they take.
-    :param timezone: The IANA name of the clock whose hours are counted.
-    :param size: How many trajectories to draw. By default, the noisy estimate of the data's size.
-    :param seed: The seed of the generator. It never touches the noise.
-    :param max_length: The most cells in a trajectory's path, with the same default as in `sample`.
-    :param placement: Without `detail`, "centre" or "natural" says where in its cell a point lies.
-    :param start_date: With `times`, the first, nominal, day. By default Monday, 2024-01-01.
-    :param point_interval: With `times`, the seconds between points, as a GPS logger takes them.
-    :param roads: A road network for the trips to follow, in any form that `sample` takes. It must
-        be public, and never derived from the trajectories.
-    :param travel_mode: Whose roads those are: "car", "bicycle" or "foot".
-    :param street_volumes: A `.gpkg`, `.geojson` or `.parquet` file for each road's number of trips.
-    :param options: Column names and other reading options, where the usual names do not serve.
-    :param budget: A `Budget`, or its file, to which the release is charged. It gives the privacy
-        unit and the measure, and an even share unless `epsilon` or `rho` asks for another amount.
-    :param label: The release's name. Under a budget it is spent once, and then gives the stored
-        synopsis at no cost. By default it is the period.
-    :param period: "FROM/UNTIL", on the clocks of `timezone`. Only trips that start in it are used.
-    :return: The synthetic table, and the synopsis.
-    :raises InvalidArgument: A public parameter is wrong. Nothing was spent.
-    :raises InvalidInput: The table or the budget cannot be read.
-    :raises BudgetExceeded: The budget has too little left. The table was not read.
+    Args:
+        table: Points in polars, pandas or Arrow, or a GeoDataFrame of points or lines.
+        box: The public area: a `Box`, or (west, south, east, north) in degrees.
+        epsilon: The budget, for pure DP, or with `delta` for (ε, δ)-DP through zCDP.
+        delta: The δ of (ε, δ)-DP. Without it, `epsilon` gives pure DP.
+        rho: The budget for zCDP, instead of `epsilon`.
+        grid: Cells a side, or (rows, columns). By default the method chooses.
+        order: How many cells the model looks back. By default the method chooses.
+        method: "fitted" or "paper", or a `Fitted` or `Paper` with its settings.
+        privacy_unit: "user" protects whole users: every trip is kept, and heavy users are weighted
+            down. It gains much from a `delta`. By default one "trajectory" is protected.
+        max_trips_per_user: Alone, it protects users by keeping this many trips of each. Beside
+            `privacy_unit="user"`, it is the number of trips above which a user is weighted down.
+        split_gap: Cut traces into trips at pauses longer than this many seconds. It needs users.
+        detail: Spend part of the budget on fine maps, and draw lines that follow them.
+        times: Spend part on when trips start in a "day" or a "week", and on how long they take.
+        timezone: The IANA name of the clock whose hours are counted.
+        size: How many trajectories to draw. By default, the noisy estimate of the data's size.
+        seed: The seed of the generator. It never touches the noise.
+        max_length: The most cells in a trajectory's path, with the same default as in `sample`.
+        placement: Without `detail`, "centre" or "natural" says where in its cell a point lies.
+        start_date: With `times`, the first, nominal, day. By default Monday, 2024-01-01.
+        point_interval: With `times`, the seconds between points, as a GPS logger takes them.
+        roads: A road network for the trips to follow, in any form that `sample` takes. It must be
+            public, and never derived from the trajectories.
+        travel_mode: Whose roads those are: "car", "bicycle" or "foot".
+        street_volumes: A `.gpkg`, `.geojson` or `.parquet` file for each road's number of trips.
+        options: Column names and other reading options, where the usual names do not serve.
+        budget: A `Budget`, or its file, to which the release is charged. It gives the privacy unit
+            and the measure, and an even share unless `epsilon` or `rho` asks for another amount.
+        label: The release's name. Under a budget it is spent once, and then gives the stored
+            synopsis at no cost. By default it is the period.
+        period: "FROM/UNTIL", on the clocks of `timezone`. Only trips that start in it are used.
+
+    Returns:
+        The synthetic table, and the synopsis.
+
+    Raises:
+        InvalidArgument: A public parameter is wrong. Nothing was spent.
+        InvalidInput: The table or the budget cannot be read.
+        BudgetExceeded: The budget has too little left. The table was not read.
     """
     sampling = SamplingOptions(
         seed=seed,

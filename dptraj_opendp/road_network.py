@@ -18,14 +18,15 @@ TravelMode = Literal["car", "bicycle", "foot"]
 class Roads:
     """These are the lines that one mode of travel may use, each of two or more vertices in the box.
 
-    :param box: The area of the synopsis, to which the lines are clipped.
-    :param x: The longitude (or easting) of every vertex. It runs on past 180 if the box does.
-    :param y: The latitude (or northing) of every vertex.
-    :param offsets: Where each line starts, and then the number of vertices.
-    :param speeds: Each line's usual speed, in metres a second.
-    :param one_way: Which lines may be travelled only from their first vertex to their last.
-    :param no_stopping: The lines on which trips seldom start or end, such as motorways.
-    :param labels: A row for each line, with what its file called it.
+    Attributes:
+        box: The area of the synopsis, to which the lines are clipped.
+        x: The longitude (or easting) of every vertex. It runs on past 180 if the box does.
+        y: The latitude (or northing) of every vertex.
+        offsets: Where each line starts, and then the number of vertices.
+        speeds: Each line's usual speed, in metres a second.
+        one_way: Which lines may be travelled only from their first vertex to their last.
+        no_stopping: The lines on which trips seldom start or end, such as motorways.
+        labels: A row for each line, with what its file called it.
     """
 
     box: Box
@@ -49,10 +50,11 @@ class StreetVolumes(NamedTuple):
 class RoadUse:
     """The generator records here how its trips use the roads, while it routes them.
 
-    :param wanted: Whether to count the trips on each street.
-    :param distance: The metres of all routes so far.
-    :param on_roads: The part of those metres that is on roads.
-    :param volumes: The counts for each street, which are set after the last route if `wanted`.
+    Attributes:
+        wanted: Whether to count the trips on each street.
+        distance: The metres of all routes so far.
+        on_roads: The part of those metres that is on roads.
+        volumes: The counts for each street, which are set after the last route if `wanted`.
     """
 
     wanted: bool = False

@@ -99,22 +99,27 @@ def sample_batches(
 ) -> Iterator[pl.DataFrame]:
     """Draw what `sample` draws, in pieces, for outputs that are larger than memory.
 
-    :param synopsis: What the mechanism released.
-    :param size: How many trajectories to draw. By default, the noisy estimate of the data's size.
-    :param seed: With the same synopsis and arguments, the same seed gives the same tables.
-    :param max_length: The most cells in a trajectory's path, with the same default as in `sample`.
-    :param placement: Without fine maps, "centre" or "natural" says where in its cell a point lies.
-    :param detail: Whether lines follow the fine maps. By default they do if there are any.
-    :param times: "day", "week", or False for no times. By default, what the synopsis holds.
-    :param start_date: The first, nominal, day. By default Monday, 2024-01-01.
-    :param point_interval: Seconds between points, as a GPS logger takes them.
-    :param roads: A public road network for the trips to follow, in any form that `sample` takes.
-    :param travel_mode: Whose roads those are: "car", "bicycle" or "foot".
-    :param street_volumes: A file in which to write each road's trips, after the last table.
-    :return: An iterator of tables with the columns of `sample`. Each holds whole trajectories.
-    :raises InvalidArgument: An argument is wrong, or asks for what the synopsis does not hold. Only
-        those about roads are checked before the first table is asked for.
-    :raises InvalidInput: The roads cannot be read.
+    Args:
+        synopsis: What the mechanism released.
+        size: How many trajectories to draw. By default, the noisy estimate of the data's size.
+        seed: With the same synopsis and arguments, the same seed gives the same tables.
+        max_length: The most cells in a trajectory's path, with the same default as in `sample`.
+        placement: Without fine maps, "centre" or "natural" says where in its cell a point lies.
+        detail: Whether lines follow the fine maps. By default they do if there are any.
+        times: "day", "week", or False for no times. By default, what the synopsis holds.
+        start_date: The first, nominal, day. By default Monday, 2024-01-01.
+        point_interval: Seconds between points, as a GPS logger takes them.
+        roads: A public road network for the trips to follow, in any form that `sample` takes.
+        travel_mode: Whose roads those are: "car", "bicycle" or "foot".
+        street_volumes: A file in which to write each road's trips, after the last table.
+
+    Returns:
+        An iterator of tables with the columns of `sample`. Each holds whole trajectories.
+
+    Raises:
+        InvalidArgument: An argument is wrong, or asks for what the synopsis does not hold. Only
+            those about roads are checked before the first table is asked for.
+        InvalidInput: The roads cannot be read.
     """
     return Routing.prepare(synopsis.grid.box, roads, travel_mode, street_volumes).batches(
         synopsis,
@@ -148,26 +153,31 @@ def sample(*arguments: Any, **options: Any) -> pl.DataFrame:
 
     By default it uses all that the synopsis holds. Asking for more is an error.
 
-    :param synopsis: What the mechanism released.
-    :param size: How many trajectories to draw. By default, the noisy estimate of the data's size.
-    :param seed: With the same synopsis and arguments, the same seed gives the same table.
-    :param max_length: The most cells in a trajectory's path. By default 4,096, or for the paper's
-        method the number of cells in the grid (at least 16) if that is less.
-    :param placement: Without fine maps, points lie at the "centre" of their cells, or are spread in
-        a "natural" way inside the same cells.
-    :param detail: Whether lines follow the fine maps. With False, `placement` decides.
-    :param times: Whether trips start over a "day" or a "week". With False they have no times.
-    :param start_date: The first of those days, which is nominal. By default Monday, 2024-01-01.
-    :param point_interval: Seconds between points, as a GPS logger takes them. Each trip keeps its
-        last point, so its last gap may be shorter.
-    :param roads: A public road network for the trips to follow: a GeoDataFrame of lines, or the
-        path of an `.osm.pbf`, GeoParquet, GeoJSON or GeoPackage file. It needs the `geo` extra. The
-        share of the distance that is on roads goes to the logger "dptraj_opendp", as INFO.
-    :param travel_mode: Whose roads those are: "car", "bicycle" or "foot".
-    :param street_volumes: A `.gpkg`, `.geojson` or `.parquet` file in which to write each road with
-        its number of trips, and by hour if there are times.
-    :return: A table of `trajectory_id, step, lon, lat`, with `timestamp` if trips have times.
-    :raises InvalidArgument: An argument is wrong, or asks for what the synopsis does not hold.
-    :raises InvalidInput: The roads cannot be read.
+    Args:
+        synopsis: What the mechanism released.
+        size: How many trajectories to draw. By default, the noisy estimate of the data's size.
+        seed: With the same synopsis and arguments, the same seed gives the same table.
+        max_length: The most cells in a trajectory's path. By default 4,096, or for the paper's
+            method the number of cells in the grid (at least 16) if that is less.
+        placement: Without fine maps, points lie at the "centre" of their cells, or are spread in a
+            "natural" way inside the same cells.
+        detail: Whether lines follow the fine maps. With False, `placement` decides.
+        times: Whether trips start over a "day" or a "week". With False they have no times.
+        start_date: The first of those days, which is nominal. By default Monday, 2024-01-01.
+        point_interval: Seconds between points, as a GPS logger takes them. Each trip keeps its last
+            point, so its last gap may be shorter.
+        roads: A public road network for the trips to follow: a GeoDataFrame of lines, or the path
+            of an `.osm.pbf`, GeoParquet, GeoJSON or GeoPackage file. It needs the `geo` extra. The
+            share of the distance that is on roads goes to the logger "dptraj_opendp", as INFO.
+        travel_mode: Whose roads those are: "car", "bicycle" or "foot".
+        street_volumes: A `.gpkg`, `.geojson` or `.parquet` file in which to write each road with
+            its number of trips, and by hour if there are times.
+
+    Returns:
+        A table of `trajectory_id, step, lon, lat`, with `timestamp` if trips have times.
+
+    Raises:
+        InvalidArgument: An argument is wrong, or asks for what the synopsis does not hold.
+        InvalidInput: The roads cannot be read.
     """
     return pl.concat(sample_batches(*arguments, **options))

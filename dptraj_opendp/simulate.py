@@ -35,10 +35,15 @@ _HOURLY: Final = (2, 1, 1, 1, 1, 2, 5, 10, 13, 9, 6, 6, 7, 7, 6, 7, 9, 12, 11, 8
 def simulate_city(trips: int = 30_000, seed: int = 0) -> pl.DataFrame:
     """Simulate GPS trips that take the quickest routes between the hot spots of a made-up city.
 
-    :param trips: How many trips to simulate. A user makes about three.
-    :param seed: The same seed gives the same table.
-    :return: A table of `trajectory_id, user_id, timestamp, lat, lon` inside `SIMULATED_BOX`.
-    :raises InvalidArgument: `trips` is not a whole number from 1 to 100 million.
+    Args:
+        trips: How many trips to simulate. A user makes about three.
+        seed: The same seed gives the same table.
+
+    Returns:
+        A table of `trajectory_id, user_id, timestamp, lat, lon` inside `SIMULATED_BOX`.
+
+    Raises:
+        InvalidArgument: `trips` is not a whole number from 1 to 100 million.
     """
     trips = whole_number("trips", trips, 1, 10**8)
     rng = np.random.default_rng(seed)
@@ -76,7 +81,8 @@ def simulate_city(trips: int = 30_000, seed: int = 0) -> pl.DataFrame:
 def simulate_roads() -> dict[str, object]:
     """Return the streets of the city that `simulate_city` simulates.
 
-    :return: A GeoJSON feature collection with a line for each block. Save it with `json.dump`.
+    Returns:
+        A GeoJSON feature collection with a line for each block. Save it with `json.dump`.
     """
     start, end, avenue, built = _blocks()
     corners = np.column_stack(Grid(SIMULATED_BOX, _SIDE, _SIDE).place(np.arange(_SIDE**2))).round(6)

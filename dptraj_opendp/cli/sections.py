@@ -42,11 +42,12 @@ def section(
 ) -> Callable[[Command], Command]:
     """Return a decorator that gives a command some options under one heading.
 
-    :param heading: The heading in `--help`.
-    :param keyword: The argument in which the command gets the values. Sections that name the same
-        one share a dict.
-    :param options: The settings of each option for click, by its flags.
-    :param build: What makes the argument from the values, which it gets by name.
+    Args:
+        heading: The heading in `--help`.
+        keyword: The argument in which the command gets the values. Sections that name the same one
+            share a dict.
+        options: The settings of each option for click, by its flags.
+        build: What makes the argument from the values, which it gets by name.
     """
     names = [str(click.Option(flags.split()).name) for flags in options]
 

@@ -84,24 +84,29 @@ def estimate(
     box, also where heavy users were weighted down. Under a cap that dropped trips, they are for
     those that it kept.
 
-    :param synopsis: What the mechanism released.
-    :param zones: Polygons: the path of a GeoJSON file, a GeoJSON mapping or a GeoDataFrame.
-    :param by: Any of "origin", "destination" and "hour". By default it is the first two if there
-        are zones, and else nothing.
-    :param level: The share of the intervals that should hold the real count.
-    :param bands: The hours in each band, or the hours of the day at which bands begin.
-    :param zone_name: The property that names each zone.
-    :param seed: With the same synopsis and arguments, the same seed gives the same table.
-    :param roads: A public road network, as for `sample`. It serves only for `street_volumes`.
-    :param travel_mode: Whose roads those are: "car", "bicycle" or "foot".
-    :param street_volumes: A file in which to write each road's trips, as for `sample`, with `low`
-        and `high` beside them.
-    :return: A row for each combination of `by`, with `trips`, `low` and `high`. `hour` is the first
-        of its band, on the release's clock. With zones, `note` names what the synopsis cannot
-        resolve. With nothing to group by, the one row also has the total `distance`, `distance_low`
-        and `distance_high`, in metres or in a planar box's unit.
-    :raises InvalidArgument: An argument is wrong, or asks for hours that were not measured.
-    :raises InvalidInput: The zones or the roads cannot be read, or none lies in the box.
+    Args:
+        synopsis: What the mechanism released.
+        zones: Polygons: the path of a GeoJSON file, a GeoJSON mapping or a GeoDataFrame.
+        by: Any of "origin", "destination" and "hour". By default it is the first two if there are
+            zones, and else nothing.
+        level: The share of the intervals that should hold the real count.
+        bands: The hours in each band, or the hours of the day at which bands begin.
+        zone_name: The property that names each zone.
+        seed: With the same synopsis and arguments, the same seed gives the same table.
+        roads: A public road network, as for `sample`. It serves only for `street_volumes`.
+        travel_mode: Whose roads those are: "car", "bicycle" or "foot".
+        street_volumes: A file in which to write each road's trips, as for `sample`, with `low` and
+            `high` beside them.
+
+    Returns:
+        A row for each combination of `by`, with `trips`, `low` and `high`. `hour` is the first of
+        its band, on the release's clock. With zones, `note` names what the synopsis cannot resolve.
+        With nothing to group by, the one row also has the total `distance`, `distance_low` and
+        `distance_high`, in metres or in a planar box's unit.
+
+    Raises:
+        InvalidArgument: An argument is wrong, or asks for hours that were not measured.
+        InvalidInput: The zones or the roads cannot be read, or none lies in the box.
     """
     groups, starts = _groups(by, zones is not None), _band_starts(bands)
     level, seed = positive_number("level", level, 1), whole_number("seed", seed, 0, 2**128)

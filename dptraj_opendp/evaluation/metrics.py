@@ -44,9 +44,10 @@ RANGE_FLOOR: Final = 0.01
 class CellShare(NamedTuple):
     """This gives one cell's share of all visits, in the real and in the synthetic data.
 
-    :param cell: The cell's number, counted row by row from the south-west.
-    :param real: Its share of the real trajectories' visits.
-    :param synthetic: Its share of the synthetic trajectories' visits.
+    Attributes:
+        cell: The cell's number, counted row by row from the south-west.
+        real: Its share of the real trajectories' visits.
+        synthetic: Its share of the synthetic trajectories' visits.
     """
 
     cell: int
@@ -62,27 +63,28 @@ class Metrics:
     nats. A metric is NaN if the data gives it nothing to compare: no pattern, no two counts that
     differ, no movement for traffic, or no times for the metrics by the clock.
 
-    :param location_avre: The mean relative error of the visits to a cell.
-    :param location_kt: Kendall's tau between the two rankings of cells by visits.
-    :param fp_avre: The mean relative error of the counts of the 200 most frequent real patterns.
-    :param fp_kt: Kendall's tau between the two rankings of those patterns.
-    :param trip_error: The divergence of the pairs of first and last cell.
-    :param length_error: The divergence of the distances travelled between cell centres.
-    :param range_query_error: The mean relative error of the number of trips through a circle.
-    :param diameter_error: The divergence of the greatest distances between two cells of a trip.
-    :param real_size: The number of real trajectories that have a point in the box.
-    :param synthetic_size: The number of synthetic trajectories that have one.
-    :param top_cells: The 20 most visited cells of the real data, from the most visited.
-    :param map_traffic: The divergence of the distance travelled in each pixel of 100 m.
-    :param map_ends: The divergence of the trips' first and last points, in pixels of 200 m.
-    :param map_pairs: The divergence of the origin-destination pairs, in pixels of 1 km.
-    :param map_length: The divergence of the trips' lengths from point to point.
-    :param map_hours: The divergence of the starts by pixel of 2 km and hour of the day.
-    :param map_duration: The divergence of the trips by length and duration.
-    :param map_flows: The divergence of the trips by origin, destination and band of three hours.
-    :param map_direction: The error in how net flows change over the day. At 1, nothing is kept.
-    :param real_totals: The real number of trips, distance, mean duration and 99th percentiles.
-    :param synthetic_totals: The same totals of the synthetic data.
+    Attributes:
+        location_avre: The mean relative error of the visits to a cell.
+        location_kt: Kendall's tau between the two rankings of cells by visits.
+        fp_avre: The mean relative error of the counts of the 200 most frequent real patterns.
+        fp_kt: Kendall's tau between the two rankings of those patterns.
+        trip_error: The divergence of the pairs of first and last cell.
+        length_error: The divergence of the distances travelled between cell centres.
+        range_query_error: The mean relative error of the number of trips through a circle.
+        diameter_error: The divergence of the greatest distances between two cells of a trip.
+        real_size: The number of real trajectories that have a point in the box.
+        synthetic_size: The number of synthetic trajectories that have one.
+        top_cells: The 20 most visited cells of the real data, from the most visited.
+        map_traffic: The divergence of the distance travelled in each pixel of 100 m.
+        map_ends: The divergence of the trips' first and last points, in pixels of 200 m.
+        map_pairs: The divergence of the origin-destination pairs, in pixels of 1 km.
+        map_length: The divergence of the trips' lengths from point to point.
+        map_hours: The divergence of the starts by pixel of 2 km and hour of the day.
+        map_duration: The divergence of the trips by length and duration.
+        map_flows: The divergence of the trips by origin, destination and band of three hours.
+        map_direction: The error in how net flows change over the day. At 1, nothing is kept.
+        real_totals: The real number of trips, distance, mean duration and 99th percentiles.
+        synthetic_totals: The same totals of the synthetic data.
     """
 
     location_avre: float

@@ -38,18 +38,22 @@ def evaluate(
 ) -> Metrics:
     """Measure how well `synthetic` stands in for `real`. The result is not private.
 
-    :param real: The real trajectories: a table of any kind that `synthesize` takes, or
-        `Trajectories`.
-    :param synthetic: The synthetic trajectories, in any of the same forms.
-    :param box: The area: a `Box`, or (west, south, east, north) in degrees.
-    :param grid: Cells a side, or (rows, columns). It need not be the grid of the synthesis.
-    :param rescale: Whether to scale the synthetic counts to the real size, for a sample of another
-        size.
-    :param options: Column names and other reading options, for the real table only.
-    :param timezone: The clock whose hours are compared: the one that the synthesis used.
-    :return: The metrics on the grid and on the map, and each side's totals.
-    :raises InvalidArgument: The box, the grid or the time zone is wrong.
-    :raises InvalidInput: A table cannot be read, or has no point in the box.
+    Args:
+        real: The real trajectories: a table of any kind that `synthesize` takes, or `Trajectories`.
+        synthetic: The synthetic trajectories, in any of the same forms.
+        box: The area: a `Box`, or (west, south, east, north) in degrees.
+        grid: Cells a side, or (rows, columns). It need not be the grid of the synthesis.
+        rescale: Whether to scale the synthetic counts to the real size, for a sample of another
+            size.
+        options: Column names and other reading options, for the real table only.
+        timezone: The clock whose hours are compared: the one that the synthesis used.
+
+    Returns:
+        The metrics on the grid and on the map, and each side's totals.
+
+    Raises:
+        InvalidArgument: The box, the grid or the time zone is wrong.
+        InvalidInput: A table cannot be read, or has no point in the box.
     """
     cells = as_grid(box, grid)
     counter = MapCounter(cells.box, timezone)
@@ -104,7 +108,7 @@ def score(real: Side, synthetic: Side, rescale: bool = False) -> Metrics:
 def gather(
     shards: Iterable[Trajectories], grid: Grid, counter: MapCounter, *, as_lines: bool
 ) -> Side:
-    """Reduce a data set to a `Side`. `as_lines` is True for synthetic trips, as in `MapCounter.count`.
+    """Reduce a data set to a `Side`. `as_lines` is true for synthetic trips.
 
     It goes shard by shard, so only histograms and a few numbers a trip need to fit in memory.
     """

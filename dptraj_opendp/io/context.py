@@ -72,7 +72,8 @@ class ReadContext(jobs.Context):
     def in_crs(self, declared: object) -> ReadContext:
         """Return a context for coordinates in the CRS that the input declares, if it declares one.
 
-        :raises InvalidInput: That CRS cannot be converted to degrees.
+        Raises:
+            InvalidInput: That CRS cannot be converted to degrees.
         """
         if declared is None or self.schema.planar:
             return self

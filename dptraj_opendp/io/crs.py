@@ -34,7 +34,8 @@ def crs_name(crs: str) -> str:
 def to_degrees(crs: str) -> Any:
     """Return pyproj's transformer from a CRS to WGS 84, longitude first, or None for WGS 84.
 
-    :raises InvalidInput: The CRS is unknown, or pyproj is not installed.
+    Raises:
+        InvalidInput: The CRS is unknown, or pyproj is not installed.
     """
     if _WGS84.fullmatch(crs):
         return None

@@ -38,35 +38,38 @@ class ReadOptions:
 
     A column is given by its name, by its position counted from 1, or as `"none"` to do without it.
 
-    :param trajectory_column: Rows that share this column (and the user) are one trajectory.
-    :param user_column: This column says whose trajectory it is.
-    :param time_column: This column puts the points in order.
-    :param date_column: This column has the date, if the time column has only the time of day.
-    :param step_column: This column puts the points in order where times are equal or absent.
-    :param lon_column: This column has the longitude, or x.
-    :param lat_column: This column has the latitude, or y.
-    :param geometry_column: This column has a whole trip or a point, as `[[x, y], ...]`, WKT or WKB.
-    :param planar: If true, coordinates are not degrees, so none is dropped as impossible.
-    :param swap_axes: If true, the two coordinates of every point are exchanged.
-    :param format: Every file is read in this format.
-    :param encoding: Text files are decoded with this encoding.
-    :param delimiter: This character, or `"tab"` or `"space"`, separates the fields of a text table.
-    :param decimal: Numbers have this decimal mark, `"point"` or `"comma"`.
-    :param header: This says whether a text table has a row of column names.
-    :param skip_rows: This many lines stand above a text table.
-    :param date_order: A date such as 01/02/2024 is read `"day-first"` or `"month-first"`.
-    :param time_unit: Numeric times are in this unit. `"days"` are a spreadsheet's serial dates.
-    :param time_format: Times are read with this `strftime` pattern.
-    :param same_ids: Equal trajectory ids in different files are one trajectory with `"merge"`, and
-        several with `"separate"`.
-    :param join_rows: If true, the lines that share a trajectory id are joined. Otherwise each line
-        is a trajectory.
-    :param user_from: The user is the name of each `"file"`, or of its `"folder"`.
-    :param layer: This layer of a GeoPackage, or this sheet of a workbook, is read.
-    :param crs: An input that declares no coordinate system is in this one, such as `"EPSG:3857"`.
-    :param schema: The input is read under this `Schema`, or the one in this file. Nothing is then
-        guessed, and a record that does not fit is dropped.
-    :raises InvalidArgument: A value is not allowed, or disagrees with another or with the schema.
+    Attributes:
+        trajectory_column: Rows that share this column (and the user) are one trajectory.
+        user_column: This column says whose trajectory it is.
+        time_column: This column puts the points in order.
+        date_column: This column has the date, if the time column has only the time of day.
+        step_column: This column puts the points in order where times are equal or absent.
+        lon_column: This column has the longitude, or x.
+        lat_column: This column has the latitude, or y.
+        geometry_column: This column has a whole trip or a point, as `[[x, y], ...]`, WKT or WKB.
+        planar: If true, coordinates are not degrees, so none is dropped as impossible.
+        swap_axes: If true, the two coordinates of every point are exchanged.
+        format: Every file is read in this format.
+        encoding: Text files are decoded with this encoding.
+        delimiter: This character, or `"tab"` or `"space"`, separates the fields of a text table.
+        decimal: Numbers have this decimal mark, `"point"` or `"comma"`.
+        header: This says whether a text table has a row of column names.
+        skip_rows: This many lines stand above a text table.
+        date_order: A date such as 01/02/2024 is read `"day-first"` or `"month-first"`.
+        time_unit: Numeric times are in this unit. `"days"` are a spreadsheet's serial dates.
+        time_format: Times are read with this `strftime` pattern.
+        same_ids: Equal trajectory ids in different files are one trajectory with `"merge"`, and
+            several with `"separate"`.
+        join_rows: If true, the lines that share a trajectory id are joined. Otherwise each line is
+            a trajectory.
+        user_from: The user is the name of each `"file"`, or of its `"folder"`.
+        layer: This layer of a GeoPackage, or this sheet of a workbook, is read.
+        crs: An input that declares no coordinate system is in this one, such as `"EPSG:3857"`.
+        schema: The input is read under this `Schema`, or the one in this file. Nothing is then
+            guessed, and a record that does not fit is dropped.
+
+    Raises:
+        InvalidArgument: A value is not allowed, or disagrees with another or with the schema.
     """
 
     trajectory_column: str | int | None = None

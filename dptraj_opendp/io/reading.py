@@ -24,8 +24,9 @@ from dptraj_opendp.io.report import Report
 class Reading:
     """A reading holds private trajectories, and a report on them that is for their owner alone.
 
-    :param data: These are the trajectories, in shards that may lie on disk.
-    :param report: This says how the input was understood. It is not private.
+    Attributes:
+        data: These are the trajectories, in shards that may lie on disk.
+        report: This says how the input was understood. It is not private.
     """
 
     data: LocalShards[Trajectories] = attrs.field(repr=False)
@@ -43,16 +44,21 @@ def read(
 ) -> Reading:
     """Read files, globs and folders to their end, whether or not their rows are sorted.
 
-    :param inputs: Give one path or glob, or several.
-    :param options: These hold a schema, or else column names and whatever should not be guessed.
-    :param box: The report also counts what lies in this public box. No point is dropped for lying
-        outside it.
-    :param by_user: If true, all of a user's trajectories are kept in one shard.
-    :param keep_times: If true, each point keeps its time, if the input has times.
-    :param memory: Each stage holds this many bytes of points before it spills to disk.
-    :return: The trajectories are returned with a report for the data's owner.
-    :raises InvalidArgument: No input is given, or the schema does not suit files or `by_user`.
-    :raises InvalidInput: A file cannot be read, or something about it cannot be guessed.
+    Args:
+        inputs: Give one path or glob, or several.
+        options: These hold a schema, or else column names and whatever should not be guessed.
+        box: The report also counts what lies in this public box. No point is dropped for lying
+            outside it.
+        by_user: If true, all of a user's trajectories are kept in one shard.
+        keep_times: If true, each point keeps its time, if the input has times.
+        memory: Each stage holds this many bytes of points before it spills to disk.
+
+    Returns:
+        The trajectories are returned with a report for the data's owner.
+
+    Raises:
+        InvalidArgument: No input is given, or the schema does not suit files or `by_user`.
+        InvalidInput: A file cannot be read, or something about it cannot be guessed.
     """
     check_users(options, by_user)
     reader = InputReader(options, box)
@@ -75,15 +81,20 @@ def from_table(
 ) -> Reading:
     """Read trajectories from a table in memory, as `read` does from files.
 
-    :param table: Give a polars, pandas or Arrow table, or a GeoDataFrame of points or lines.
-    :param options: These hold a schema, or else column names and whatever should not be guessed.
-    :param box: The report also counts what lies in this public box. No point is dropped for lying
-        outside it.
-    :param by_user: If true, all of a user's trajectories are kept in one shard.
-    :param keep_times: If true, each point keeps its time, if the table has times.
-    :return: The trajectories are returned with a report for the data's owner.
-    :raises InvalidArgument: `table` is not a table, or the options do not suit one or `by_user`.
-    :raises InvalidInput: The table's columns cannot be recognised or read.
+    Args:
+        table: Give a polars, pandas or Arrow table, or a GeoDataFrame of points or lines.
+        options: These hold a schema, or else column names and whatever should not be guessed.
+        box: The report also counts what lies in this public box. No point is dropped for lying
+            outside it.
+        by_user: If true, all of a user's trajectories are kept in one shard.
+        keep_times: If true, each point keeps its time, if the table has times.
+
+    Returns:
+        The trajectories are returned with a report for the data's owner.
+
+    Raises:
+        InvalidArgument: `table` is not a table, or the options do not suit one or `by_user`.
+        InvalidInput: The table's columns cannot be recognised or read.
     """
     check_users(options, by_user)
     reader = InputReader(options, box)

@@ -17,18 +17,19 @@ MALFORMED: Final = "malformed records"
 class Report:
     """A report says how an input was understood. Its facts are exact, so do not publish them.
 
-    :param trajectories: This many trajectories have at least one point.
-    :param points: Those trajectories have this many points.
-    :param users: The input has this many distinct users. It is None if the input names none.
-    :param user_column: The users came from this column or name, if from any.
-    :param trajectories_in_box: This many trajectories have a point in the box, if one was given.
-    :param points_in_box: This many points are in the box, if one was given.
-    :param planar: This says whether the coordinates were taken as planar and not as degrees.
-    :param formats: This maps each format to its number of files.
-    :param columns: This maps each role to its column, or to its columns in different files.
-    :param guesses: Each of these states a guess, and the option that replaces it.
-    :param dropped: This maps each reason for leaving something out to how much was left out.
-    :param warnings: Each of these is a sign that the input or the box is not what was meant.
+    Attributes:
+        trajectories: This many trajectories have at least one point.
+        points: Those trajectories have this many points.
+        users: The input has this many distinct users. It is None if the input names none.
+        user_column: The users came from this column or name, if from any.
+        trajectories_in_box: This many trajectories have a point in the box, if one was given.
+        points_in_box: This many points are in the box, if one was given.
+        planar: This says whether the coordinates were taken as planar and not as degrees.
+        formats: This maps each format to its number of files.
+        columns: This maps each role to its column, or to its columns in different files.
+        guesses: Each of these states a guess, and the option that replaces it.
+        dropped: This maps each reason for leaving something out to how much was left out.
+        warnings: Each of these is a sign that the input or the box is not what was meant.
     """
 
     trajectories: int

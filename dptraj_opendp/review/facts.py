@@ -63,9 +63,12 @@ _OVERSTATED: Final = (
 class ReleaseFacts:
     """These are the facts that a reviewer needs of one saved synopsis.
 
-    :param path: The synopsis's file, or its label if it is stored in a budget.
-    :param synopsis: What was released.
-    :raises InvalidInput: The ledger states a smaller loss than its own noise allows.
+    Attributes:
+        path: The synopsis's file, or its label if it is stored in a budget.
+        synopsis: What was released.
+
+    Raises:
+        InvalidInput: The ledger states a smaller loss than its own noise allows.
     """
 
     path: Path = attrs.field(converter=Path)

@@ -30,10 +30,11 @@ Two draws of noise of scale 1 or more agree with a chance below 1/2, so this man
 class Review:
     """A review covers some releases that are published together.
 
-    :param releases: The distinct releases.
-    :param repeats: Each other file, with the one that it repeats.
-    :param delta: The δ at which a total ρ is to be stated, if one was asked for.
-    :param budget: The status of the budget that holds them, whose charges then make the total.
+    Attributes:
+        releases: The distinct releases.
+        repeats: Each other file, with the one that it repeats.
+        delta: The δ at which a total ρ is to be stated, if one was asked for.
+        budget: The status of the budget that holds them, whose charges then make the total.
     """
 
     releases: tuple[ReleaseFacts, ...]

@@ -38,9 +38,9 @@ _EXTRA: Final = ("numba", "pyarrow", "pyogrio", "pyproj", "shapely")
 def read_roads(source: object, box: Box, mode: TravelMode = "car") -> Roads:
     """Return the roads of a file or a GeoDataFrame that `mode` may use, clipped to the box.
 
-    :raises InvalidArgument: The mode or the type of `source` is wrong, or the extra `geo` is
-        missing.
-    :raises InvalidInput: The roads cannot be read, are too many, or none in the box is usable.
+    Raises:
+        InvalidArgument: The mode or the type of `source` is wrong, or the extra `geo` is missing.
+        InvalidInput: The roads cannot be read, are too many, or none in the box is usable.
     """
     if mode not in get_args(TravelMode):
         raise InvalidArgument(f"travel_mode must be one of {get_args(TravelMode)}, not {mode!r}")

@@ -60,10 +60,11 @@ def denoise(
 ) -> Floats:
     """Return a positive estimate of the last and finest of `levels`.
 
-    :param levels: The noisy counts. Each level has twice the rows and columns of the one before.
-    :param cells: The prior mean of the first level.
-    :param reference: An image that the last level is expected to resemble, if there is one.
-    :param sigmas: The prior's standard deviations to choose from, below the first level.
+    Args:
+        levels: The noisy counts. Each level has twice the rows and columns of the one before.
+        cells: The prior mean of the first level.
+        reference: An image that the last level is expected to resemble, if there is one.
+        sigmas: The prior's standard deviations to choose from, below the first level.
     """
     references = None if reference is None else pyramid(reference, len(levels))
     estimate, _ = _posterior(levels[0], cells.reshape(levels[0].value.shape), None, SIGMAS)

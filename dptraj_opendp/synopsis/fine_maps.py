@@ -41,10 +41,11 @@ _LEAST_SHARE: Final = 0.08
 class FineMaps(NamedTuple):
     """These images hold the estimated fine maps, with row 0 and column 0 in the south-west.
 
-    :param depth: Each grid cell has `2**depth` rows and columns of pixels.
-    :param ends: The trips by where they start and end. Each counts a half at both places.
-    :param traffic: The trips by where they pass, as `TrafficMap` counts them.
-    :param starting: The share of `ends` that are starts.
+    Attributes:
+        depth: Each grid cell has `2**depth` rows and columns of pixels.
+        ends: The trips by where they start and end. Each counts a half at both places.
+        traffic: The trips by where they pass, as `TrafficMap` counts them.
+        starting: The share of `ends` that are starts.
     """
 
     depth: int

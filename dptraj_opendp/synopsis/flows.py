@@ -80,10 +80,11 @@ def typical_length(shapes: Answer) -> float:
 class Flows:
     """This holds positive estimates of the trips on a grid.
 
-    :param size: The number of trips.
-    :param starts: For each cell, the trips that start in it.
-    :param mass: For each cell, the traffic through it.
-    :param steps: For each cell, the traffic that takes each of the eight moves, and that stops.
+    Attributes:
+        size: The number of trips.
+        starts: For each cell, the trips that start in it.
+        mass: For each cell, the traffic through it.
+        steps: For each cell, the traffic that takes each of the eight moves, and that stops.
     """
 
     size: float

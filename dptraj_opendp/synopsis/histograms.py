@@ -67,9 +67,10 @@ _SETTLED: Final = 1e-3
 class Distribution:
     """This is a distribution of positive values, as a cumulative curve over their logarithms.
 
-    :param size: The estimated number of values.
-    :param logs: The natural logs of the values at the curve's corners, in rising order.
-    :param shares: The share of all values that lies below each corner.
+    Attributes:
+        size: The estimated number of values.
+        logs: The natural logs of the values at the curve's corners, in rising order.
+        shares: The share of all values that lies below each corner.
     """
 
     size: float
@@ -157,11 +158,12 @@ def smooth(
 ) -> Floats:
     """Return the likeliest positive counts of a histogram, under the prior of this module.
 
-    :param noisy: The noisy counts, as a row or as a table.
-    :param deviation: The standard deviation of the noise in each count.
-    :param widths: The width of the buckets on each axis, in standard deviations of the prior.
-    :param shear: In a table, counts that are alike lie this many columns further in each next row.
-    :param cut_off: Whether the caller has already removed the spikes of noise.
+    Args:
+        noisy: The noisy counts, as a row or as a table.
+        deviation: The standard deviation of the noise in each count.
+        widths: The width of the buckets on each axis, in standard deviations of the prior.
+        shear: In a table, counts that are alike lie this many columns further in each next row.
+        cut_off: Whether the caller has already removed the spikes of noise.
     """
     from scipy import sparse
     from scipy.ndimage import gaussian_filter

@@ -17,13 +17,16 @@ LevelSplit = Literal["decremental", "uniform", "geometric"]
 class Paper:
     """This method is DPTraj-PM as published: a prefix tree and one table of n-grams.
 
-    :param order: How many cells the Markov model looks back (the paper's m). The tree has
-        `order + 1` levels.
-    :param tree_share: The tree's share of the budget (the paper's g). The n-grams get the rest.
-    :param level_split: How the tree's share is divided among its levels: "decremental", "uniform"
-        or "geometric".
-    :param level_offset: The larger this is, the flatter the decremental split (the paper's δ).
-    :raises InvalidArgument: A setting is out of range, or leaves a query almost no budget.
+    Attributes:
+        order: How many cells the Markov model looks back (the paper's m). The tree has `order + 1`
+            levels.
+        tree_share: The tree's share of the budget (the paper's g). The n-grams get the rest.
+        level_split: How the tree's share is divided among its levels: "decremental", "uniform" or
+            "geometric".
+        level_offset: The larger this is, the flatter the decremental split (the paper's δ).
+
+    Raises:
+        InvalidArgument: A setting is out of range, or leaves a query almost no budget.
     """
 
     name: ClassVar[str] = "paper"
@@ -61,8 +64,11 @@ class Paper:
 class Fitted:
     """This method asks adaptive queries, and fits a generator to all of their answers at once.
 
-    :param order: The most cells that a query looks back. By default, noisy counts decide.
-    :raises InvalidArgument: The order is out of range.
+    Attributes:
+        order: The most cells that a query looks back. By default, noisy counts decide.
+
+    Raises:
+        InvalidArgument: The order is out of range.
     """
 
     name: ClassVar[str] = "fitted"

@@ -51,9 +51,10 @@ _COMPLETE: Final = (TripShapes, LastCells, ZonePairs, StartMap, EndMap, TripLeng
 class Population(NamedTuple):
     """This holds estimates of who is in the data.
 
-    :param units: The number of privacy units.
-    :param trips: The number of all their trips.
-    :param activity: The number of trips of one unit, at evenly spaced quantiles.
+    Attributes:
+        units: The number of privacy units.
+        trips: The number of all their trips.
+        activity: The number of trips of one unit, at evenly spaced quantiles.
     """
 
     units: float

@@ -44,15 +44,16 @@ def _installed_version() -> str:
 class Provenance:
     """This tells how a synopsis was made. A field is None if a file's format does not record it.
 
-    :param version: The version of the package that made it.
-    :param trusted_code: The SHA-256 of the trusted code that was installed.
-    :param split_gap: The pause, in seconds, at which traces were cut into trips, if they were.
-    :param schema: Whether the input was read under a schema. It is None if the caller read it.
-    :param starts_at: Whether the privacy unit is added to the input's `"files"`, or to its parsed
-        `"records"`. It follows from the schema and the unit, and never from the data.
-    :param label: The publisher's name for the release.
-    :param period: The "FROM/UNTIL" in which the trips that were used start.
-    :param timezone: The time zone on whose clocks that period is.
+    Attributes:
+        version: The version of the package that made it.
+        trusted_code: The SHA-256 of the trusted code that was installed.
+        split_gap: The pause, in seconds, at which traces were cut into trips, if they were.
+        schema: Whether the input was read under a schema. It is None if the caller read it.
+        starts_at: Whether the privacy unit is added to the input's `"files"`, or to its parsed
+            `"records"`. It follows from the schema and the unit, and never from the data.
+        label: The publisher's name for the release.
+        period: The "FROM/UNTIL" in which the trips that were used start.
+        timezone: The time zone on whose clocks that period is.
     """
 
     version: str | None = attrs.Factory(_installed_version)

@@ -26,11 +26,12 @@ class Synopsis:
 
     Whatever is computed from it alone, such as synthetic trajectories, has its guarantee.
 
-    :param grid: The public box, and the cells into which it was divided.
-    :param method: The method that chose the queries, with its settings.
-    :param answers: Each query with its noisy counts. `answers[i]` goes with `ledger.entries[i]`.
-    :param ledger: The privacy loss of each query and of the whole, and the privacy unit.
-    :param provenance: How the synopsis was made, such as by which version and under what label.
+    Attributes:
+        grid: The public box, and the cells into which it was divided.
+        method: The method that chose the queries, with its settings.
+        answers: Each query with its noisy counts. `answers[i]` goes with `ledger.entries[i]`.
+        ledger: The privacy loss of each query and of the whole, and the privacy unit.
+        provenance: How the synopsis was made, such as by which version and under what label.
     """
 
     grid: Grid
@@ -42,9 +43,12 @@ class Synopsis:
     def save(self, path: StrPath) -> None:
         """Write the synopsis to one file, whole or not at all. `load_synopsis` reads it back.
 
-        :param path: The file to write. One that exists is replaced, unless it is a budget.
-        :raises InvalidArgument: The path is no place for a file, or it holds a budget.
-        :raises DPTrajError: The write failed, as on a full disk.
+        Args:
+            path: The file to write. One that exists is replaced, unless it is a budget.
+
+        Raises:
+            InvalidArgument: The path is no place for a file, or it holds a budget.
+            DPTrajError: The write failed, as on a full disk.
         """
         with replacing(path) as temporary:
             temporary.write_bytes(to_bytes(self))
@@ -62,8 +66,11 @@ class Synopsis:
     def find(self, kind: type[Q]) -> list[tuple[Q, Answer]]:
         """Find the queries of one kind that were asked on the synopsis's own grid.
 
-        :param kind: The class of the queries to find.
-        :return: Each such query with its answer from `estimates`, in the order of the ledger.
+        Args:
+            kind: The class of the queries to find.
+
+        Returns:
+            Each such query with its answer from `estimates`, in the order of the ledger.
         """
         on_grid = (answer for answer in self.estimates if answer.query.grid == self.grid)
         return [(answer.query, answer) for answer in on_grid if isinstance(answer.query, kind)]
@@ -74,9 +81,14 @@ def load_synopsis(path: StrPath) -> Synopsis:
 
     The file may come from a stranger: nothing in it is executed, and its sizes are checked.
 
-    :param path: The file to read.
-    :return: The synopsis that it holds.
-    :raises InvalidInput: The file is missing, damaged, too large, too new, or not a synopsis.
+    Args:
+        path: The file to read.
+
+    Returns:
+        The synopsis that it holds.
+
+    Raises:
+        InvalidInput: The file is missing, damaged, too large, too new, or not a synopsis.
     """
     return from_bytes(file.read_bytes(path), path)
 

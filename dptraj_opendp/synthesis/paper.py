@@ -52,12 +52,13 @@ def _without_first_cell(runs: Ints, cells: Ints) -> Ints:
 class PaperModel:
     """The paper's model is a set of path beginnings, and a Markov chain that continues them.
 
-    :param size: The noisy number of trajectories.
-    :param leaves: The beginnings, which are the leaves of the consistent prefix tree.
-    :param shares: The weight of each leaf.
-    :param states: The state of the chain at the end of each leaf, or -1 if the path stops there.
-    :param walker: The Markov chain.
-    :param max_length: The most cells that a path may have.
+    Attributes:
+        size: The noisy number of trajectories.
+        leaves: The beginnings, which are the leaves of the consistent prefix tree.
+        shares: The weight of each leaf.
+        states: The state of the chain at the end of each leaf, or -1 if the path stops there.
+        walker: The Markov chain.
+        max_length: The most cells that a path may have.
     """
 
     size: float

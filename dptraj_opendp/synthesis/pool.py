@@ -32,10 +32,11 @@ Their weights undo that, so rare paths end up covered by many light candidates.
 class RouteModel:
     """A route model is a Markov chain whose state is a path's cell and its last move.
 
-    :param grid: The grid of the paths.
-    :param starts: The probability that a path starts in each cell.
-    :param steps: The probability of each of the nine symbols, by cell and last move. Move 8 stands
-        for the start of a path.
+    Attributes:
+        grid: The grid of the paths.
+        starts: The probability that a path starts in each cell.
+        steps: The probability of each of the nine symbols, by cell and last move. Move 8 stands for
+            the start of a path.
     """
 
     grid: Grid

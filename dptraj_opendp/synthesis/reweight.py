@@ -90,10 +90,11 @@ _MAX_EXPONENT: Final = 20.0
 class EstimatedSums(NamedTuple):
     """These are noisy estimates of sums over all trajectories, which the weights should match.
 
-    :param columns: Returns what each given path (a row) adds to each sum (a column), as one or more
-        matrices that stand side by side.
-    :param values: The estimate of each sum.
-    :param variances: The variance of each estimate.
+    Attributes:
+        columns: Returns what each given path (a row) adds to each sum (a column), as one or more
+            matrices that stand side by side.
+        values: The estimate of each sum.
+        variances: The variance of each estimate.
     """
 
     columns: Callable[[CellPaths], list[Sparse]]

@@ -38,14 +38,15 @@ MAX_FIXES: Final = 2**22
 class Timetable:
     """A timetable draws the time at which each trip starts, and how long it takes.
 
-    :param query: The query that counted the start times, which gives the grid and the time zone.
-    :param zones: The zone of each cell as an origin, and as a destination.
-    :param factors: For each of those zones, a factor for each hour that was measured. A trip's
-        chances of the hours are in proportion to the products of its two zones' factors.
-    :param first_day: Which of the days that were measured is drawn first, with 0 for Monday.
-    :param hours: The instant at which each hour that is drawn begins, in seconds since 1970.
-    :param lengths: The edges between the buckets of trip lengths, in ticks.
-    :param durations: The distribution of the durations in each of those buckets.
+    Attributes:
+        query: The query that counted the start times, which gives the grid and the time zone.
+        zones: The zone of each cell as an origin, and as a destination.
+        factors: For each of those zones, a factor for each hour that was measured. A trip's chances
+            of the hours are in proportion to the products of its two zones' factors.
+        first_day: Which of the days that were measured is drawn first, with 0 for Monday.
+        hours: The instant at which each hour that is drawn begins, in seconds since 1970.
+        lengths: The edges between the buckets of trip lengths, in ticks.
+        durations: The distribution of the durations in each of those buckets.
     """
 
     query: StartTimes

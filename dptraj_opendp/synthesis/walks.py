@@ -60,11 +60,11 @@ def normalize_rows(table: Floats) -> Floats:
 class Walker:
     """A walker draws paths from a Markov chain, each of whose states lies in a grid cell.
 
-    :param grid: The grid of the cells.
-    :param cell: The cell of each state.
-    :param probabilities: For each state, the probability of each of the eight moves and of the
-        stop.
-    :param successor: For each state and move of non-zero probability, the next state.
+    Attributes:
+        grid: The grid of the cells.
+        cell: The cell of each state.
+        probabilities: For each state, the probability of each of the eight moves and of the stop.
+        successor: For each state and move of non-zero probability, the next state.
     """
 
     grid: Grid

@@ -29,7 +29,7 @@ from dptraj_opendp.core.data.trajectories import (
 )
 
 LONGITUDES: Final = (-180, 360)
-"""The least and the greatest longitude. They run to 360 in data about the Pacific."""
+"""A usable longitude lies between these. They run to 360 in data about the Pacific."""
 LATITUDES: Final = (-90, 90)
 
 

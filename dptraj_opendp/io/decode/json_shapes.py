@@ -57,7 +57,8 @@ class RawShape(NamedTuple):
 def decode(text: str, start: int = 0) -> tuple[Any, int]:
     """Return the JSON value that starts at `start`, and the position of its end.
 
-    :raises ValueError: The text is not JSON, or the value is past a limit of size or depth.
+    Raises:
+        ValueError: The text is not JSON, or the value is past a limit of size or depth.
     """
     try:
         value, end = _DECODER.raw_decode(text, start)

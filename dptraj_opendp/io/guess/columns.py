@@ -157,14 +157,19 @@ def recognise_columns(
 ) -> Columns:
     """Give each role a column, by the schema or the options, and else by the usual names.
 
-    :param names: These are the names of the table's columns.
-    :param options: These may name some of the columns, or hold a schema that names all of them.
-    :param sample: The table's first rows, if given, tell whether a column called `id` only numbers
-        them, find a time or a geometry under an unusual name, and show whether the time needs a
-        date beside it.
-    :return: The column of each role is returned, with None for the roles that have none.
-    :raises InvalidInput: No coordinates are found, an option names no column, or two columns could
-        each serve one role.
+    Args:
+        names: These are the names of the table's columns.
+        options: These may name some of the columns, or hold a schema that names all of them.
+        sample: The table's first rows, if given, tell whether a column called `id` only numbers
+            them, find a time or a geometry under an unusual name, and show whether the time needs a
+            date beside it.
+
+    Returns:
+        The column of each role is returned, with None for the roles that have none.
+
+    Raises:
+        InvalidInput: No coordinates are found, an option names no column, or two columns could each
+            serve one role.
     """
     if options.schema is not None:
         return options.schema.columns

@@ -53,7 +53,8 @@ def is_sequence(source: Source, options: ReadOptions) -> bool:
 def detect_format(source: Source, options: ReadOptions) -> Format | None:
     """Return a file's format, or None if the file is empty.
 
-    :raises InvalidInput: The file is in a format that is not read.
+    Raises:
+        InvalidInput: The file is in a format that is not read.
     """
     given, suffix = options.format, source.place.suffix.lower()
     if given in _BINARY.values():

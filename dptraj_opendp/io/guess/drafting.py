@@ -25,11 +25,16 @@ from dptraj_opendp.io.schema.value import OWN_ENCODING, Schema
 def guess_schema(data: object, options: ReadOptions = DEFAULT_OPTIONS) -> Schema:
     """Draft a schema by reading all of an input. That is not private: review it before its use.
 
-    :param data: Give what `read` or `from_table` takes. A public sample of the same export is best.
-    :param options: These say whatever should not be guessed.
-    :return: A schema that fits every file of the input is returned.
-    :raises InvalidArgument: `data` is neither paths nor a table.
-    :raises InvalidInput: The input cannot be read, or its files need different schemas.
+    Args:
+        data: Give what `read` or `from_table` takes. A public sample of the same export is best.
+        options: These say whatever should not be guessed.
+
+    Returns:
+        A schema that fits every file of the input is returned.
+
+    Raises:
+        InvalidArgument: `data` is neither paths nor a table.
+        InvalidInput: The input cannot be read, or its files need different schemas.
     """
     return _draft(data, options)[0]
 

@@ -154,9 +154,14 @@ class _Lister(Opener):
 def input_files(inputs: Inputs) -> list[Path]:
     """List the files that an input consists of, without reading them.
 
-    :param inputs: Give one path, glob or folder, or several.
-    :return: Each file is returned once, however many links lead to it.
-    :raises InvalidArgument: No input is given, or one is not a path.
-    :raises InvalidInput: A path matches nothing, or a folder cannot be listed.
+    Args:
+        inputs: Give one path, glob or folder, or several.
+
+    Returns:
+        Each file is returned once, however many links lead to it.
+
+    Raises:
+        InvalidArgument: No input is given, or one is not a path.
+        InvalidInput: A path matches nothing, or a folder cannot be listed.
     """
     return _Lister(ReadContext(Schema(format="table"))).find(inputs)

@@ -84,38 +84,41 @@ class Schema(Layout):
     It is public, like the box. `guess_schema` drafts one for a person to review, and
     `ReadOptions(schema=...)` reads under it.
 
-    :param format: Every file is in this format. It is `"table"` for a table in memory.
-    :param record: A row or a feature is one `"point"`, or a whole `"line"`.
-    :param columns: These name the column that serves each role.
-    :param same_ids: Equal trajectory ids in different files are one trajectory with `"merge"`, and
-        several with `"separate"`.
-    :param join_rows: If true, the lines that share a trajectory id are joined.
-    :param user_from: The user is the name of each `"file"`, or of its `"folder"`.
-    :param file_is_record: If true, a file may be one person's doing, so a broken one is dropped.
-    :param layer: This layer of a GeoPackage, or this sheet of a workbook, is read.
-    :param records: These keys lead to the array of records in a JSON document.
-    :param encoding: Text has this encoding. Unset, it is UTF-8, or what XML or a `.plt` declares.
-    :param line_breaks: If true, a record may take more than one line of text.
-    :param delimiter: This character separates the fields of a text table.
-    :param skip_rows: This many lines stand above a text table.
-    :param header: This says whether a text table has a row of column names.
-    :param names: These name all columns, in order, of a text table that has no header.
-    :param spare_fields: A row may have this many more fields than the header, or fewer if negative.
-    :param row_names: If true, each row starts with a field that the header does not name.
-    :param planar: If true, coordinates are not degrees.
-    :param crs: An input that declares no coordinate system is in this one, such as `"EPSG:3857"`.
-    :param scale: Coordinates are degrees times this, such as ten million in `latitudeE7`.
-    :param swap_axes: If true, the two coordinates of every point are exchanged.
-    :param decimal: Numbers have this decimal mark, `"point"` or `"comma"`. Unset, they have either.
-    :param point_times: If true, the times that a track or a line gives its points are used.
-    :param time_unit: Numeric times are in this unit. Unset, each one's size decides.
-    :param date_order: A date such as 01/02/2024 is read `"day-first"` or `"month-first"`. Unset, it
-        counts as missing.
-    :param time_format: Times follow this `strftime` pattern. Unset, they have any usual spelling.
-    :param geometry_format: Every geometry has this form: `"pairs"` for `[[x, y], ...]` as text, or
-        `"wkb"` for plain 2-D WKB in Parquet. Unset, each may have any form.
-    :param lenient: If true, rows that are too short are kept, and so are single points among lines.
-    :raises InvalidArgument: A field has a type or a value that is not allowed.
+    Attributes:
+        format: Every file is in this format. It is `"table"` for a table in memory.
+        record: A row or a feature is one `"point"`, or a whole `"line"`.
+        columns: These name the column that serves each role.
+        same_ids: Equal trajectory ids in different files are one trajectory with `"merge"`, and
+            several with `"separate"`.
+        join_rows: If true, the lines that share a trajectory id are joined.
+        user_from: The user is the name of each `"file"`, or of its `"folder"`.
+        file_is_record: If true, a file may be one person's doing, so a broken one is dropped.
+        layer: This layer of a GeoPackage, or this sheet of a workbook, is read.
+        records: These keys lead to the array of records in a JSON document.
+        encoding: Text has this encoding. Unset, it is UTF-8, or what XML or a `.plt` declares.
+        line_breaks: If true, a record may take more than one line of text.
+        delimiter: This character separates the fields of a text table.
+        skip_rows: This many lines stand above a text table.
+        header: This says whether a text table has a row of column names.
+        names: These name all columns, in order, of a text table that has no header.
+        spare_fields: A row may have this many more fields than the header, or fewer if negative.
+        row_names: If true, each row starts with a field that the header does not name.
+        planar: If true, coordinates are not degrees.
+        crs: An input that declares no coordinate system is in this one, such as `"EPSG:3857"`.
+        scale: Coordinates are degrees times this, such as ten million in `latitudeE7`.
+        swap_axes: If true, the two coordinates of every point are exchanged.
+        decimal: Numbers have this decimal mark, `"point"` or `"comma"`. Unset, they have either.
+        point_times: If true, the times that a track or a line gives its points are used.
+        time_unit: Numeric times are in this unit. Unset, each one's size decides.
+        date_order: A date such as 01/02/2024 is read `"day-first"` or `"month-first"`. Unset, it
+            counts as missing.
+        time_format: Times follow this `strftime` pattern. Unset, they have any usual spelling.
+        geometry_format: Every geometry has this form: `"pairs"` for `[[x, y], ...]` as text, or
+            `"wkb"` for plain 2-D WKB in Parquet. Unset, each may have any form.
+        lenient: If true, rows that are too short are kept, and so are single points among lines.
+
+    Raises:
+        InvalidArgument: A field has a type or a value that is not allowed.
     """
 
     format: Format | Literal["table"]
@@ -172,8 +175,11 @@ class Schema(Layout):
     def checked(self) -> Schema:
         """Check that the fields are complete and agree, so that no record can cause that refusal.
 
-        :return: The schema itself is returned.
-        :raises InvalidArgument: An input could not be read under it. The message says why.
+        Returns:
+            The schema itself is returned.
+
+        Raises:
+            InvalidArgument: An input could not be read under it. The message says why.
         """
         check_crs(self.crs, self.planar)
         for problem in self._problems():
@@ -207,8 +213,11 @@ class Schema(Layout):
     def save(self, path: StrPath) -> None:
         """Write the schema as TOML, with a comment on each key for a person to review.
 
-        :param path: This file is replaced, whole or not at all.
-        :raises DPTrajError: The file cannot be written.
+        Args:
+            path: This file is replaced, whole or not at all.
+
+        Raises:
+            DPTrajError: The file cannot be written.
         """
         defaults = attrs.asdict(Schema(format=self.format))
         lines = file.lines(attrs.asdict(self), defaults, file.guarantee(self))
@@ -219,9 +228,14 @@ class Schema(Layout):
     def load(cls, path: StrPath) -> Schema:
         """Read a schema that `save` wrote, and that a person may have edited.
 
-        :param path: This names the TOML file.
-        :return: The schema is returned, checked.
-        :raises InvalidArgument: The file cannot be read, or holds no usable schema.
+        Args:
+            path: This names the TOML file.
+
+        Returns:
+            The schema is returned, checked.
+
+        Raises:
+            InvalidArgument: The file cannot be read, or holds no usable schema.
         """
         try:
             fields = file.read(path)

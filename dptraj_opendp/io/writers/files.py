@@ -52,12 +52,15 @@ def _suffix(path: StrPath, planar: bool) -> str:
 def check_output(path: StrPath, inputs: Inputs = (), *, planar: bool = False) -> None:
     """Check that `write` can use a path, so that no privacy budget is spent in vain.
 
-    :param path: The output is to go here, in the format that its suffix names.
-    :param inputs: The output must not replace a file of these paths, globs and folders.
-    :param planar: If true, the coordinates are not degrees, which rules out GeoJSON and GPX.
-    :raises InvalidArgument: The format is unknown or not installed, the place cannot be written to,
-        or the path is one of the inputs.
-    :raises InvalidInput: The output exists, and an input that it might be cannot be found.
+    Args:
+        path: The output is to go here, in the format that its suffix names.
+        inputs: The output must not replace a file of these paths, globs and folders.
+        planar: If true, the coordinates are not degrees, which rules out GeoJSON and GPX.
+
+    Raises:
+        InvalidArgument: The format is unknown or not installed, the place cannot be written to, or
+            the path is one of the inputs.
+        InvalidInput: The output exists, and an input that it might be cannot be found.
     """
     if (isinstance(inputs, str | os.PathLike) or len(inputs)) and Path(path).exists():
         for file in input_files(inputs):
@@ -76,15 +79,18 @@ def write(
 ) -> None:
     """Write synthetic trajectories to a file, whole or not at all.
 
-    :param batches: Each table holds whole trajectories, with the columns `trajectory_id`, `step`,
-        `lon` and `lat`. A `timestamp` column goes into every format but `.dat`. There must be at
-        least one table, which may be empty.
-    :param path: Its suffix names the format: `.csv`, `.parquet`, `.geojson`, `.gpx`, `.dat`,
-        `.geoparquet` or `.gpkg`.
-    :param planar: If true, the coordinates are not degrees, which rules out GeoJSON and GPX.
-    :param metadata: Parquet, GeoParquet and GeoPackage files carry these named texts.
-    :raises InvalidArgument: The format is unknown, not installed, or cannot hold these trips.
-    :raises DPTrajError: The file cannot be written, for example because the disk is full.
+    Args:
+        batches: Each table holds whole trajectories, with the columns `trajectory_id`, `step`,
+            `lon` and `lat`. A `timestamp` column goes into every format but `.dat`. There must be
+            at least one table, which may be empty.
+        path: Its suffix names the format: `.csv`, `.parquet`, `.geojson`, `.gpx`, `.dat`,
+            `.geoparquet` or `.gpkg`.
+        planar: If true, the coordinates are not degrees, which rules out GeoJSON and GPX.
+        metadata: Parquet, GeoParquet and GeoPackage files carry these named texts.
+
+    Raises:
+        InvalidArgument: The format is unknown, not installed, or cannot hold these trips.
+        DPTrajError: The file cannot be written, for example because the disk is full.
     """
     suffix = _suffix(path, planar)
     with replacing(path) as temporary, temporary.open("wb") as file:

@@ -22,12 +22,17 @@ _COLUMNS = ("trajectory_id", "step", "lon", "lat")
 def like(result: pl.DataFrame, template: Table, *, planar: bool = False) -> Table:
     """Convert a synthetic result to the same kind of table as another.
 
-    :param result: This is the table of synthetic points.
-    :param template: Give a polars, pandas or Arrow table, or a GeoDataFrame. For a GeoDataFrame the
-        result is points in its CRS. Its geometries are private, so their type has no say.
-    :param planar: If true, `result` is in the template's CRS already, and otherwise in degrees.
-    :return: The result is returned as the template's kind of table.
-    :raises InvalidArgument: The template is not one of those tables.
+    Args:
+        result: This is the table of synthetic points.
+        template: Give a polars, pandas or Arrow table, or a GeoDataFrame. For a GeoDataFrame the
+            result is points in its CRS. Its geometries are private, so their type has no say.
+        planar: If true, `result` is in the template's CRS already, and otherwise in degrees.
+
+    Returns:
+        The result is returned as the template's kind of table.
+
+    Raises:
+        InvalidArgument: The template is not one of those tables.
     """
     converted: object
     if isinstance(template, pl.DataFrame):
@@ -64,14 +69,18 @@ def _like_geopandas(result: pl.DataFrame, template: Any, planar: bool) -> Any:
 def to_geopandas(table: object, *, lines: bool = False, crs: object = "EPSG:4326") -> Any:
     """Convert a synthetic result to a GeoDataFrame of points, or of lines.
 
-    :param table: Give a polars, pandas or Arrow table with `trajectory_id`, `step`, `lon` and
-        `lat`.
-    :param lines: If true, each trajectory becomes a line. A lone point is a line to itself, and a
-        line that crosses the antimeridian is cut there.
-    :param crs: The coordinates are in this system. For a planar result give its own, or None.
-    :return: A GeoDataFrame is returned. Points keep any `timestamp`, and lines then get a
-        `start_time` and an `end_time`.
-    :raises InvalidArgument: GeoPandas is not installed, or the table lacks one of those columns.
+    Args:
+        table: Give a polars, pandas or Arrow table with `trajectory_id`, `step`, `lon` and `lat`.
+        lines: If true, each trajectory becomes a line. A lone point is a line to itself, and a line
+            that crosses the antimeridian is cut there.
+        crs: The coordinates are in this system. For a planar result give its own, or None.
+
+    Returns:
+        A GeoDataFrame is returned. Points keep any `timestamp`, and lines then get a `start_time`
+        and an `end_time`.
+
+    Raises:
+        InvalidArgument: GeoPandas is not installed, or the table lacks one of those columns.
     """
     geopandas, result = _library("geopandas"), _to_polars(table)
     if not lines:
@@ -94,11 +103,15 @@ def to_movingpandas(table: object, *, crs: object = "EPSG:4326") -> Any:
     step from the start of 1970, so speeds mean nothing. MovingPandas needs two points, so a
     trajectory of one point stays there for a second step.
 
-    :param table: Give a polars, pandas or Arrow table with `trajectory_id`, `step`, `lon` and
-        `lat`.
-    :param crs: The coordinates are in this system. For a planar result give its own, or None.
-    :return: A collection with each of the table's trajectories is returned.
-    :raises InvalidArgument: MovingPandas is not installed, or the table lacks one of those columns.
+    Args:
+        table: Give a polars, pandas or Arrow table with `trajectory_id`, `step`, `lon` and `lat`.
+        crs: The coordinates are in this system. For a planar result give its own, or None.
+
+    Returns:
+        A collection with each of the table's trajectories is returned.
+
+    Raises:
+        InvalidArgument: MovingPandas is not installed, or the table lacks one of those columns.
     """
     movingpandas = _library("movingpandas")
     result = _at_least_two_points(_to_polars(table))

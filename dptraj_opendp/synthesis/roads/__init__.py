@@ -1,7 +1,7 @@
 """Move synthetic trips onto a public road network. This needs the `geo` extra.
 
 Each trip, as it would be without roads, is the *reference line* of its route. `network` builds the
-graph, and `reference_lines` finds where a reference line leaves the roads or turns. `following` leads a
+graph, and `reference_lines` finds where such a line leaves the roads or turns. `following` leads a
 route through those places, one leg at a time, by the A* of `search`. `residuals` compares routes
 with the noisy map of traffic, and `router` fits the roads' costs to it.
 

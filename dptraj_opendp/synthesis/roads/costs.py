@@ -38,13 +38,14 @@ _BORDER: Final = 100.0
 class Costs(NamedTuple):
     """These are the costs that the search for a route minimises.
 
-    :param rates: The cost of a metre of each edge. The roads that trips prefer cost about 1.
-    :param landmark_costs: Each node's `landmarks`, under these rates or much the same.
-    :param penalties: By a route's role at a point and by edge, the metres that are added to the
-        distance between the point and that edge.
-    :param perturbations: Random factors, whose number is a power of two. Each trip multiplies a street's
-        cost by the one at `street + trip_seed`, wrapped round, so that routes differ.
-    :param radius: How many metres from a point to look for a road.
+    Attributes:
+        rates: The cost of a metre of each edge. The roads that trips prefer cost about 1.
+        landmark_costs: Each node's `landmarks`, under these rates or much the same.
+        penalties: By a route's role at a point and by edge, the metres that are added to the
+            distance between the point and that edge.
+        perturbations: Random factors, whose number is a power of two. Each trip multiplies a
+            street's cost by the one at `street + trip_seed`, wrapped round, so that routes differ.
+        radius: How many metres from a point to look for a road.
     """
 
     rates: Floats

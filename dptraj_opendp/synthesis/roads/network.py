@@ -64,19 +64,20 @@ _SNAP: Final = np.dtype([("place", "c8"), ("snap", "i4"), ("edge", "i4")], align
 class Graph(NamedTuple):
     """This holds the arrays of a road network that the compiled search reads.
 
-    :param places: The position of each snap point, in metres on the map.
-    :param along: How far along its edge each snap point is, in metres.
-    :param edge: The edge of each snap point.
-    :param snaps: The snap points of edge `e` are `snaps[e]` to `snaps[e + 1] - 1`.
-    :param ends: The two nodes of each edge.
-    :param one_way: Which edges may be travelled only from their first node to their second.
-    :param component: The connected component of each edge, whatever the directions.
-    :param nodes: The position of each node.
-    :param arcs_from: The arcs that leave node `n` are `arcs_from[n]` to `arcs_from[n + 1] - 1`.
-    :param arcs: A record of the type `_ARC` for each arc.
-    :param squares: The squares of the spatial index.
-    :param squares_from: Where each square's entries start in `by_square`.
-    :param by_square: A record of the type `_SNAP` for each snap point, sorted by square.
+    Attributes:
+        places: The position of each snap point, in metres on the map.
+        along: How far along its edge each snap point is, in metres.
+        edge: The edge of each snap point.
+        snaps: The snap points of edge `e` are `snaps[e]` to `snaps[e + 1] - 1`.
+        ends: The two nodes of each edge.
+        one_way: Which edges may be travelled only from their first node to their second.
+        component: The connected component of each edge, whatever the directions.
+        nodes: The position of each node.
+        arcs_from: The arcs that leave node `n` are `arcs_from[n]` to `arcs_from[n + 1] - 1`.
+        arcs: A record of the type `_ARC` for each arc.
+        squares: The squares of the spatial index.
+        squares_from: Where each square's entries start in `by_square`.
+        by_square: A record of the type `_SNAP` for each snap point, sorted by square.
     """
 
     places: Points
@@ -98,16 +99,17 @@ class Graph(NamedTuple):
 class RoadNetwork:
     """A road network is the graph for the search, with what else is known of its parts.
 
-    :param roads: The lines from which it was built.
-    :param graph: The arrays that the search reads.
-    :param x: The longitude (or easting) of each snap point.
-    :param y: The latitude (or northing) of each snap point.
-    :param vertex: Which snap points are vertices of their line.
-    :param steps: The metres from each snap point to the next of its edge.
-    :param line: For each edge, its line among the roads.
-    :param cut_off: Row 0 marks the edges from which no main part of the network can be reached, and
-        row 1 those that cannot be reached from one.
-    :param clearance: For each square of the spatial index, about how far the nearest road is.
+    Attributes:
+        roads: The lines from which it was built.
+        graph: The arrays that the search reads.
+        x: The longitude (or easting) of each snap point.
+        y: The latitude (or northing) of each snap point.
+        vertex: Which snap points are vertices of their line.
+        steps: The metres from each snap point to the next of its edge.
+        line: For each edge, its line among the roads.
+        cut_off: Row 0 marks the edges from which no main part of the network can be reached, and
+            row 1 those that cannot be reached from one.
+        clearance: For each square of the spatial index, about how far the nearest road is.
     """
 
     roads: Roads

@@ -27,8 +27,9 @@ _REACH: Final = 250.0
 class Scales(NamedTuple):
     """These two distances, in metres, say how uncertain the positions of reference lines are.
 
-    :param reach: A trip's end moves to a road that is at most this far away.
-    :param stray: Between its ends, a route may be this far from its reference line.
+    Attributes:
+        reach: A trip's end moves to a road that is at most this far away.
+        stray: Between its ends, a route may be this far from its reference line.
     """
 
     reach: float
@@ -56,12 +57,13 @@ class Scales(NamedTuple):
 class ReferenceLines(NamedTuple):
     """These are the lines that routes should follow, with points added close together.
 
-    :param places: The points of all the lines, in metres on the map.
-    :param offsets: Where each line starts, and then the number of points.
-    :param given: Which points the trips had before any were added.
-    :param along: The sum of all the steps before each point, in metres.
-    :param off_road: Which points have no road near enough, so that a route keeps them as they are.
-    :param seeds: Each trip's seed, which selects its random factors for the streets' costs.
+    Attributes:
+        places: The points of all the lines, in metres on the map.
+        offsets: Where each line starts, and then the number of points.
+        given: Which points the trips had before any were added.
+        along: The sum of all the steps before each point, in metres.
+        off_road: Which points have no road near enough, so that a route keeps them as they are.
+        seeds: Each trip's seed, which selects its random factors for the streets' costs.
     """
 
     places: Points
@@ -75,12 +77,13 @@ class ReferenceLines(NamedTuple):
 class Fidelity(NamedTuple):
     """These settings say how closely a route follows its reference line.
 
-    :param wander: Only a stretch that is this many times as long as its chord has a turning point.
-    :param least: A turning point is more than this many metres from the stretch's chord.
-    :param cut: The route may cut the corner by this share of that distance.
-    :param most: It may never cut the corner by more than this many metres.
-    :param stray: The route passes within this many metres of every other point of the line.
-    :param drift: It may instead pass within this share of the stretch's length, if that is more.
+    Attributes:
+        wander: Only a stretch that is this many times as long as its chord has a turning point.
+        least: A turning point is more than this many metres from the stretch's chord.
+        cut: The route may cut the corner by this share of that distance.
+        most: It may never cut the corner by more than this many metres.
+        stray: The route passes within this many metres of every other point of the line.
+        drift: It may instead pass within this share of the stretch's length, if that is more.
     """
 
     wander: float

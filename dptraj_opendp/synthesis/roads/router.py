@@ -78,12 +78,13 @@ Distances are in units of `Scales.stray`.
 class RoadRouter:
     """A road router finds a route on a network for each trip. It holds no random state.
 
-    :param network: The roads.
-    :param scales: How far routes may be from their reference lines.
-    :param costs: What the search minimises.
-    :param fidelities: The settings with which a route is tried, in turn.
-    :param length_bias: The logarithm of the ratio of a route's intended length to its reference
-        line's. It is fitted to make up for the routes that the roads force to be too long.
+    Attributes:
+        network: The roads.
+        scales: How far routes may be from their reference lines.
+        costs: What the search minimises.
+        fidelities: The settings with which a route is tried, in turn.
+        length_bias: The logarithm of the ratio of a route's intended length to its reference
+            line's. It is fitted to make up for the routes that the roads force to be too long.
     """
 
     network: RoadNetwork

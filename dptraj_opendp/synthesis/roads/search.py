@@ -56,12 +56,13 @@ final once that is one more. `goal` has the search's `visit` if the node leads t
 class Workspace(NamedTuple):
     """One thread's searches reuse this memory.
 
-    :param labels: A record of the type `_LABEL` for each node.
-    :param keys: The priorities of a binary heap that counts from 1.
-    :param queue: The nodes of that heap.
-    :param goal_costs: The landmark costs that stand for all the goals of the current search.
-    :param starts: The candidate starts of the current leg.
-    :param goals: Its candidate goals.
+    Attributes:
+        labels: A record of the type `_LABEL` for each node.
+        keys: The priorities of a binary heap that counts from 1.
+        queue: The nodes of that heap.
+        goal_costs: The landmark costs that stand for all the goals of the current search.
+        starts: The candidate starts of the current leg.
+        goals: Its candidate goals.
     """
 
     labels: Records
@@ -83,13 +84,14 @@ class Workspace(NamedTuple):
 class Leg(NamedTuple):
     """This describes the leg that one search should find.
 
-    :param starts: How many of the workspace's candidate starts are in use.
-    :param goals: How many of its candidate goals are in use.
-    :param place: The point of the reference line that the goals are near.
-    :param leeway: Any node within this many metres of the place ends the leg too.
-    :param longest: The most metres that the leg may have.
-    :param trip_seed: The number that selects the trip's random factors for the streets' costs.
-    :param visit: The number of this search, which is two more than that of the one before.
+    Attributes:
+        starts: How many of the workspace's candidate starts are in use.
+        goals: How many of its candidate goals are in use.
+        place: The point of the reference line that the goals are near.
+        leeway: Any node within this many metres of the place ends the leg too.
+        longest: The most metres that the leg may have.
+        trip_seed: The number that selects the trip's random factors for the streets' costs.
+        visit: The number of this search, which is two more than that of the one before.
     """
 
     starts: int

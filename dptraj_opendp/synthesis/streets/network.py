@@ -24,11 +24,12 @@ from dptraj_opendp.synthesis.walks import apportion
 class StreetPlan(NamedTuple):
     """A street plan is the geometry of a made-up network, before its streets have costs.
 
-    :param raster: The pixels of the fine maps.
-    :param corners: The position of each corner, in ticks.
-    :param corner_near: For each pixel, the nearest corner.
-    :param streets: The two corners that each street joins.
-    :param pieces: The streets as `Raster.along` cuts them.
+    Attributes:
+        raster: The pixels of the fine maps.
+        corners: The position of each corner, in ticks.
+        corner_near: For each pixel, the nearest corner.
+        streets: The two corners that each street joins.
+        pieces: The streets as `Raster.along` cuts them.
     """
 
     raster: Raster
@@ -58,10 +59,11 @@ def lay_out(raster: Raster, density: Floats, corners: int, rng: np.random.Genera
 class StreetNetwork:
     """A street network is a plan with a tree of the cheapest ways to each of its hubs.
 
-    :param plan: The corners and the streets between them.
-    :param hub_near: For each corner, the hub that is cheapest to reach.
-    :param cost: For each hub and corner, the cost of the way between them.
-    :param toward: For each hub and corner, the next corner on the way to the hub.
+    Attributes:
+        plan: The corners and the streets between them.
+        hub_near: For each corner, the hub that is cheapest to reach.
+        cost: For each hub and corner, the cost of the way between them.
+        toward: For each hub and corner, the next corner on the way to the hub.
     """
 
     plan: StreetPlan

@@ -69,14 +69,15 @@ _TOLERANCE: Final = 0.3
 class StreetRouter:
     """A street router draws lines for paths, on made-up networks that are fitted to the maps.
 
-    :param raster: The pixels of the fine maps.
-    :param maps: The estimated maps of trip ends and of traffic.
-    :param sampler: Draws points in cells as the map of traffic spreads them.
-    :param lengths: The estimated distribution of the trips' lengths, in ticks.
-    :param networks: The fitted networks.
-    :param stretch: How many times as long a routed line is as the straight way by its waypoints.
-    :param pilot_extents: The rough lengths of some pilot trips, so that even a single trip can be
-        ranked among others.
+    Attributes:
+        raster: The pixels of the fine maps.
+        maps: The estimated maps of trip ends and of traffic.
+        sampler: Draws points in cells as the map of traffic spreads them.
+        lengths: The estimated distribution of the trips' lengths, in ticks.
+        networks: The fitted networks.
+        stretch: How many times as long a routed line is as the straight way by its waypoints.
+        pilot_extents: The rough lengths of some pilot trips, so that even a single trip can be
+            ranked among others.
     """
 
     raster: Raster
