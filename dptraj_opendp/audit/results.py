@@ -53,8 +53,9 @@ def check_alpha(alpha: float) -> float:
 class Witness:
     """A witness is the strongest evidence that a check found.
 
-    :param neighbours: The two inputs that were compared, in words.
-    :param event: What told them apart best, in words.
+    Attributes:
+        neighbours: The two inputs that were compared, in words.
+        event: What told them apart best, in words.
     """
 
     neighbours: tuple[str, str]
@@ -65,27 +66,27 @@ class Witness:
 class Check:
     """A check is the result of one test of one privacy claim.
 
-    :param name: What was tested.
-    :param kind: How it was tested: by sensitivity search, replay, a distinguishing game, a test of
-        the noise, a ledger's arithmetic, a release against its data, or a count of what the audit
-        covers.
-    :param quantity: What `claimed`, `lower_bound` and `detectable` measure. The surprise of a test
-        of the noise is -log10 of its p-value, and is claimed to be at most that of `alpha`.
-    :param claimed: The most that the mechanism declares.
-    :param lower_bound: The least that the evidence shows.
-    :param delta: The δ that goes with a claimed ε.
-    :param alpha: The most probability of a violation if the claim is true. It is 0 for exact
-        checks.
-    :param trials: How many canaries, runs on each neighbour, pairs or noisy values were used.
-    :param detectable: For a game, the loss in the tested event that it would flag about half of the
-        time. Other events and inputs may hold more, so it is no upper bound. It is infinite if the
-        game was too short to flag any loss.
-    :param power: What size of violation the check could have seen, in words.
-    :param witness: The strongest evidence, whether or not it is a violation.
-    :param passed: Whether no violation was found.
-    :param suspicious: Whether a game that passed has counts that lean toward a violation, which
-        means that they are significant at 2% but not at `alpha`.
-    :param trade_off: For a game, the measured rates of (false alarms, misses) at each threshold.
+    Attributes:
+        name: What was tested.
+        kind: How it was tested: by sensitivity search, replay, a distinguishing game, a test of the
+            noise, a ledger's arithmetic, a release against its data, or a count of what the audit
+            covers.
+        quantity: What `claimed`, `lower_bound` and `detectable` measure. The surprise of a test of
+            the noise is -log10 of its p-value, and is claimed to be at most that of `alpha`.
+        claimed: The most that the mechanism declares.
+        lower_bound: The least that the evidence shows.
+        delta: The δ that goes with a claimed ε.
+        alpha: The most probability of a violation if the claim is true. It is 0 for exact checks.
+        trials: How many canaries, runs on each neighbour, pairs or noisy values were used.
+        detectable: For a game, the loss in the tested event that it would flag about half of the
+            time. Other events and inputs may hold more, so it is no upper bound. It is infinite if
+            the game was too short to flag any loss.
+        power: What size of violation the check could have seen, in words.
+        witness: The strongest evidence, whether or not it is a violation.
+        passed: Whether no violation was found.
+        suspicious: Whether a game that passed has counts that lean toward a violation, which means
+            that they are significant at 2% but not at `alpha`.
+        trade_off: For a game, the measured rates of (false alarms, misses) at each threshold.
     """
 
     name: str
@@ -152,14 +153,15 @@ def game_power(quantity: Quantity, detectable: float, where: str) -> str:
 class Report:
     """A report holds every check of one audit of this package's mechanism, or of one release.
 
-    :param subject: The settings that were audited, in words.
-    :param quantity: Whether the claim is an ε or a ρ.
-    :param claimed: The budget. It is NaN where audits of several claims are reported together.
-    :param delta: The δ that goes with a claimed ε.
-    :param lower_bound: The largest bound from a game on a composed synopsis, or 0 without one.
-    :param alpha: The most probability that any check finds a violation if the claim is true.
-    :param private: False if the audit read real data, which its figures and witnesses then reveal.
-    :param checks: The checks, in the order in which they were made.
+    Attributes:
+        subject: The settings that were audited, in words.
+        quantity: Whether the claim is an ε or a ρ.
+        claimed: The budget. It is NaN where audits of several claims are reported together.
+        delta: The δ that goes with a claimed ε.
+        lower_bound: The largest bound from a game on a composed synopsis, or 0 without one.
+        alpha: The most probability that any check finds a violation if the claim is true.
+        private: False if the audit read real data, which its figures and witnesses then reveal.
+        checks: The checks, in the order in which they were made.
     """
 
     subject: str
@@ -231,10 +233,13 @@ def assert_no_violation(*results: Check | Report, detectable: float | None = Non
     A game given by itself also fails if it was too short to see any violation, or to see a loss as
     small as `detectable` in the event that it tested. So a test cannot pass merely by being short.
 
-    :param results: What the audit functions returned.
-    :param detectable: The loss that each game must have been able to see.
-    :raises AssertionError: If there is a violation, or a game was too weak.
-    :raises InvalidArgument: If no result is given, or something else is.
+    Args:
+        results: What the audit functions returned.
+        detectable: The loss that each game must have been able to see.
+
+    Raises:
+        AssertionError: If there is a violation, or a game was too weak.
+        InvalidArgument: If no result is given, or something else is.
     """
     __tracebackhide__ = True
     if not results or not all(isinstance(result, Check | Report) for result in results):

@@ -28,8 +28,8 @@ WITH_CODE = sorted(file for file in TRUSTED if stamp(SOURCES[file]) != stamp("")
 
 MAY_PATCH = {
     # They swap the noise and the sizes of shards while an audit runs, and put them back.
-    "audit/tool/tape.py",
-    "audit/attacks/replays/stand_ins.py",
+    "audit/tool/interceptor.py",
+    "audit/attacks/replays/substitutes.py",
     # It adds two methods to OpenDP's `Query`, and replaces nothing.
     "releases/context.py",
     # It puts other streams in the place of `sys.stdout` and `sys.stderr`.

@@ -14,7 +14,7 @@ import dptraj_opendp as dt
 from dptraj_opendp.audit import assert_no_violation, audit_release
 from dptraj_opendp.audit.attacks.answers import exact_answers
 from dptraj_opendp.audit.attacks.ledger import epsilon_of, rho_within
-from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
+from dptraj_opendp.audit.attacks.replays.substitutes import simulated_noise
 from dptraj_opendp.releases.flow import run
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.releases.reporter import Reporter

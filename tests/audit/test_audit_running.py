@@ -7,7 +7,7 @@ import opendp.prelude as dp
 import pytest
 
 from dptraj_opendp import invoke
-from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
+from dptraj_opendp.audit.attacks.replays.substitutes import simulated_noise
 from dptraj_opendp.audit.attacks.running import Attack, coverage, run_all
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.measurements.noise import make_noise

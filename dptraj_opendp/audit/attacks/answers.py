@@ -32,10 +32,11 @@ from dptraj_opendp.core.transformations import users
 class ExactAnswers(NamedTuple):
     """This holds the exact answers to some queries, and how much any one record added to them.
 
-    :ivar counts: The exact answer to each query.
-    :ivar heaviest: The most that one trip added to a query, as a share of its sensitivity.
-    :ivar trips: How many trips were counted.
-    :ivar excess: A bound that some record broke, in words, if any did.
+    Attributes:
+        counts: The exact answer to each query.
+        heaviest: The most that one trip added to a query, as a share of its sensitivity.
+        trips: How many trips were counted.
+        excess: A bound that some record broke, in words, if any did.
     """
 
     counts: list[Ints]

@@ -15,7 +15,7 @@ from dptraj_opendp import api
 from dptraj_opendp.audit.attacks.ledger import SLACK, cost, epsilon_of, worded_figures
 from dptraj_opendp.audit.attacks.replays.data_sets import random_traces, scaled_to
 from dptraj_opendp.audit.attacks.replays.layouts import as_table
-from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
+from dptraj_opendp.audit.attacks.replays.substitutes import simulated_noise
 from dptraj_opendp.audit.attacks.subject import CITY, Arguments
 from dptraj_opendp.audit.results import Check, Witness
 from dptraj_opendp.audit.tool.bounds import NO_FAULT

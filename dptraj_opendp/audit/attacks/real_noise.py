@@ -16,7 +16,7 @@ from opendp.mod import Measurement
 from dptraj_opendp.audit.attacks.answers import exact_answers
 from dptraj_opendp.audit.attacks.canaries import CanaryGrid
 from dptraj_opendp.audit.attacks.noise_fit import NoiseSample, fit_checks, samples_of
-from dptraj_opendp.audit.attacks.replays.stand_ins import (
+from dptraj_opendp.audit.attacks.replays.substitutes import (
     bypass_fault,
     on_this_thread,
     simulated_noise,
@@ -25,7 +25,7 @@ from dptraj_opendp.audit.attacks.subject import AuditedMechanism
 from dptraj_opendp.audit.results import Check, Witness
 from dptraj_opendp.audit.tool.bounds import NO_FAULT
 from dptraj_opendp.audit.tool.distances import fingerprint
-from dptraj_opendp.audit.tool.tape import replaced
+from dptraj_opendp.audit.tool.interceptor import replaced
 from dptraj_opendp.core.data.codes import MAX_VALUES
 from dptraj_opendp.core.measurements import noise
 from dptraj_opendp.core.plugins import invoke

@@ -45,15 +45,20 @@ def audit_release(
     away and the noise that is left is tested. That report is NOT private, and other data, or the
     same data read in another way, looks like a violation.
 
-    :param synopsis: What was released, or its file.
-    :param data: What it was made from: a table, or one or more files, globs and folders.
-    :param options: The reading options or the schema of the release.
-    :param split_gap: The release's gap in seconds, for a file of format 1, which lacks it.
-    :param alpha: The most probability that any check finds a violation in an honest release.
-    :param on_check: Is given each check as soon as it is done.
-    :return: The checks of the ledger and of the noise.
-    :raises InvalidArgument: If an argument is wrong, or does not fit the synopsis.
-    :raises InvalidInput: If the synopsis or the data cannot be read.
+    Args:
+        synopsis: What was released, or its file.
+        data: What it was made from: a table, or one or more files, globs and folders.
+        options: The reading options or the schema of the release.
+        split_gap: The release's gap in seconds, for a file of format 1, which lacks it.
+        alpha: The most probability that any check finds a violation in an honest release.
+        on_check: Is given each check as soon as it is done.
+
+    Returns:
+        The checks of the ledger and of the noise.
+
+    Raises:
+        InvalidArgument: If an argument is wrong, or does not fit the synopsis.
+        InvalidInput: If the synopsis or the data cannot be read.
     """
     alpha = check_alpha(alpha)
     if isinstance(synopsis, str | os.PathLike):

@@ -14,13 +14,13 @@ from dptraj_opendp import api, io
 from dptraj_opendp.audit.attacks.replays.data_sets import DataSet, random_traces, scaled_to
 from dptraj_opendp.audit.attacks.replays.examine import count_fault
 from dptraj_opendp.audit.attacks.replays.layouts import as_table
-from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
+from dptraj_opendp.audit.attacks.replays.substitutes import simulated_noise
 from dptraj_opendp.audit.attacks.running import coverage
 from dptraj_opendp.audit.attacks.subject import CITY, SPLIT_GAP, Arguments
 from dptraj_opendp.audit.results import Check
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.replay import ReplayResult, record, replay, summarize
-from dptraj_opendp.audit.tool.tape import NoiseInterceptor
+from dptraj_opendp.audit.tool.interceptor import NoiseInterceptor
 from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.releases import flow
 from dptraj_opendp.releases.plan import Plan

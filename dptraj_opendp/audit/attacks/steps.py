@@ -14,7 +14,7 @@ from opendp.metrics import symmetric_distance
 from opendp.mod import Transformation
 
 from dptraj_opendp.audit.attacks.replays.data_sets import random_traces, scaled_to
-from dptraj_opendp.audit.attacks.replays.stand_ins import simulated_noise
+from dptraj_opendp.audit.attacks.replays.substitutes import simulated_noise
 from dptraj_opendp.audit.attacks.subject import EVERYTHING, SPLIT_GAP
 from dptraj_opendp.audit.results import Check, Witness
 from dptraj_opendp.audit.tool import records

@@ -68,21 +68,26 @@ def audit_dptraj(
     The budget and the cap are those of the games. Replay always covers both units and all three
     kinds of claim. It patches OpenDP while it runs: make no real release meanwhile.
 
-    :param epsilon: The budget, under pure DP. It is 1 if neither it nor `rho` is given.
-    :param delta: With `epsilon`, the claim is (ε, δ)-DP.
-    :param rho: The budget under zCDP, in place of `epsilon`.
-    :param method: One method, by name or with its settings. By default each is audited in turn.
-    :param order: How many cells the model looks back. By default each method chooses.
-    :param privacy_unit: With "user", the games are played on users who are weighted and clipped.
-    :param max_trips_per_user: Play on users with this cap, or with this K. Their traces are split.
-    :param alpha: The most probability that any check finds a violation if the claim is true.
-    :param trials: The canaries in the game on each synopsis: by default 200,000, or fewer where a
-        canary costs more. The sensitivity search and the game on the output grow with it.
-    :param command: Runs `dptraj` in this process with the arguments that it is given, and returns
-        the standard output. Without it, replay from files stops at the synopsis.
-    :param on_check: Is given each check as soon as it is done.
-    :return: Every check, and the largest lower bound on the loss of a composed synopsis.
-    :raises InvalidArgument: If an argument is wrong, or OpenDP's plugins are not enabled.
+    Args:
+        epsilon: The budget, under pure DP. It is 1 if neither it nor `rho` is given.
+        delta: With `epsilon`, the claim is (ε, δ)-DP.
+        rho: The budget under zCDP, in place of `epsilon`.
+        method: One method, by name or with its settings. By default each is audited in turn.
+        order: How many cells the model looks back. By default each method chooses.
+        privacy_unit: With "user", the games are played on users who are weighted and clipped.
+        max_trips_per_user: Play on users with this cap, or with this K. Their traces are split.
+        alpha: The most probability that any check finds a violation if the claim is true.
+        trials: The canaries in the game on each synopsis: by default 200,000, or fewer where a
+            canary costs more. The sensitivity search and the game on the output grow with it.
+        command: Runs `dptraj` in this process with the arguments that it is given, and returns the
+            standard output. Without it, replay from files stops at the synopsis.
+        on_check: Is given each check as soon as it is done.
+
+    Returns:
+        Every check, and the largest lower bound on the loss of a composed synopsis.
+
+    Raises:
+        InvalidArgument: If an argument is wrong, or OpenDP's plugins are not enabled.
     """
     require_features()
     claim = stated_claim(1.0 if epsilon is None and rho is None else epsilon, delta or 0.0, rho)

@@ -20,13 +20,16 @@ def write_reports(
 ) -> None:
     """Write what audits found, in the formats of `dptraj audit`. Each file is whole or absent.
 
-    :param results: What the audit functions returned. Several are reported together: their α adds
-        up, and only the checks have a claim and a bound.
-    :param json: Where to write every check as JSON.
-    :param junit: Where to write JUnit XML, with a test case for each check.
-    :param html: Where to write a page that loads nothing else.
-    :raises InvalidArgument: If a result is not an audit's, no file is named, or a file cannot be
-        written.
+    Args:
+        results: What the audit functions returned. Several are reported together: their α adds up,
+            and only the checks have a claim and a bound.
+        json: Where to write every check as JSON.
+        junit: Where to write JUnit XML, with a test case for each check.
+        html: Where to write a page that loads nothing else.
+
+    Raises:
+        InvalidArgument: If a result is not an audit's, no file is named, or a file cannot be
+            written.
     """
     wanted = ((json, to_json), (junit, to_junit), (html, to_html))
     outputs = [(path, render) for path, render in wanted if path is not None]

@@ -79,39 +79,44 @@ def audit_game(
     A quarter of the runs choose an event and a few rivals, which share `alpha`. The rest test
     them, with exact binomial bounds. Memory does not grow with `trials`.
 
-    :param mechanism: An OpenDP measurement, or a function of the data. Runs must be independent.
-    :param first: An input.
-    :param second: A neighbour of `first`. That they are `d_in` apart is taken on trust. Without it,
-        about as many runs again first search for the worst of the `neighbours`.
-    :param d_in: The inputs' distance, for a measurement's privacy map and for that search.
-    :param epsilon: The claimed ε. By default, the claim is what a measurement's privacy map says.
-    :param delta: The δ that goes with `epsilon`.
-    :param rho: The claimed ρ under zCDP, in place of `epsilon`.
-    :param score: Turns an output into a number, or several. Without it the search reads the output
-        itself: numbers, strings and None, in any nesting of lists, arrays, sets, dicts,
-        dataclasses and pandas or polars frames, with their types, labels and order.
-    :param trials: The runs on each input. With `seconds` it is a limit, and only if it is given.
-    :param alpha: The most probability of finding a violation of a true claim, searches included.
-    :param threads: How many runs go on at once. The mechanism must be safe for that, which a
-        measurement that holds a privacy filter is not: build it anew inside a function.
-    :param name: What the result is called.
-    :param batch: Call `mechanism(data, n)`, which returns an array or list of n runs along its
-        first axis, or a tuple or dict of those. A `score` then takes and returns whole batches.
-    :param neighbours: What the claim covers, if there is no `second`. Each entry of `first` may
-        move by `d_in` ("linf"), or so but all one way ("monotonic"), or the vector may move that
-        far in "l1" or "l2". Or give a list of inputs, or `Rows()` or `Groups(column)` for a frame.
-        The default is a measurement's input metric, and "linf" for a function, which is too wide
-        for a histogram.
-    :param low_bits: Look at how floats were rounded, which breaks textbook noise on floats. Turn it
-        off to judge an algorithm as if it ran on real numbers.
-    :param seconds: A time budget. The game stops as soon as it has refuted the claim, and else when
-        time is up. `alpha` holds even if a run's speed depends on its output. A run that has begun
-        is not interrupted.
-    :return: The bound and its witness. If the game passed, but its counts lean toward a violation
-        or it was too short to see twice the claimed loss, an `AuditWarning` says so.
-    :raises InvalidArgument: If an argument is wrong, if batches are plainly not independent, or if
-        a part of the output cannot be read and the rest shows no violation.
-    :raises Exception: Whatever the mechanism raised, in a batch or without showing a violation.
+    Args:
+        mechanism: An OpenDP measurement, or a function of the data. Runs must be independent.
+        first: An input.
+        second: A neighbour of `first`. That they are `d_in` apart is taken on trust. Without it,
+            about as many runs again first search for the worst of the `neighbours`.
+        d_in: The inputs' distance, for a measurement's privacy map and for that search.
+        epsilon: The claimed ε. By default, the claim is what a measurement's privacy map says.
+        delta: The δ that goes with `epsilon`.
+        rho: The claimed ρ under zCDP, in place of `epsilon`.
+        score: Turns an output into a number, or several. Without it the search reads the output
+            itself: numbers, strings and None, in any nesting of lists, arrays, sets, dicts,
+            dataclasses and pandas or polars frames, with their types, labels and order.
+        trials: The runs on each input. With `seconds` it is a limit, and only if it is given.
+        alpha: The most probability of finding a violation of a true claim, searches included.
+        threads: How many runs go on at once. The mechanism must be safe for that, which a
+            measurement that holds a privacy filter is not: build it anew inside a function.
+        name: What the result is called.
+        batch: Call `mechanism(data, n)`, which returns an array or list of n runs along its first
+            axis, or a tuple or dict of those. A `score` then takes and returns whole batches.
+        neighbours: What the claim covers, if there is no `second`. Each entry of `first` may move
+            by `d_in` ("linf"), or so but all one way ("monotonic"), or the vector may move that far
+            in "l1" or "l2". Or give a list of inputs, or `Rows()` or `Groups(column)` for a frame.
+            The default is a measurement's input metric, and "linf" for a function, which is too
+            wide for a histogram.
+        low_bits: Look at how floats were rounded, which breaks textbook noise on floats. Turn it
+            off to judge an algorithm as if it ran on real numbers.
+        seconds: A time budget. The game stops as soon as it has refuted the claim, and else when
+            time is up. `alpha` holds even if a run's speed depends on its output. A run that has
+            begun is not interrupted.
+
+    Returns:
+        The bound and its witness. If the game passed, but its counts lean toward a violation or it
+        was too short to see twice the claimed loss, an `AuditWarning` says so.
+
+    Raises:
+        InvalidArgument: If an argument is wrong, if batches are plainly not independent, or if a
+            part of the output cannot be read and the rest shows no violation.
+        Exception: Whatever the mechanism raised, in a batch or without showing a violation.
     """
     claim = claim_of(mechanism, d_in, epsilon, delta, rho)
     trials = MAX_TRIALS if seconds is not None and trials is _TRIALS else trials
@@ -174,8 +179,9 @@ def _in_rounds(
     and each look within it, has a share of α that is fixed before its runs are drawn. So the clock
     decides only which of many bounds is reported, and they all hold together.
 
-    :return: The round that refuted the claim or else tested the most runs, and the trials of all
-        rounds together.
+    Returns:
+        The round that refuted the claim or else tested the most runs, and the trials of all rounds
+        together.
     """
     longest, used, size = None, 0, min(FIRST_ROUND, trials)
     with suppress(OutOfTime):

@@ -21,7 +21,7 @@ from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.claims import Mechanism, call, claim_of
 from dptraj_opendp.audit.tool.distances import fingerprint
 from dptraj_opendp.audit.tool.search.neighbours import admits
-from dptraj_opendp.audit.tool.tape import NoiseDraw, NoiseInterceptor, intercepted
+from dptraj_opendp.audit.tool.interceptor import NoiseDraw, NoiseInterceptor, intercepted
 from dptraj_opendp.audit.tool.witnesses import Pair, brief, difference, last_line, shrink_pair
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
 from dptraj_opendp.core.ledger import Ledger
@@ -43,9 +43,10 @@ class Recording(NamedTuple):
 class ReplayResult(NamedTuple):
     """A result gives the privacy loss along one replay, and says in `event` where it came from.
 
-    :ivar fault: Whether the replay is a violation whatever its loss.
-    :ivar inputs: The recorded input and the replayed one, in words.
-    :ivar moves: For each query, the distance between its exact values on the two inputs.
+    Attributes:
+        fault: Whether the replay is a violation whatever its loss.
+        inputs: The recorded input and the replayed one, in words.
+        moves: For each query, the distance between its exact values on the two inputs.
     """
 
     loss: float
@@ -78,18 +79,23 @@ def audit_replay(
     for a subtler reason, such as the sparse vector technique, fail here: use `audit_game`.
     Nothing else in the process may make a real release meanwhile.
 
-    :param build: Constructs the measurement or function, noise and all, when it is called.
-    :param first: An input.
-    :param second: A neighbour of `first`. That they are `d_in` apart is taken on trust.
-    :param d_in: The inputs' distance, for a measurement's privacy map.
-    :param epsilon: The claimed ε. By default, the claim is what a measurement's privacy map says.
-    :param rho: The claimed ρ under zCDP, in place of `epsilon`.
-    :param trials: The recordings of each input, each of which may take another adaptive path.
-    :param name: What the result is called.
-    :return: The costliest replay. The witness of a violation leaves out the shared records that it
-        does not need, and names the query or the part of the output that is at fault.
-    :raises InvalidArgument: If an argument is wrong, the mechanism has other randomness, or a part
-        of its output cannot be compared.
+    Args:
+        build: Constructs the measurement or function, noise and all, when it is called.
+        first: An input.
+        second: A neighbour of `first`. That they are `d_in` apart is taken on trust.
+        d_in: The inputs' distance, for a measurement's privacy map.
+        epsilon: The claimed ε. By default, the claim is what a measurement's privacy map says.
+        rho: The claimed ρ under zCDP, in place of `epsilon`.
+        trials: The recordings of each input, each of which may take another adaptive path.
+        name: What the result is called.
+
+    Returns:
+        The costliest replay. The witness of a violation leaves out the shared records that it does
+        not need, and names the query or the part of the output that is at fault.
+
+    Raises:
+        InvalidArgument: If an argument is wrong, the mechanism has other randomness, or a part of
+            its output cannot be compared.
     """
     if isinstance(build, Measurement) or not callable(build):
         raise InvalidArgument(

@@ -52,10 +52,11 @@ class MechanismRunner:
 
     A run that raises an error has that as its output, since an error can leak as a value can.
 
-    :ivar low_bits: Whether the search for events may look at how floats were rounded.
-    :ivar seconds: How long it may go on drawing.
-    :ivar done: The runs so far, on all inputs together.
-    :ivar errors: The first error on each input that raised one, with that input, by the input's id.
+    Attributes:
+        low_bits: Whether the search for events may look at how floats were rounded.
+        seconds: How long it may go on drawing.
+        done: The runs so far, on all inputs together.
+        errors: The first error on each input that raised one, with that input, by the input's id.
     """
 
     mechanism: Mechanism

@@ -81,24 +81,29 @@ def audit_sensitivity(
     of its own, which must not change the output. That finds a step in which one trip affects
     another, however slightly.
 
-    :param transformation: Any OpenDP transformation, or a function of the data that draws no noise.
-    :param record: Draws one privacy unit. It is not needed for a transformation on this package's
-        domains, or on vectors of numbers, booleans or strings.
-    :param collect: Makes the transformation's input from a list of records.
-    :param pairs: Inputs that are `d_in` apart, to try instead of searching. They are needed unless
-        the input metric is the symmetric or the insert-delete distance.
-    :param d_in: The distance between the inputs.
-    :param distance: Measures two outputs. The default is a transformation's absolute, L1, L2 or
-        symmetric distance, and "l1" for a function. Dicts are matched by key, and the rows of
-        frames by their index or their columns of text, or else by position.
-    :param trials: How many pairs the search tries.
-    :param seed: Seeds the search.
-    :param name: What the result is called.
-    :param d_out: The sensitivity that is claimed. By default it is what the stability map says.
-    :param first: An input, which is paired with each of its `neighbours` in place of `pairs`.
-    :param neighbours: The neighbours of `first`, as in `audit_game`.
-    :return: The greatest distance that was found, with the pair that gives it.
-    :raises InvalidArgument: If an argument is wrong or missing, or no input gives an output.
+    Args:
+        transformation: Any OpenDP transformation, or a function of the data that draws no noise.
+        record: Draws one privacy unit. It is not needed for a transformation on this package's
+            domains, or on vectors of numbers, booleans or strings.
+        collect: Makes the transformation's input from a list of records.
+        pairs: Inputs that are `d_in` apart, to try instead of searching. They are needed unless the
+            input metric is the symmetric or the insert-delete distance.
+        d_in: The distance between the inputs.
+        distance: Measures two outputs. The default is a transformation's absolute, L1, L2 or
+            symmetric distance, and "l1" for a function. Dicts are matched by key, and the rows of
+            frames by their index or their columns of text, or else by position.
+        trials: How many pairs the search tries.
+        seed: Seeds the search.
+        name: What the result is called.
+        d_out: The sensitivity that is claimed. By default it is what the stability map says.
+        first: An input, which is paired with each of its `neighbours` in place of `pairs`.
+        neighbours: The neighbours of `first`, as in `audit_game`.
+
+    Returns:
+        The greatest distance that was found, with the pair that gives it.
+
+    Raises:
+        InvalidArgument: If an argument is wrong or missing, or no input gives an output.
     """
     measure, allowed = _claim(transformation, d_in, d_out, distance)
     step = transformation if isinstance(transformation, Transformation) else None

@@ -42,9 +42,10 @@ _ODD_TIMES: Final = (
 class DataSet(NamedTuple):
     """A data set holds some traces, and describes them in words.
 
-    :ivar apart: How many privacy units it is from the recorded data set, if that is few.
-    :ivar malformed: Whether its table or files also get records that do not fit their schema.
-    :ivar timed: False if a release must count it as if it had no times.
+    Attributes:
+        apart: How many privacy units it is from the recorded data set, if that is few.
+        malformed: Whether its table or files also get records that do not fit their schema.
+        timed: False if a release must count it as if it had no times.
     """
 
     about: str

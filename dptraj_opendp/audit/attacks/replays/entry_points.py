@@ -80,10 +80,11 @@ class ViaMeasurement:
 class ViaCall:
     """This entry point calls `synthesize` on a table.
 
-    :ivar shuffled: Whether the table's rows are in a random order, with text ids.
-    :ivar convert: Turns the table into the kind of frame that is passed.
-    :ivar sampling: More arguments, for the generator.
-    :ivar schema: Whether to read under a schema, which is drafted from the first data set.
+    Attributes:
+        shuffled: Whether the table's rows are in a random order, with text ids.
+        convert: Turns the table into the kind of frame that is passed.
+        sampling: More arguments, for the generator.
+        schema: Whether to read under a schema, which is drafted from the first data set.
     """
 
     shuffled: bool = False
@@ -117,11 +118,12 @@ class ViaCall:
 class ViaFiles:
     """This entry point writes the data to files, and runs the command or the library on them.
 
-    :ivar command: Runs `dptraj`. Without it, the library makes the synopsis and nothing more.
-    :ivar output: The suffix of the command's output file.
-    :ivar sampling: More options of the command, for the generator.
-    :ivar save: Whether every run saves its synopsis, and not only the one that is recorded.
-    :ivar schema: A schema to read under, or True to draft one from the first data set.
+    Attributes:
+        command: Runs `dptraj`. Without it, the library makes the synopsis and nothing more.
+        output: The suffix of the command's output file.
+        sampling: More options of the command, for the generator.
+        save: Whether every run saves its synopsis, and not only the one that is recorded.
+        schema: A schema to read under, or True to draft one from the first data set.
     """
 
     layout: FileLayout

@@ -30,7 +30,7 @@ from dptraj_opendp.audit.attacks.ledger import (
     rho_within,
     worded_figures,
 )
-from dptraj_opendp.audit.attacks.replays import stand_ins
+from dptraj_opendp.audit.attacks.replays import substitutes
 from dptraj_opendp.audit.attacks.replays.data_sets import AddUnits, DataSet, scaled_to
 from dptraj_opendp.audit.attacks.replays.entry_points import (
     PublicOutput,
@@ -44,7 +44,7 @@ from dptraj_opendp.audit.attacks.subject import Arguments
 from dptraj_opendp.audit.results import Check, figure
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.replay import ROUNDING, ReplayResult, record, replay, summarize
-from dptraj_opendp.audit.tool.tape import NoiseDraw
+from dptraj_opendp.audit.tool.interceptor import NoiseDraw
 from dptraj_opendp.audit.tool.witnesses import last_line
 from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.measurements import noise
@@ -64,11 +64,12 @@ PART: Final = 20_000
 class ReplayCase:
     """A case is one release, to be recorded on one data set and replayed on others.
 
-    :ivar settings: The arguments of the release's plan.
-    :ivar data: Lists the data sets, starting with the one that is recorded.
-    :ivar entry: The entry point through which the release is made.
-    :ivar sign: 1 or -1 to give all the noise that sign, which forces branches that are rare.
-    :ivar shard_points: Forces shards of about this many points, which are spilled to disk.
+    Attributes:
+        settings: The arguments of the release's plan.
+        data: Lists the data sets, starting with the one that is recorded.
+        entry: The entry point through which the release is made.
+        sign: 1 or -1 to give all the noise that sign, which forces branches that are rare.
+        shard_points: Forces shards of about this many points, which are spilled to disk.
     """
 
     name: str
@@ -110,7 +111,7 @@ def examine(case: ReplayCase, covered: set[str]) -> Check:
     about = f"{first.about}, under {_in_words(case)}"
 
     def watch(sampler: Measurement, counts: Ints) -> None:
-        bypassed.append(stand_ins.bypass_fault(real_draw, sampler, counts))
+        bypassed.append(substitutes.bypass_fault(real_draw, sampler, counts))
 
     def finished(result: ReplayResult, data: DataSet, other: str) -> ReplayResult:
         """Name a run's inputs, and check that its counts are right and all reach the sampler."""
@@ -120,8 +121,8 @@ def examine(case: ReplayCase, covered: set[str]) -> Check:
         return result._replace(inputs=(about, other))
 
     with (
-        stand_ins.small_pieces(case.shard_points) if case.shard_points else nullcontext(),
-        stand_ins.simulated_noise(case.sign, watch) as drawn,
+        substitutes.small_pieces(case.shard_points) if case.shard_points else nullcontext(),
+        substitutes.simulated_noise(case.sign, watch) as drawn,
         TemporaryDirectory(prefix="dptraj-audit-") as folder,
     ):
         run = case.entry.prepare(plan, first, Path(folder))

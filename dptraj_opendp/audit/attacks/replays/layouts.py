@@ -24,13 +24,14 @@ _MERGE: Final = {"same_ids": "merge"}
 class FileLayout(NamedTuple):
     """A layout is one way to store a table of points in files.
 
-    :ivar write: Writes the table at the first of the `inputs`.
-    :ivar inputs: The paths that a reader is given, relative to an empty folder.
-    :ivar options: The reading options that the files need.
-    :ivar shuffled: Whether the rows are in a random order.
-    :ivar numbers: Whether the ids are integers, and not text.
-    :ivar from_files: When the guarantee starts at the files, given a schema. It may do so only if
-        the privacy unit is the user.
+    Attributes:
+        write: Writes the table at the first of the `inputs`.
+        inputs: The paths that a reader is given, relative to an empty folder.
+        options: The reading options that the files need.
+        shuffled: Whether the rows are in a random order.
+        numbers: Whether the ids are integers, and not text.
+        from_files: When the guarantee starts at the files, given a schema. It may do so only if the
+            privacy unit is the user.
     """
 
     name: str

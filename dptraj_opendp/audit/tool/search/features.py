@@ -43,10 +43,11 @@ class OutputFeature:
 
     Its bins are: one for each atom, one for unforeseen non-numbers, and then the numbers' in order.
 
-    :ivar atoms: The bits of the values that it takes again and again.
-    :ivar edges: Quantiles of its other numbers, ever finer toward the tails. There may be none.
-    :ivar whole: Whether its numbers are all integers.
-    :ivar repeats: Whether values other than its atoms recur, so that each may be worth counting.
+    Attributes:
+        atoms: The bits of the values that it takes again and again.
+        edges: Quantiles of its other numbers, ever finer toward the tails. There may be none.
+        whole: Whether its numbers are all integers.
+        repeats: Whether values other than its atoms recur, so that each may be worth counting.
     """
 
     name: str

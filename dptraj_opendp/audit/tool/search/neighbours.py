@@ -52,9 +52,10 @@ class Neighbour:
 class Neighbourhood:
     """A neighbourhood is the set of inputs that a claim covers, around one input.
 
-    :ivar meaning: What its members are, in words.
-    :ivar usual: The neighbours to try first.
-    :ivar toward: Makes the neighbours of a vector that lie in given directions.
+    Attributes:
+        meaning: What its members are, in words.
+        usual: The neighbours to try first.
+        toward: Makes the neighbours of a vector that lie in given directions.
     """
 
     meaning: str

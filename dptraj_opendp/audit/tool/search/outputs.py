@@ -53,12 +53,13 @@ _FLAT: Final = frozenset({bool, int, float, str, NoneType, np.bool_, np.int64, n
 class Block:
     """A block holds the outputs of `runs` runs on one input, as named columns of floats.
 
-    :ivar columns: For each name, pieces of (the runs that have it, their values).
-    :ivar labels: How to print the NaNs that stand for something else, by their bits.
-    :ivar shapes: The shape of one run, for each part that came as a table with a row for each run.
-    :ivar nan_padded: Whether such a table held numbers, so that NaN stands for what is missing.
-    :ivar shared: The types and labels that a batch has once for all of its runs.
-    :ivar unread: A part of the output that was not read in full, if there is one.
+    Attributes:
+        columns: For each name, pieces of (the runs that have it, their values).
+        labels: How to print the NaNs that stand for something else, by their bits.
+        shapes: The shape of one run, for each part that came as a table with a row for each run.
+        nan_padded: Whether such a table held numbers, so that NaN stands for what is missing.
+        shared: The types and labels that a batch has once for all of its runs.
+        unread: A part of the output that was not read in full, if there is one.
     """
 
     runs: int

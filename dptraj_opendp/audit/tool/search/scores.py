@@ -24,9 +24,10 @@ _QUANTILES: Final = np.concatenate([_TAIL, np.linspace(0, 1, 41), 1 - _TAIL])
 class RunScore:
     """A score gives each run a number, to compare with a threshold. NaN is on neither side.
 
-    :ivar opaque: Whether its name alone says little about the outputs that score high.
-    :ivar low_bits: Whether it reads how a float was rounded.
-    :ivar test: Whether it is 1 where its name holds, and NaN elsewhere.
+    Attributes:
+        opaque: Whether its name alone says little about the outputs that score high.
+        low_bits: Whether it reads how a float was rounded.
+        test: Whether it is 1 where its name holds, and NaN elsewhere.
     """
 
     name: str

@@ -33,8 +33,9 @@ class Rows:
     values are far beyond the others, missing, NaN, infinite or never seen before, as far as each
     column's type allows.
 
-    :param values: For some columns, the only extreme values to try. Give them where the claim
-        covers only a public range or list, as in `{"age": [0, 120]}`.
+    Attributes:
+        values: For some columns, the only extreme values to try. Give them where the claim covers
+            only a public range or list, as in `{"age": [0, 120]}`.
     """
 
     values: Mapping[Any, Sequence[object]] | None = attrs.field(default=None, kw_only=True)
@@ -46,9 +47,10 @@ class Groups:
 
     The search tries what `Rows` does, and also users with very many rows, alike or varied.
 
-    :param column: The column that names the user.
-    :param values: For some columns, the only extreme values to try, as for `Rows`.
-    :param max_rows: How many rows the heaviest user that is added has.
+    Attributes:
+        column: The column that names the user.
+        values: For some columns, the only extreme values to try, as for `Rows`.
+        max_rows: How many rows the heaviest user that is added has.
     """
 
     column: Hashable

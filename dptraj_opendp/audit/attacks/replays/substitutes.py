@@ -18,7 +18,7 @@ import numpy as np
 from opendp.core import measurement_invoke
 from opendp.mod import Measurement
 
-from dptraj_opendp.audit.tool.tape import NoiseDraw, NoiseInterceptor, intercepted, replaced
+from dptraj_opendp.audit.tool.interceptor import NoiseDraw, NoiseInterceptor, intercepted, replaced
 from dptraj_opendp.core.data import rasterize
 from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.measurements import noise

@@ -91,10 +91,11 @@ class NoiseDraw:
 class NoiseInterceptor:
     """An interceptor notes each draw of noise, and can answer it from an earlier recording.
 
-    :ivar recording: The draws that are being replayed, or None while new noise is drawn.
-    :ivar draws: The draws of the current run.
-    :ivar divergence: How the current run's last query differed from the recorded one, if it did.
-    :ivar active: Whether it still intercepts. Afterwards, all noise is real and is not noted.
+    Attributes:
+        recording: The draws that are being replayed, or None while new noise is drawn.
+        draws: The draws of the current run.
+        divergence: How the current run's last query differed from the recorded one, if it did.
+        active: Whether it still intercepts. Afterwards, all noise is real and is not noted.
     """
 
     recording: Sequence[NoiseDraw] | None = None
