@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from typing import Final, TypeVar, cast
 
 import attrs
@@ -64,7 +64,11 @@ def trajectories_domain(unit: Unit = "trajectory") -> Domain:
     require_features()
     if unit not in ("trajectory", "user"):
         raise InvalidArgument(f"unit must be 'trajectory' or 'user', not {unit!r}")
+    return _trajectories_domain(unit)
 
+
+@cache  # Every step compares its domain with this one, and OpenDP is slow to build one.
+def _trajectories_domain(unit: Unit) -> Domain:
     def member(data: object) -> bool:
         return not _splits_users(data, unit) and _member(None, data)
 

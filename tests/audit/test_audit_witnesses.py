@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import dptraj_opendp as dt
 from dptraj_opendp.audit import audit_game, audit_replay, audit_sensitivity
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.audit.tool.replay import record, replay
 from dptraj_opendp.audit.tool.interceptor import intercepted
+from dptraj_opendp.audit.tool.replay import record, replay
 from dptraj_opendp.audit.tool.witnesses import shrink, shrink_pair
 
 NUMBER = dp.atom_domain(T=int), dp.absolute_distance(T=int)

@@ -19,8 +19,8 @@ from dptraj_opendp.audit.attacks.running import coverage
 from dptraj_opendp.audit.attacks.subject import CITY, SPLIT_GAP, Arguments
 from dptraj_opendp.audit.results import Check
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.audit.tool.replay import ReplayResult, record, replay, summarize
 from dptraj_opendp.audit.tool.interceptor import NoiseInterceptor
+from dptraj_opendp.audit.tool.replay import ReplayResult, record, replay, summarize
 from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.releases import flow
 from dptraj_opendp.releases.plan import Plan

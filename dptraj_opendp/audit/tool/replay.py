@@ -20,8 +20,8 @@ from dptraj_opendp.audit.results import SYMBOLS, Check, Witness, recorded
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.claims import Mechanism, call, claim_of
 from dptraj_opendp.audit.tool.distances import fingerprint
-from dptraj_opendp.audit.tool.search.neighbours import admits
 from dptraj_opendp.audit.tool.interceptor import NoiseDraw, NoiseInterceptor, intercepted
+from dptraj_opendp.audit.tool.search.neighbours import admits
 from dptraj_opendp.audit.tool.witnesses import Pair, brief, difference, last_line, shrink_pair
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
 from dptraj_opendp.core.ledger import Ledger

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import closing
-from functools import partial
+from functools import cache, partial
 from typing import Final
 
 from opendp.combinators import make_fully_adaptive_composition, make_privacy_filter
@@ -151,9 +151,9 @@ class Execution:
             self._kept[name] = kept
             return kept[2]
 
-        return transformation(
-            step.input_space, step.output_space, function, partial(stability, step)
-        )
+        # The filter evaluates the map of every earlier query again with each new one.
+        stability_map = cache(partial(stability, step))
+        return transformation(step.input_space, step.output_space, function, stability_map)
 
     def close(self) -> None:
         """Free the paths and vectors that were cached from the private data."""

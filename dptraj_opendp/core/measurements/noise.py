@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache, partial
 from typing import Final
 
 import numpy as np
@@ -34,7 +35,7 @@ def make_noise(input_domain: Domain, input_metric: Metric, scale: float) -> Meas
         (input_domain, input_metric),
         sampler.output_measure,
         lambda counts: draw(sampler, np.array(counts, dtype=np.int64)),
-        lambda d_in: measurement_map(sampler, d_in),
+        cache(partial(measurement_map, sampler)),  # A filter asks again with each later query.
     )
 
 

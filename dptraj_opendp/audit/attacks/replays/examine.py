@@ -43,8 +43,8 @@ from dptraj_opendp.audit.attacks.replays.sequences import DataSequence, spread_o
 from dptraj_opendp.audit.attacks.subject import Arguments
 from dptraj_opendp.audit.results import Check, figure
 from dptraj_opendp.audit.tool.bounds import Claim
-from dptraj_opendp.audit.tool.replay import ROUNDING, ReplayResult, record, replay, summarize
 from dptraj_opendp.audit.tool.interceptor import NoiseDraw
+from dptraj_opendp.audit.tool.replay import ROUNDING, ReplayResult, record, replay, summarize
 from dptraj_opendp.audit.tool.witnesses import last_line
 from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.measurements import noise
