@@ -6,6 +6,7 @@
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import click
@@ -70,6 +71,18 @@ def lost(released, today):
 
 def test_nothing_that_was_released_is_lost():
     assert lost(json.loads(STORED.read_text("utf-8")), interface()) == []
+
+
+def test_every_public_function_documents_each_of_its_arguments():
+    undocumented = [
+        f"{name}({argument})"
+        for module in map(importlib.import_module, MODULES)
+        for name in module.__all__
+        if inspect.isfunction(function := getattr(module, name))
+        for argument in inspect.signature(function).parameters
+        if not re.search(rf"(?m)^    \**{argument}: ", inspect.getdoc(function))
+    ]
+    assert undocumented == []
 
 
 @pytest.mark.parametrize(
