@@ -27,6 +27,13 @@ class ClippedLines(NamedTuple):
     y: Floats
 
 
+def count_unplaced(shapes: NDArray[np.object_], lines: ClippedLines) -> int:
+    """Count the geometries that have no part among `lines`, and lack some or all coordinates."""
+    with np.errstate(invalid="ignore"):
+        unplaced = shapely.is_empty(shapes) | ~np.isfinite(shapely.length(shapes))
+    return int(np.delete(unplaced, lines.source).sum())
+
+
 def lines_in(shapes: NDArray[np.object_], to_degrees: Any, box: Box) -> ClippedLines:
     """Return the parts of the lines among shapely geometries that lie in the box.
 

@@ -33,6 +33,10 @@ MAX_BYTES: Final = 16 * 2**30
 MAX_FEATURES: Final = 2_000_000
 """A file that GDAL reads may have at most this many features in the box."""
 _BATCH: Final = 2**15
+"""A batch has this many features. A file with no more is read whole, and not through its index.
+
+A search by bounds would skip the lines that lack coordinates, so that they could not be counted.
+"""
 _ROAD_LAYER: Final = re.compile(r"road|street|edge|highway|^lines$", re.IGNORECASE)
 _OSM_SETTINGS: Final = f"""closed_ways_are_polygons=highway=platform
 report_all_nodes=yes
@@ -82,14 +86,15 @@ def from_frame(frame: Any, box: Box) -> Iterator[RoadBatch]:
 
 
 def from_parquet(source: Source, box: Box) -> Iterator[RoadBatch]:
-    """Yield a GeoParquet file's features. If it records their bounds, far ones are skipped."""
+    """Yield a GeoParquet file's features. A large one with their bounds skips far ones."""
     table = ParquetTable(source)
     if (geometry := table.geometry) is None:
         raise InvalidInput("it is Parquet without geometry: save the roads as GeoParquet")
     file, column = pyarrow.dataset.dataset(source.path, format="parquet"), table.about
     to_degrees, bounds = _projection(table.systems[geometry], box)
     near = None
-    if bounds and (covering := column.get("covering", {}).get("bbox")):
+    covering = column.get("covering", {}).get("bbox")
+    if bounds and covering and file.count_rows() > _BATCH:
         sides = ("xmin", "ymin", "xmax", "ymax")
         west, south, east, north = (pyarrow.dataset.field(*covering[side]) for side in sides)
         near = (east >= bounds[0]) & (north >= bounds[1])
@@ -193,6 +198,9 @@ def _through_gdal(
     """Yield the features of a layer that lie near the box. `options` go to pyogrio."""
     about = gdal.describe(file, layer)
     to_degrees, bounds = _projection(about["crs"], box)
+    # GDAL parses all of a GeoJSON file anyway, so a search by bounds would only save memory.
+    few = MAX_FEATURES if about["driver"] == "GeoJSON" else min(_BATCH, MAX_FEATURES)
+    bounds = None if 0 <= about["features"] <= few else bounds
     # The options for OpenStreetMap choose its columns themselves.
     names = None if options else [name for name in about["fields"] if column_name(name) in TAGS]
     # GDAL's stream of Arrow batches would end at a damaged block as if the file ended there.

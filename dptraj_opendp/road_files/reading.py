@@ -32,6 +32,9 @@ MAX_VERTICES: Final = 4_000_000
 _LEAST: Final = 1e-3
 """All roads together must be at least this long, as a share of the box's side."""
 
+_UNPLACED: Final = "whose coordinates are missing"
+"""Lines with null or NaN coordinates are counted for this reason, as they may be in the box."""
+
 _EXTRA: Final = ("numba", "pyarrow", "pyogrio", "pyproj", "shapely")
 
 
@@ -88,7 +91,8 @@ def _gather(batches: Iterator[RoadBatch], box: Box, mode: TravelMode) -> Roads:
                 f"those in the box are past the limit of {MAX_VERTICES:,} vertices: "
                 "leave out minor roads, or choose a smaller box"
             )
-    if not (in_box := sum(map(len, tables)) + left_out.total()):
+    in_box = sum(map(len, tables)) + left_out.total()
+    if in_box == left_out[_UNPLACED]:
         raise InvalidInput(
             f"it has no line in the box {box}: check that it holds roads as lines, "
             "that they cover this area, and that it names its coordinate system"
@@ -133,11 +137,13 @@ def _usable_lines(
     A one-way line is turned to run in its direction of travel. The other lines are counted in
     `left_out`, by the reason why they cannot be used.
     """
-    from dptraj_opendp.road_files.clipping import lines_in
+    from dptraj_opendp.road_files.clipping import count_unplaced, lines_in
 
     lines = lines_in(batch.shapes, batch.to_degrees, box)
     table = interpret(batch.tags[lines.source], mode).with_columns(size=lines.sizes)
     left_out.update(table["left_out"].drop_nulls())
+    if unplaced := count_unplaced(batch.shapes, lines):
+        left_out[_UNPLACED] += unplaced
     usable = table["left_out"].is_null().to_numpy()
     table, sizes = table.filter(usable), lines.sizes[usable]
     first = offsets_of(lines.sizes)[:-1][usable]
@@ -155,8 +161,7 @@ def _separate_nodes(
     Ways on one level are taken to share a node. Where all are on one level, only those that end
     there are.
     """
-    wrapped = np.where(x > 180, x - 360, x)
-    at = np.flatnonzero(np.isin(np.round(wrapped + 1j * y, 7), np.round(coincident, 7)))
+    at = np.flatnonzero(np.isin(np.round(box.wrap(x) + 1j * y, 7), np.round(coincident, 7)))
     line = np.searchsorted(offsets, at, "right") - 1
     passing = np.where((at > offsets[line]) & (at < offsets[line + 1] - 1), line, -1)
     vertices = pl.DataFrame({"x": x[at], "y": y[at], "level": levels[line], "passing": passing})

@@ -276,6 +276,28 @@ def test_a_feature_that_gdal_skips_for_its_type_is_warned_of(tmp_path, caplog, k
     assert ('1 features seem to lack "type"' in caplog.text) != whole
 
 
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("name", ["a.geojson", "a.gpkg", "a.parquet", "covered.parquet", "frame"])
+def test_lines_without_coordinates_are_counted_as_left_out(tmp_path, caplog, name):
+    gap = (np.nan, np.nan)
+    drawn = [WAYS[0][0], [gap, gap], [(9.01, 48.01), gap], [gap, *WAYS[2][0]], WAYS[4][0]]
+    roads = gpd.GeoDataFrame(geometry=[*map(shapely.LineString, drawn), None], crs=4326)
+    source = roads if name == "frame" else tmp_path / name
+    if name == "a.geojson":
+        shapes = ({"type": "LineString", "coordinates": c} for c in [*drawn, [[None, None]] * 2])
+        features = [{"type": "Feature", "properties": {}, "geometry": shape} for shape in shapes]
+        source.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    elif name == "a.gpkg":
+        roads.to_file(source)
+    elif name != "frame":
+        roads.to_parquet(source, write_covering_bbox=name == "covered.parquet")
+    assert lines(read_roads(source, BOX)) == [WAYS[0][0], WAYS[2][0]]
+    assert "3 of the 5 lines in the box" in caplog.text
+    assert "3 whose coordinates are missing" in caplog.text
+    with pytest.raises(InvalidInput, match="no line in the box"):
+        read_roads(source, Box(0, 0, 1, 1))
+
+
 def test_threads_leave_gdals_temporary_folder_as_it_was(tmp_path):
     write_pbf(WAYS, path := tmp_path / "a.osm.pbf")
     before = pyogrio.get_gdal_config_option("CPL_TMPDIR")
