@@ -27,8 +27,8 @@ def convert(inputs: Inputs, options: ReadOptions, box: Box | None, path: StrPath
     if Path(path).suffix.lower() != ".parquet":
         raise InvalidArgument(f"--convert writes Parquet: end the name {path} with .parquet")
     check_output(path, inputs)
-    reader = InputReader(options, box)
-    shards, seen = reader.shards(reader.files(inputs), keep_times=True), reader.context.statistics
+    reader = InputReader(options, box, keep_times=True)
+    shards, seen = reader.shards(reader.files(inputs)), reader.context.statistics
     repeats = seen.row_ids.full or seen.row_ids.count() > 0
     distinct = len(seen.scopes) < 2 and reader.context.schema.same_ids == "merge" and not repeats
     write((_point_table(trips, _ids(keys, distinct)) for trips, keys in shards), path)

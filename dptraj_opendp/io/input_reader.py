@@ -54,25 +54,27 @@ class InputReader:
     """This makes one pass over an input: it finds its files, parses them and shards the points.
 
     A schema among the `options` serves every file, and without one each file's is guessed. A planar
-    `box` makes the coordinates planar.
+    `box` makes the coordinates planar. `by_user` keeps all of a user's trajectories in one shard,
+    and `keep_times` keeps the time of each point.
 
     Attributes:
         schema: This is the schema that was given, if any.
-        first_schema: This maps the first schema that was guessed to the name of its file.
+        schemas: This maps each schema, given or guessed, to the name of its first file.
         context: All files share this context's notes, dates and statistics.
     """
 
-    def __init__(self, options: ReadOptions, box: Box | None = None) -> None:
-        self.schema = options.schema
+    def __init__(
+        self, options: ReadOptions, box: Box | None, by_user: bool = False, keep_times: bool = False
+    ) -> None:
+        self.schema, self.by_user, self.keep_times = options.schema, by_user, keep_times
         if box is not None and box.planar and self.schema is not None:
             self.schema = attrs.evolve(self.schema, planar=True).checked()
         elif box is not None and box.planar:
             options = attrs.evolve(options, planar=True)
         common, guessed = self.schema or from_options(options), self.schema is None
-        self.options, self.first_schema = options, dict[Schema, str]()
-        self.context = self._last = ReadContext(common, statistics=Statistics(box), guessed=guessed)
+        self.options, self.schemas = options, {} if guessed else {common: ""}
+        self.context = ReadContext(common, statistics=Statistics(box), guessed=guessed)
         self.opener = (GuessingOpener if guessed else Opener)(self.context, common.file_is_record)
-        self._describe(self.schema)
 
     def table(self, table: object) -> Iterator[Task]:
         """Yield the parsing tasks of a table in memory, and guess its schema if none is given."""
@@ -114,7 +116,7 @@ class InputReader:
                 jobs = READERS[schema.format](source, context) if source.head else ()
                 yield from tasks_of(source, number, jobs, context)
         self._pass_over(unlocated, suffixes)
-        if self.schema is None and not self.first_schema:
+        if not self.schemas:
             with errors_of(name):
                 raise InvalidInput("the file is empty: export it again")
 
@@ -138,37 +140,31 @@ class InputReader:
             yield job.parse([job.chunk], self.context)
 
     def shards(
-        self,
-        tasks: Iterable[Task],
-        *,
-        by_user: bool = False,
-        keep_times: bool = False,
-        memory: int = DEFAULT_MEMORY,
+        self, tasks: Iterable[Task], memory: int = DEFAULT_MEMORY
     ) -> Iterator[tuple[Trajectories, pl.DataFrame]]:
         """Run all tasks, and return an iterator of each shard with its trajectories' keys."""
         context, dates = self.context, self.context.dates
         labeller = Labeller(self.opener, (self.schema or self.options).same_ids)
-        sharder = Sharder(labeller.label(tasks), by_user=by_user, memory=memory)
-        dates.settle(context.notes, gaps_matter=keep_times)
-        users, times = "user" in context.notes.columns, keep_times and context.statistics.timed
+        sharder = Sharder(labeller.label(tasks), by_user=self.by_user, memory=memory)
+        dates.settle(context.notes, gaps_matter=self.keep_times)
+        users, times = "user" in self.columns(), self.keep_times and context.statistics.timed
         loaders: list[Loader] = [partial(dates.resolve, load) for load in sharder.shards()]
         return Finisher(context, users, times, is_planar(context)).all(loaders)
 
     def report(self, *, times_wanted: bool = False) -> Report:
         """Return the report, once every shard has been taken."""
-        return self.context.statistics.report(self.context, times_wanted=times_wanted)
+        return self.context.statistics.report(self.context, self.columns(), times_wanted)
+
+    def columns(self) -> dict[str, str]:
+        """Return the column that served each role. Those of several files are joined by commas."""
+        found: dict[str, dict[str, None]] = {}
+        for schema in self.schemas:
+            for role, name in (attrs.asdict(schema.columns) | {"user": schema.user_source}).items():
+                if name is not None:
+                    found.setdefault(role, {})[name] = None
+        return {role: ", ".join(names) for role, names in found.items()}
 
     def _context(self, schema: Schema, name: str) -> ReadContext:
-        """Return the context for the file `name`. Files in a row with one schema share one."""
-        if self._last.schema is not schema:
-            self.first_schema = self.first_schema or {schema: name}
-            self._describe(schema)
-            self._last = attrs.evolve(self.context, schema=schema)
-        return self._last
-
-    def _describe(self, schema: Schema | None) -> None:
-        """Note for the report which column serves each role under a schema."""
-        roles = attrs.asdict(schema.columns) | {"user": schema.user_source} if schema else {}
-        for role, name in roles.items():
-            if name is not None:
-                self.context.notes.column(role, name)
+        """Note that the file `name` is read under this schema, and return the context for it."""
+        self.schemas.setdefault(schema, name)
+        return attrs.evolve(self.context, schema=schema)

@@ -61,9 +61,9 @@ def read(
         InvalidInput: A file cannot be read, or something about it cannot be guessed.
     """
     check_users(options, by_user)
-    reader = InputReader(options, box)
+    reader = InputReader(options, box, by_user, keep_times)
     if reader.schema is None or starts_at(reader.schema, by_user=by_user) == "records":
-        return _assembled(reader, reader.files(inputs), by_user, keep_times, memory)
+        return _assembled(reader, reader.files(inputs), memory)
     context = jobs.Context(reader.schema, reporter=reader.context.tell)
     data = read_files(
         inputs, context, reader.pieces, by_user=by_user, keep_times=keep_times, memory=memory
@@ -97,8 +97,8 @@ def from_table(
         InvalidInput: The table's columns cannot be recognised or read.
     """
     check_users(options, by_user)
-    reader = InputReader(options, box)
-    return _assembled(reader, reader.table(table), by_user, keep_times, DEFAULT_MEMORY)
+    reader = InputReader(options, box, by_user, keep_times)
+    return _assembled(reader, reader.table(table), DEFAULT_MEMORY)
 
 
 def check_users(options: ReadOptions, by_user: bool) -> None:
@@ -110,11 +110,9 @@ def check_users(options: ReadOptions, by_user: bool) -> None:
         )
 
 
-def _assembled(
-    reader: InputReader, tasks: Iterable[Task], by_user: bool, keep_times: bool, memory: int
-) -> Reading:
+def _assembled(reader: InputReader, tasks: Iterable[Task], memory: int) -> Reading:
     """Run the parsing tasks, and gather their shards and their report into a `Reading`."""
-    shards = reader.shards(tasks, by_user=by_user, keep_times=keep_times, memory=memory)
-    whole_users = by_user or "user" not in reader.context.notes.columns
+    shards = reader.shards(tasks, memory)
+    whole_users = reader.by_user or "user" not in reader.columns()
     data = LocalShards((trips for trips, _ in shards), whole_users=whole_users, memory=memory)
-    return Reading(data, reader.report(times_wanted=keep_times))
+    return Reading(data, reader.report(times_wanted=reader.keep_times))

@@ -74,7 +74,6 @@ class Notes:
         self.guesses: dict[str, None] = {}
         self.line_breaks = False
         self.geometry_formats: set[str] = set()
-        self._columns: dict[str, dict[str, None]] = {}
         self._warnings: dict[str, tuple[int, object]] = {}
         self._lock = threading.Lock()
 
@@ -82,11 +81,6 @@ class Notes:
         """Record a guess, and the option with which the owner can replace it."""
         with self._lock:
             self.guesses[f"{text} ({option})"] = None
-
-    def column(self, role: str, name: str) -> None:
-        """Record that the column `name` serves `role`."""
-        with self._lock:
-            self._columns.setdefault(role, {})[name] = None
 
     def drop(self, reason: str, count: SupportsInt) -> None:
         """Count things that were left out for this reason."""
@@ -104,11 +98,6 @@ class Notes:
             with self._lock:
                 before, first = self._warnings.get(text, (0, example))
                 self._warnings[text] = before + int(count), first
-
-    @property
-    def columns(self) -> dict[str, str]:
-        """Return the names of the columns that served each role, joined by commas."""
-        return {role: ", ".join(names) for role, names in self._columns.items()}
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -139,21 +139,21 @@ class Statistics:
                 self._ids.add(hashes.to_numpy())
             self._counts.update(counts)
 
-    def report(self, context: ReadContext, *, times_wanted: bool) -> Report:
-        """Return the report, once every shard is finished."""
+    def report(self, context: ReadContext, columns: dict[str, str], times_wanted: bool) -> Report:
+        """Return the report, with each role's `columns`, once every shard is finished."""
         notes, counts, boxed = context.notes, self._counts, self.box is not None
         self._warn(notes, times_wanted)
         users = pl.Series(np.concatenate(self._users)).n_unique()
         return Report(
             trajectories=counts["trajectories"],
             points=counts["points"],
-            users=users if "user" in notes.columns else None,
-            user_column=notes.columns.get("user"),
+            users=users if "user" in columns else None,
+            user_column=columns.get("user"),
             trajectories_in_box=counts["in box"] if boxed else None,
             points_in_box=counts["points in box"] if boxed else None,
             planar=is_planar(context),
             formats=dict(notes.formats),
-            columns=notes.columns,
+            columns=columns,
             guesses=tuple(notes.guesses if context.guessed else ()),
             dropped=dict(sorted(notes.dropped.items())),
             warnings=notes.warnings,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import attrs
@@ -36,7 +37,7 @@ def guess_schema(data: object, options: ReadOptions = DEFAULT_OPTIONS) -> Schema
         InvalidArgument: `data` is neither paths nor a table.
         InvalidInput: The input cannot be read, or its files need different schemas.
     """
-    return _draft(data, options)[0]
+    return _draft(data, options, None)[0]
 
 
 def save_draft(
@@ -46,9 +47,7 @@ def save_draft(
 
     The report is of the input as read under the schema, with the guesses that led to the schema.
     """
-    if box is not None and box.planar and options.schema is None:
-        options = attrs.evolve(options, planar=True)
-    schema, guessed = _draft(inputs, options)
+    schema, guessed = _draft(inputs, options, box)
     report = read(inputs, options := ReadOptions(schema=schema), box=box).report
     schema.save(path)
     warnings = dict.fromkeys((*guessed.warnings, *report.warnings))
@@ -57,15 +56,15 @@ def save_draft(
     return options, attrs.evolve(report, guesses=guessed.guesses, warnings=tuple(warnings))
 
 
-def _draft(data: object, options: ReadOptions) -> tuple[Schema, Report]:
+def _draft(data: object, options: ReadOptions, box: Box | None) -> tuple[Schema, Report]:
     """Return the drafted schema, and the report of the reading that it was guessed from."""
-    reader = InputReader(options)
+    reader = InputReader(options, box)
     paths = data if isinstance(data, str | os.PathLike | list | tuple) else None
     deque(reader.shards(reader.table(data) if paths is None else reader.files(paths)), maxlen=0)
     report, notes = reader.report(), reader.context.notes
     if options.schema is not None:
         return options.schema, report
-    schema = _merged(reader.context.statistics.schemas or reader.first_schema)
+    schema = _merged(reader.context.statistics.schemas or dict(islice(reader.schemas.items(), 1)))
     one_unit_a_file = (
         schema.format in ("gpx", "plt")
         or schema.user_from is not None

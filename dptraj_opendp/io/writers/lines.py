@@ -40,6 +40,12 @@ def has_times(points: pl.DataFrame) -> bool:
     return isinstance(points.schema.get("timestamp"), pl.Datetime)
 
 
+def time_span(points: pl.DataFrame) -> list[pl.Expr]:
+    """Return the aggregations for a trajectory's first and last time, if the points have times."""
+    span = [TIME.first().alias("start_time"), TIME.last().alias("end_time")]
+    return span if has_times(points) else []
+
+
 def epoch_seconds(points: pl.DataFrame) -> pl.Series:
     """Return each point's time in seconds since 1970, with at most three decimals."""
     # polars would multiply by 0.001, whose stray digits kepler.gl does not take for a time.
@@ -119,13 +125,11 @@ def _pieces(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
 
 def _features(points: pl.DataFrame, multi: bool) -> pl.DataFrame:
     """Return a row for each trajectory, with its line as WKB. A lone point is repeated."""
-    about = [(pl.len().cast(pl.Int64) - 2 * RESUMES.sum().cast(pl.Int64)).alias("points")]
-    if timed := has_times(points):
-        about += [TIME.first().alias("start_time"), TIME.last().alias("end_time")]
-    table = points.group_by(ID, maintain_order=True).agg(about)
+    count = pl.len().cast(pl.Int64) - 2 * RESUMES.sum().cast(pl.Int64)
+    table = points.group_by(ID, maintain_order=True).agg(count.alias("points"), *time_span(points))
     lone = points.select(FIRST & LAST).to_series().to_numpy()
     points = points[np.repeat(np.arange(points.height), 1 + lone)]
-    if timed:
+    if has_times(points):
         times = points.select(ID, times=epoch_seconds(points))
         lists = times.group_by(ID, maintain_order=True).agg("times")
         table = table.with_columns(lists["times"])

@@ -12,7 +12,7 @@ import polars as pl
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.io.extras import if_missing
 from dptraj_opendp.io.parse.typed.frames import is_a
-from dptraj_opendp.io.writers.lines import FIRST, ID, LAST, TIME, cut, has_times, shapes
+from dptraj_opendp.io.writers.lines import ID, TIME, cut, has_times, shapes, time_span
 
 Table = TypeVar("Table")
 
@@ -87,10 +87,7 @@ def to_geopandas(table: object, *, lines: bool = False, crs: object = "EPSG:4326
         points = geopandas.points_from_xy(result["lon"].to_numpy(), result["lat"].to_numpy())
         return geopandas.GeoDataFrame(_to_pandas(result), geometry=points, crs=crs)
     result = _at_least_two_points(result)
-    trips = result.filter(FIRST).select(ID)
-    if has_times(result):
-        start, end = (result.filter(edge)["timestamp"] for edge in (FIRST, LAST))
-        trips = trips.with_columns(start_time=start, end_time=end)
+    trips = result.group_by(ID, maintain_order=True).agg(time_span(result))
     in_degrees = crs is not None and _library("pyproj").CRS(crs).is_geographic
     geometry = shapes(cut(result) if in_degrees else result.with_columns(resumes=False))
     return geopandas.GeoDataFrame(_to_pandas(trips), geometry=geometry, crs=crs)
