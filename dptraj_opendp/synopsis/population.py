@@ -6,6 +6,7 @@ answers stand for fewer trips than the data has. This module undoes that, from t
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Final, NamedTuple
@@ -70,18 +71,24 @@ def norms_by_rank(answer: Answer) -> tuple[float, Floats]:
     """Estimate the number of units in a histogram of norms, and the norm at each rank, in trips."""
     query = answer.query
     assert isinstance(query, Norms)
-    values, noise = answer.values, answer.deviation
+    return _ranked(tuple(answer.values), tuple(query.edges), answer.deviation, query.euclidean)
+
+
+@functools.lru_cache(maxsize=64)
+def _ranked(
+    counts: tuple[float, ...], edges: tuple[int, ...], noise: float, gaussian: bool
+) -> tuple[float, Floats]:
+    """Smooth a noisy histogram of norms, once for the many estimates that rest on it."""
+    values, size = np.array(counts), len(counts)
     # A spike of noise far out would stand for a great many trips, so the histogram is cut off just
     # above the last bucket that is clear by itself, or that continues one which is.
-    clear = values > spike_threshold(query.size, query.euclidean) * noise
-    last = int(np.flatnonzero(clear)[-1]) if clear.any() else query.size // 4
-    while last + 1 < query.size and values[last + 1] > _CONTINUES * noise:
+    clear = values > spike_threshold(size, gaussian) * noise
+    last = int(np.flatnonzero(clear)[-1]) if clear.any() else size // 4
+    while last + 1 < size and values[last + 1] > _CONTINUES * noise:
         last += 1
-    values = np.where(np.arange(query.size) > last + 1, 0.0, values)[: last + 1 + _BEYOND]
-    edges = query.edges[: len(values) - 1]
-    spread = Distribution.of(
-        edges, smooth(values, noise, [bucket_width(query.edges)], cut_off=True)
-    )
+    values = np.where(np.arange(size) > last + 1, 0.0, values)[: last + 1 + _BEYOND]
+    smoothed = smooth(values, noise, [bucket_width(np.array(edges))], cut_off=True)
+    spread = Distribution.of(np.array(edges[: len(values) - 1]), smoothed)
     return spread.size, spread.quantile(_RANKS) / ONE_TRIP
 
 

@@ -1,6 +1,7 @@
 """Protecting whole users by weighing heavy ones down and clipping each user's vector."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import opendp.prelude as dp
@@ -226,3 +227,10 @@ def test_the_command_suggests_a_delta_and_describe_shows_the_population(city, tm
     assert 0 < facts["population"]["weight_given_up"] < 1
     assert any("weak signal" in caution for caution in facts["cautions"])
     assert "weight given up" in dptraj("describe", saved).out
+
+
+def test_many_estimates_of_one_population_smooth_its_histogram_once(monkeypatch):
+    synopsis = dt.load_synopsis(Path(__file__).parents[1] / "stored/v3_users_detail_times.synopsis")
+    first = estimate_population(synopsis.answers)
+    monkeypatch.setattr("dptraj_opendp.synopsis.population.smooth", None)
+    assert estimate_population(synopsis.answers).trips == first.trips
