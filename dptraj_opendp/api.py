@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import datetime
-import warnings
 from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
+import attrs
 import polars as pl
 
 from dptraj_opendp import io
@@ -116,6 +116,9 @@ def synthesize(
         InvalidInput: The table or the budget cannot be read.
         BudgetExceeded: The budget has too little left. The table was not read.
     """
+    arguments = locals()  # Each field of a plan is the argument of the same name.
+    settings = {name: arguments[name] for name in attrs.fields_dict(Plan)}
+    settings["method"] = as_method(method, order)
     sampling = SamplingOptions(
         seed=seed,
         max_length=max_length,
@@ -124,34 +127,16 @@ def synthesize(
         point_interval=point_interval,
     )
     check_sampling(size, sampling, times)
-    settings: dict[str, Any] = {
-        "box": box,
-        "epsilon": epsilon,
-        "delta": delta,
-        "rho": rho,
-        "grid": grid,
-        "method": as_method(method, order),
-        "max_trips_per_user": max_trips_per_user,
-        "privacy_unit": privacy_unit,
-        "split_gap": split_gap,
-        "detail": detail,
-        "times": times,
-        "timezone": timezone,
-        "label": label,
-        "period": period,
-    }
     spend = None if budget is None else Spend.of(budget, **settings)
     plan = Plan(**settings) if spend is None else spend.plan
     routing = Routing.prepare(plan.box, roads, travel_mode, street_volumes)
     source, reporter = InMemory(table, options or io.ReadOptions()), Reporter()
-    if spend is None:
-        synopsis = run(plan, source, reporter)
-    else:
-        synopsis = spend.stored or spend.run(source, reporter)
+    synopsis = run(plan, source, reporter) if spend is None else spend.run(source, reporter)
+    if spend is not None:
         spend.store(synopsis)
     for caution in filter(None, (large_delta(synopsis), cut_durations(synopsis))):
         reporter.warn(caution)
     if weakness := weak_signal(synopsis):
-        warnings.warn(weakness, WeakSignalWarning, stacklevel=2)
+        reporter.warn(weakness, WeakSignalWarning)
     synthetic = pl.concat(routing.batches(synopsis, size, **sampling))
     return Synthesis(io.like(synthetic, table, planar=plan.box.planar), synopsis)

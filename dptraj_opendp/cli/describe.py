@@ -42,6 +42,7 @@ def describe(synopses: Sequence[str], as_json: bool, markdown: bool, delta: floa
 @click.group()
 def budget() -> None:
     """Keep one privacy budget for many releases."""
+    common.enable_opendp()
 
 
 @budget.command()
@@ -56,7 +57,6 @@ def create(path: str, **terms: Any) -> None:
     from dptraj_opendp.releases.budget import Budget
     from dptraj_opendp.review.text import budget_lines
 
-    common.enable_opendp()
     click.echo("\n".join([f"Created {path}", *budget_lines(Budget.create(path, **terms).status())]))
 
 
@@ -72,7 +72,6 @@ def show(context: click.Context, path: str, as_json: bool, markdown: bool) -> No
     from dptraj_opendp.releases.budget import Budget
     from dptraj_opendp.review.text import budget_lines
 
-    common.enable_opendp()
     status = Budget(path).status()
     if markdown:
         context.invoke(describe, synopses=[path], as_json=as_json, markdown=True)

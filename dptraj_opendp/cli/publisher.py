@@ -29,10 +29,6 @@ from dptraj_opendp.synopsis.value import Synopsis
 class Terminal(Reporter):
     """This reports a release's progress on standard error, where the library would warn."""
 
-    def option(self, name: str) -> str:
-        """Spell a parameter's name as its flag."""
-        return "--" + name.replace("_", "-")
-
     def working(self) -> AbstractContextManager[None]:
         """Show a progress bar during a stretch of work."""
         return progress_bar()
@@ -52,15 +48,17 @@ class Terminal(Reporter):
 
 def show_plan(plan: Plan, spend: Spend | None) -> None:
     """Print what a run would do, what it would cost, and what a budget would have left."""
-    fields = attrs.asdict(plan, recurse=False, filter=lambda _, value: value not in (None, False))
-    charge = amount({name: fields.pop(name, None) for name in ("epsilon", "delta", "rho")})
-    fields |= {"privacy_unit": "user" if plan.by_user else "trajectory", "charge": charge}
+    fields = attrs.asdict(plan, recurse=False) | attrs.asdict(plan.method)
+    fields["method"] = plan.method.name
+    fields["privacy_unit"] = "user" if plan.by_user else "trajectory"
+    fields["charge"] = amount({name: fields.pop(name) for name in ("epsilon", "delta", "rho")})
     if spend is not None:
-        terms, new = spend.account.terms, [spend.loss] * (spend.stored is None)
-        charge = amount(amounts(terms, spend.loss)) if new else "nothing: its synopsis is stored"
-        left = amounts(terms, max(terms.total - spend.account.spent(*new), 0.0))
+        account, terms = spend.account, spend.account.terms
+        new = [] if spend.stored else [account.quote(plan.measurement(), 1)]
+        charge = amount(amounts(terms, *new)) if new else "nothing: its synopsis is stored"
+        left = amounts(terms, max(terms.total - account.spent(*new), 0.0))
         fields |= {"charge": charge, "left after it": amount(left, round_up=False)}
-    rows = [(name.replace("_", " "), str(value)) for name, value in fields.items()]
+    rows = [(name.replace("_", " "), str(value)) for name, value in fields.items() if value]
     click.echo("\n".join(["Dry run: no data was read, and nothing was spent.", *aligned(rows)]))
 
 

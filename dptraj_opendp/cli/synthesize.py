@@ -129,10 +129,7 @@ def synthesize(
         show_plan(plan, spend)
         return
     advise(plan, spend, save_synopsis, labelled=bool(options["label"] or options["period"]))
-    if spend is None:
-        synopsis = run(plan, source, Terminal())
-    else:
-        synopsis = spend.stored or spend.run(source, Terminal())
+    synopsis = run(plan, source, Terminal()) if spend is None else spend.run(source, Terminal())
     with saved(synopsis, save_synopsis, output, spend):
         warn(large_delta(synopsis))
         write_sample(synopsis, output, routing, **sampling)

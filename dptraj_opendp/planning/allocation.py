@@ -144,6 +144,5 @@ def split_budget(signal: float, detail: bool, times: Period | None, clipped: boo
     if times == "week":
         for name in ("start times", "destination times"):
             extras[name] *= 1.5  # It has seven times the counts.
-    return Shares(
-        1 - sum(extras.values()), extras, at_signal(_BESIDE_MAPS) if detail else FITTED_SHARES
-    )
+    fitted = at_signal(_BESIDE_MAPS) if detail else FITTED_SHARES
+    return Shares(1 - sum(extras.values()), extras, fitted)

@@ -14,16 +14,9 @@ from dptraj_opendp.core.data.clock import HOURS, Period
 from dptraj_opendp.core.data.grid import MAX_CELLS, Floats, Grid, Ints, pixel_codes
 from dptraj_opendp.core.data.tracks import TICKS
 from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.core.queries import (
-    EndMap,
-    StartMap,
-    StartTimes,
-    TrafficMap,
-    TripDurations,
-    TripLengths,
-)
+from dptraj_opendp.core.queries import StartTimes, TrafficMap, TripDurations, TripLengths
 from dptraj_opendp.core.queries.journeys import HourlyCounts
-from dptraj_opendp.core.queries.maps import MAX_FLOOR
+from dptraj_opendp.core.queries.maps import MAX_FLOOR, FineMap
 from dptraj_opendp.planning.methods import cut_into_zones
 from dptraj_opendp.synopsis.fine_maps import estimate_ends, estimate_traffic
 from dptraj_opendp.synopsis.flows import cell_estimates, noisy_size
@@ -71,7 +64,7 @@ class AnswersSoFar(NamedTuple):
     """Queries are selected from the method's grid and from the noisy answers so far."""
 
     grid: Grid
-    answers: tuple[Answer, ...]
+    answers: list[Answer]
 
 
 def trip_lengths(so_far: AnswersSoFar, noise: float) -> TripLengths:
@@ -84,14 +77,10 @@ def trip_lengths(so_far: AnswersSoFar, noise: float) -> TripLengths:
     return TripLengths(so_far.grid, _octaves(SHORTEST_MOVE, TICKS * 16, per_octave))
 
 
-def start_map(so_far: AnswersSoFar, noise: float) -> StartMap:
-    """Select a map of starts, with small leaves in the cells where many trips start or end."""
-    return StartMap(so_far.grid, _depth(so_far), _leaves_for_ends(so_far, noise))
-
-
-def end_map(so_far: AnswersSoFar, noise: float) -> EndMap:
-    """Select a map of trip ends, with small leaves where the answers so far put many ends."""
-    return EndMap(so_far.grid, _depth(so_far), _leaves_for_ends(so_far, noise))
+def map_of_ends(so_far: AnswersSoFar, noise: float, kind: type[FineMap]) -> FineMap:
+    """Select a map of starts or of both ends, with small leaves where many trips start or end."""
+    (grid, answers), depth = so_far, _depth(so_far)
+    return kind(grid, depth, _leaves(grid, depth, estimate_ends(grid, depth, answers), noise))
 
 
 def traffic_map(so_far: AnswersSoFar, noise: float, clipped: bool) -> TrafficMap:
@@ -136,11 +125,6 @@ def trip_durations(so_far: AnswersSoFar, noise: float) -> TripDurations:
 
 def _lengths(so_far: AnswersSoFar) -> Distribution:
     return estimate_lengths(next(a for a in so_far.answers if isinstance(a.query, TripLengths)))
-
-
-def _leaves_for_ends(so_far: AnswersSoFar, noise: float) -> Ints:
-    (grid, answers), depth = so_far, _depth(so_far)
-    return _leaves(grid, depth, estimate_ends(grid, depth, answers), noise)
 
 
 def _octaves(low: float, high: float, per_octave: int) -> Ints:

@@ -53,10 +53,8 @@ def ask_grid(
     probe = square_cells(box, min(size / allocation.deviation(SPREAD_SHARE) / 4, 1024))
     query, label = PrefixCounts(probe, 1), "grid choice: map of starts"
     spread = yield from allocation.ask(query, SPREAD_SHARE, label, first_cells=True)
-    cells = _affordable_cells(
-        size / allocation.deviation(1.0) * (_GAUSSIAN_GAIN if clipped else 1), spread
-    )
-    return _within_limit(box, cells, method.order or 1)
+    signal = size / allocation.deviation(1.0) * (_GAUSSIAN_GAIN if clipped else 1)
+    return _within_limit(box, _affordable_cells(signal, spread), method.order or 1)
 
 
 def square_cells(box: Box, cells: float) -> Grid:
@@ -82,11 +80,10 @@ def _affordable_cells(signal: float, spread: Answer) -> float:
 
 
 def _within_limit(box: Box, cells: float, order: int) -> Grid:
-    while True:
-        grid = square_cells(box, cells)
-        try:
-            check_table_size(grid, order)
-        except InvalidArgument:
-            cells *= 0.8
-        else:
-            return grid
+    """Return a grid of about this many cells, or fewer if a table of this order is too large."""
+    grid = square_cells(box, cells)
+    try:
+        check_table_size(grid, order)
+    except InvalidArgument:
+        return _within_limit(box, 0.8 * cells, order)
+    return grid

@@ -85,9 +85,8 @@ def ask_fitted(
         importance = np.round(BASE_IMPORTANCE * boost).astype(np.int64)
         return ContextFrequencies(grid, context_keys(runs), importance, floor, euclidean)
 
-    steps = yield from allocation.ask(
-        table([np.arange(grid.size)], np.ones(grid.size)), shares["steps"]
-    )
+    by_cell = table([np.arange(grid.size)], np.ones(grid.size))
+    steps = yield from allocation.ask(by_cell, shares["steps"])
     flows = estimate_flows(shapes, starts, steps)
 
     noise = allocation.deviation(shares["contexts"], ContextFrequencies)

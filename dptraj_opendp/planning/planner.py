@@ -35,6 +35,9 @@ from dptraj_opendp.planning.methods import ask_method
 from dptraj_opendp.synopsis.methods import Method
 from dptraj_opendp.synopsis.population import population_of_trips
 
+Records = Literal["trips", "capped", "users"]
+"""The executor's input holds single "trips", the "capped" trips of users, or whole "users"."""
+
 Selection = Callable[[AnswersSoFar, float], Query]
 """A selection picks a query from the answers so far and the deviation that its noise will have."""
 
@@ -46,7 +49,7 @@ class Settings:
     Attributes:
         box, method, detail, times, timezone: As for `make_dptraj`.
         grid: Without one, noisy counts choose it.
-        records: What the executor's input holds: "trips", the "capped" trips of users, or "users".
+        records: What the executor's input holds.
         full_trips: For users, the K that weighs heavy ones down. Without it, noisy counts choose.
     """
 
@@ -56,7 +59,7 @@ class Settings:
     detail: bool = False
     times: Period | None = None
     timezone: str = "UTC"
-    records: Literal["trips", "capped", "users"] = "trips"
+    records: Records = "trips"
     full_trips: int | None = None
 
     def plan(self, budget: RunBudget) -> Asking[None]:
@@ -89,14 +92,12 @@ class Settings:
         maps = rest
         if clipped and self.records == "trips":
             maps = ClippedAllocation(rest.budget, population_of_trips(size), 1, fixed=True)
-        answers = list(routes.answers)
+        so_far = AnswersSoFar(grid, list(routes.answers))
         for name, (kind, select) in self._selections(clipped).items():
             if share := shares.extras.get(name):
                 allocation = maps if kind in (EndMap, TrafficMap) else rest
-                query = select(
-                    AnswersSoFar(grid, tuple(answers)), allocation.deviation(share, kind)
-                )
-                answers.append((yield from allocation.ask(query, share)))
+                query = select(so_far, allocation.deviation(share, kind))
+                so_far.answers.append((yield from allocation.ask(query, share)))
 
     def _selections(self, clipped: bool) -> dict[str, tuple[type[Query], Selection]]:
         """Return how to select each query of `detail` and `times`, in the order of asking.
@@ -108,9 +109,9 @@ class Settings:
         hourly = partial(detail.hourly_counts, period=self.times or "day", timezone=self.timezone)
         return {
             "lengths": (TripLengths, detail.trip_lengths),
-            "start map": (StartMap, detail.start_map),
+            "start map": (StartMap, partial(detail.map_of_ends, kind=StartMap)),
             "first traffic map": (TrafficMap, traffic),
-            "end map": (EndMap, detail.end_map),
+            "end map": (EndMap, partial(detail.map_of_ends, kind=EndMap)),
             "traffic map": (TrafficMap, traffic),
             "start times": (StartTimes, partial(hourly, kind=StartTimes)),
             "destination times": (DestinationTimes, partial(hourly, kind=DestinationTimes)),

@@ -23,7 +23,7 @@ from dptraj_opendp.core.measurements.executor import check_budget
 from dptraj_opendp.core.measurements.release import largest_rho
 from dptraj_opendp.core.plugins import invoke, own_errors, require_features
 from dptraj_opendp.releases.flow import run
-from dptraj_opendp.releases.plan import Plan, check_label
+from dptraj_opendp.releases.plan import Plan, check_label, check_unit
 from dptraj_opendp.releases.reporter import Reporter
 from dptraj_opendp.releases.sources import DataSource
 from dptraj_opendp.synopsis.value import Synopsis, from_bytes, to_bytes
@@ -75,23 +75,18 @@ class Budget:
             InvalidArgument: An argument is wrong, or the file exists.
         """
         require_features()
-        if privacy_unit not in ("trajectory", "user"):
-            raise InvalidArgument(
-                f"privacy_unit must be 'trajectory' or 'user', not {privacy_unit!r:.40}"
-            )
+        unit = check_unit(privacy_unit)
         if (epsilon is None) == (rho is None) or (rho is not None and delta is not None):
             raise InvalidArgument("give the total in one way: epsilon, epsilon with delta, or rho")
         count = None if releases is None else whole_number("releases", releases, 1, MAX_RELEASES)
         if epsilon is None:
-            terms = Terms(privacy_unit, "zcdp", check_budget("rho", rho), None, None, count)
-        else:
+            terms = Terms(unit, "zcdp", check_budget("rho", rho), None, None, count)
+        elif delta is None:
             epsilon = check_budget("epsilon", epsilon)
-            terms = Terms(privacy_unit, "pure", epsilon, epsilon, None, count)
-            if delta is not None:
-                delta = positive_number("delta", delta, 1)
-                terms = terms._replace(
-                    measure="zcdp", total=largest_rho(epsilon, delta), delta=delta
-                )
+            terms = Terms(unit, "pure", epsilon, epsilon, None, count)
+        else:
+            epsilon, delta = check_budget("epsilon", epsilon), positive_number("delta", delta, 1)
+            terms = Terms(unit, "zcdp", largest_rho(epsilon, delta), epsilon, delta, count)
         file.create(Path(path), terms)
         return cls(Path(path))
 
@@ -165,10 +160,8 @@ def _stored(path: Path, account: Account, label: str, asked: Mapping[str, object
     if (charge := account.find(label)) is None:
         return None
     then, now = json.loads(charge.parameters), json.loads(json.dumps(asked))
-    if changes := [name for name in then | now if then.get(name) != now.get(name)]:
-        listed = "; ".join(
-            f"{name} was {then.get(name)}, and is {now.get(name)}" for name in changes
-        )
+    if changed := [name for name in then | now if then.get(name) != now.get(name)]:
+        listed = "; ".join(f"{key} was {then.get(key)}, and is {now.get(key)}" for key in changed)
         raise InvalidArgument(
             f"the label {label!r} is spent on other parameters ({listed}): give the same ones to "
             "get its result again, or spend anew under another label"
@@ -226,7 +219,6 @@ class Spend:
 
     Attributes:
         account: The budget as it stood when this was made.
-        loss: What the release costs, in the budget's measure.
         stored: Its synopsis, if its label has been spent on it already.
     """
 
@@ -234,7 +226,6 @@ class Spend:
     account: Account
     plan: Plan
     label: str
-    loss: float
     stored: Synopsis | None
 
     @classmethod
@@ -244,14 +235,16 @@ class Spend:
         account = file.read(path)
         plan = Plan(**settings | _from_terms(account.terms, settings))
         label = plan.label or plan.period or _unused_label(account)
-        plan, terms = attrs.evolve(plan, label=label), account.terms
-        loss = loss_of(plan.measurement(), 1, terms.unit, terms.measure)
+        plan = attrs.evolve(plan, label=label)
         if (stored := _stored(path, account, label, _parameters(plan))) is None:
             account.quote(plan.measurement(), 1)
-        return cls(path, account, plan, label, loss, from_bytes(stored, label) if stored else None)
+        return cls(path, account, plan, label, from_bytes(stored, label) if stored else None)
 
     def run(self, source: DataSource, reporter: Reporter) -> Synopsis:
-        """Read the data, commit the charge, and only then draw noise. `store` must follow."""
+        """Return the stored synopsis, or else make one, which `store` must then be given.
+
+        That reads the data, commits the charge, and only then draws noise.
+        """
 
         def charge(measurement: Measurement, has_users: bool) -> None:
             if self.account.terms.unit == "user" and not has_users:
@@ -261,7 +254,7 @@ class Spend:
                 )
             file.charge(self.path, self.label, json.dumps(_parameters(self.plan)), measurement, 1)
 
-        return run(self.plan, source, reporter, charge)
+        return self.stored or run(self.plan, source, reporter, charge)
 
     def store(self, synopsis: Synopsis) -> None:
         """Keep the synopsis in the budget, which makes the release a finished one."""
@@ -288,10 +281,9 @@ def _from_terms(terms: Terms, settings: Mapping[str, Any]) -> dict[str, Any]:
         # A trajectory that changes a user is two users apart, which doubles ε and quadruples ρ.
         apart = 2 if terms.unit == "trajectory" and (capped or unit == "user") else 1
         share = terms.total / terms.releases * (1 - MARGIN)
-        amount = (
-            {"epsilon": share / apart} if terms.measure == "pure" else {"rho": share / apart**2}
-        )
-        return found | amount | {"delta": None}
+        if terms.measure == "pure":
+            return found | {"epsilon": share / apart}
+        return found | {"rho": share / apart**2, "delta": None}
     if rho is None and (delta := terms.delta if delta is None else delta) is not None:
         rho = largest_rho(check_budget("epsilon", epsilon), positive_number("delta", delta, 1))
         return found | {"epsilon": None, "delta": None, "rho": rho}
@@ -305,7 +297,7 @@ def _unused_label(account: Account) -> str:
 
 def _parameters(plan: Plan) -> dict[str, object]:
     """Return all that decides a release, in one spelling, as values for JSON."""
-    fields = attrs.asdict(plan, filter=lambda field, _: field.name != "label")
+    fields = attrs.asdict(plan, filter=attrs.filters.exclude("label"))
     grid = None if plan.grid is None else as_grid(plan.box, plan.grid)
     return fields | {
         "box": [*plan.box.edges, *["planar"] * plan.box.planar],

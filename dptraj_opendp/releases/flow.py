@@ -23,6 +23,15 @@ _AT_RECORDS = (
     "The guarantee starts at the parsed records, and not at the files. `dptraj inspect INPUT "
     "--schema FILE --write-schema NEW` tells what the schema lacks."
 )
+_USERS_UNPROTECTED = (
+    "the data names users (in {column!r}) but the privacy unit is one trajectory: a person with n "
+    "trajectories is protected only at n times ε, or n² times ρ. To protect whole users, give "
+    "--privacy-unit user (privacy_unit='user') or --max-trips-per-user (max_trips_per_user=)."
+)
+_NO_USERS = (
+    "the data has no user column, so the privacy unit is one trajectory and not one user: a "
+    "person with several is protected less. Name the user column if there is one."
+)
 
 
 def run(
@@ -42,21 +51,21 @@ def run(
             reporter.say(_GUESSED)
         elif starts_at == "records":
             reporter.say(_AT_RECORDS)
-        if notice := _unit_notice(user_column, plan.by_user, reporter):
-            reporter.warn(notice, PrivacyUnitWarning)
+        if user_column is not None and not plan.by_user:
+            reporter.warn(_USERS_UNPROTECTED.format(column=user_column), PrivacyUnitWarning)
+        if user_column is None and plan.by_user:
+            reporter.warn(_NO_USERS, PrivacyUnitWarning)
         if charge is not None:
             charge(measurement, user_column is not None)
         with reporter.working():
             synopsis = release(measurement, data)
     # Without users, each trace stood for a user, and so only a trace is protected.
     unit = "trajectory" if user_column is None else synopsis.ledger.unit
-    return attrs.evolve(
-        synopsis,
-        ledger=attrs.evolve(synopsis.ledger, unit=unit),
-        provenance=attrs.evolve(
-            synopsis.provenance, schema=has_schema, starts_at=starts_at, label=plan.label
-        ),
+    ledger = attrs.evolve(synopsis.ledger, unit=unit)
+    made = attrs.evolve(
+        synopsis.provenance, schema=has_schema, starts_at=starts_at, label=plan.label
     )
+    return attrs.evolve(synopsis, ledger=ledger, provenance=made)
 
 
 def release(measurement: Measurement, data: object) -> Synopsis:
@@ -79,20 +88,3 @@ def release(measurement: Measurement, data: object) -> Synopsis:
             f"the measurement released {type(synopsis).__name__}, not a Synopsis: use invoke"
         )
     return synopsis
-
-
-def _unit_notice(user_column: str | None, by_user: bool, reporter: Reporter) -> str | None:
-    """Return the warning to give if the table and the privacy unit disagree about users."""
-    if user_column is not None and not by_user:
-        return (
-            f"the data names users (in {user_column!r}) but the privacy unit is one trajectory: "
-            "a person with n trajectories is protected only at n times ε, or n² times ρ. To "
-            f"protect whole users, set {reporter.option('privacy_unit')} to user, or give "
-            f"{reporter.option('max_trips_per_user')}."
-        )
-    if user_column is None and by_user:
-        return (
-            "the data has no user column, so the privacy unit is one trajectory and not one user: "
-            "a person with several is protected less. Name the user column if there is one."
-        )
-    return None

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Final
 
-import attrs
 from opendp.mod import Domain, Measure, Measurement, Metric
 
 from dptraj_opendp.core.data.clock import Period, check_period, check_timezone
@@ -22,7 +21,7 @@ from dptraj_opendp.core.measurements.executor import make_executor
 from dptraj_opendp.core.measurements.release import make_release
 from dptraj_opendp.core.plugins import postprocess, to_then
 from dptraj_opendp.core.queries.clipped import MAX_TRIPS_PER_USER
-from dptraj_opendp.planning.planner import Settings
+from dptraj_opendp.planning.planner import Records, Settings
 from dptraj_opendp.synopsis.methods import Method, Paper, as_method
 from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.provenance import Provenance
@@ -114,18 +113,11 @@ def make_dptraj(
             f"privacy_unit is {privacy_unit!r:.40}, but the domain is {input_domain}: give "
             "'trajectory' or 'user', with trajectories_space of the same"
         )
-    cap = None if privacy_unit == "user" else max_trips_per_user
-    settings = Settings(box, cells, method, detail, times, timezone)
-    if cap is not None:
-        settings = attrs.evolve(settings, records="capped")
-    elif unit == "user":
-        full = max_trips_per_user
-        full = (
-            None
-            if full is None
-            else whole_number("max_trips_per_user", full, 1, MAX_TRIPS_PER_USER)
-        )
-        settings = attrs.evolve(settings, records="users", full_trips=full)
+    cap, full_trips = max_trips_per_user, None
+    if privacy_unit == "user" and cap is not None:
+        cap, full_trips = None, whole_number("max_trips_per_user", cap, 1, MAX_TRIPS_PER_USER)
+    records: Records = "trips" if unit == "trajectory" else "users" if cap is None else "capped"
+    settings = Settings(box, cells, method, detail, times, timezone, records, full_trips)
     release = make_release(
         input_domain,
         input_metric,

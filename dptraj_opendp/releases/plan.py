@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import attrs
+from attrs.converters import optional
 from opendp.measures import approximate, max_divergence, zero_concentrated_divergence
-from opendp.mod import Measure, Measurement
+from opendp.mod import Measurement
 
 from dptraj_opendp.core.data.clock import Period
 from dptraj_opendp.core.data.grid import Box, as_box
@@ -17,16 +18,20 @@ from dptraj_opendp.synopsis.methods import Fitted, Method
 
 def check_label(label: str) -> str:
     """Refuse a label that is not one short line of text."""
-    if not (
-        isinstance(label, str)
-        and label.isprintable()
-        and 0 < len(label.strip()) == len(label) <= 200
-    ):
+    is_one_line = isinstance(label, str) and label.isprintable()
+    if not (is_one_line and 0 < len(label.strip()) == len(label) <= 200):
         raise InvalidArgument(
             f"a label must be 1 to 200 printable characters with no space at either end, "
             f"not {label!r:.60}"
         )
     return label
+
+
+def check_unit(unit: Unit) -> Unit:
+    """Refuse a privacy unit that is neither a trajectory nor a user."""
+    if unit not in ("trajectory", "user"):
+        raise InvalidArgument(f"privacy_unit must be 'trajectory' or 'user', not {unit!r:.40}")
+    return unit
 
 
 @attrs.frozen(kw_only=True)
@@ -47,20 +52,20 @@ class Plan:
     detail: bool = False
     times: Period | None = None
     timezone: str = "UTC"
-    privacy_unit: Unit | None = None
+    privacy_unit: Unit | None = attrs.field(default=None, converter=optional(check_unit))
     period: str | None = None
-    label: str | None = attrs.field(default=None, converter=attrs.converters.optional(check_label))
+    label: str | None = attrs.field(default=None, converter=optional(check_label))
 
     def __attrs_post_init__(self) -> None:
-        if self.privacy_unit not in (None, "trajectory", "user"):
-            raise InvalidArgument(
-                f"privacy_unit must be 'trajectory' or 'user', not {self.privacy_unit!r:.40}"
-            )
         if self.privacy_unit == "trajectory" and self.by_user:
             raise InvalidArgument(
                 "a limit on each user's trips protects users, but the privacy unit is the "
                 "trajectory: make it the user, or leave the limit out"
             )
+        if self.epsilon is None and self.rho is None:
+            raise InvalidArgument("the privacy budget is missing: give epsilon, such as 1")
+        if self.rho is not None and (self.epsilon is not None or self.delta is not None):
+            raise InvalidArgument("give the budget in one way: epsilon, epsilon with delta, or rho")
         self.measurement()
 
     @property
@@ -78,30 +83,11 @@ class Plan:
 
         Each call builds a new one, as threads must not share a filter.
         """
-        measure, budget = self._budget()
-        return make_dptraj(
-            *trajectories_space("user" if self.by_user else "trajectory"),
-            measure,
-            self.box,
-            budget,
-            delta=self.delta,
-            grid=self.grid,
-            method=self.method,
-            max_trips_per_user=self.max_trips_per_user,
-            split_gap=self.split_gap,
-            detail=self.detail,
-            times=self.times,
-            timezone=self.timezone,
-            privacy_unit=self.privacy_unit,
-            period=self.period,
-        )
-
-    def _budget(self) -> tuple[Measure, float]:
-        if self.epsilon is None and self.rho is None:
-            raise InvalidArgument("the privacy budget is missing: give epsilon, such as 1")
-        if self.epsilon is not None and self.rho is None:
-            pure = max_divergence()
-            return (pure if self.delta is None else approximate(pure)), self.epsilon
-        if self.rho is not None and self.epsilon is None and self.delta is None:
-            return zero_concentrated_divergence(), self.rho
-        raise InvalidArgument("give the budget in one way: epsilon, epsilon with delta, or rho")
+        # All the other fields are arguments of `make_dptraj`, under their own names.
+        settings = attrs.asdict(self, recurse=False, filter=attrs.filters.exclude("label"))
+        epsilon, rho = settings.pop("epsilon"), settings.pop("rho")
+        space = trajectories_space("user" if self.by_user else "trajectory")
+        if rho is not None:
+            return make_dptraj(*space, zero_concentrated_divergence(), budget=rho, **settings)
+        measure = max_divergence() if self.delta is None else approximate(max_divergence())
+        return make_dptraj(*space, measure, budget=epsilon, **settings)

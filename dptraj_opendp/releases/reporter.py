@@ -15,10 +15,6 @@ class Reporter:
     The command overrides it to print them instead.
     """
 
-    def option(self, name: str) -> str:
-        """Return the parameter `name` as the caller spells it, such as a flag of the command."""
-        return name
-
     def working(self) -> AbstractContextManager[None]:
         """Return a context manager to surround each stretch of work that reports progress."""
         return nullcontext()

@@ -1,13 +1,17 @@
-"""Open the data of a release: files, a table in memory, or files on Spark."""
+"""Open the data of a release: files, a table in memory, or files on Spark.
+
+Each source has the `options` by which it is read. Its `open` reads the data as a plan needs it, for
+use until the block ends.
+"""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import attrs
 
@@ -35,17 +39,6 @@ class Opened(NamedTuple):
     starts_at: str = "records"
 
 
-class DataSource(Protocol):
-    """A data source stands for private data that has not been read yet."""
-
-    @property
-    def options(self) -> io.ReadOptions:
-        """These options say how the data is to be read."""
-
-    def open(self, plan: Plan, reporter: Reporter) -> AbstractContextManager[Opened]:
-        """Read the data as `plan` needs it. It may be used until the block ends."""
-
-
 @attrs.frozen
 class Files:
     """This source reads files, globs and folders on this machine."""
@@ -55,16 +48,8 @@ class Files:
 
     @contextmanager
     def open(self, plan: Plan, reporter: Reporter) -> Iterator[Opened]:
-        with reporter.working():
-            reading = io.read(
-                self.inputs,
-                self.options,
-                box=plan.box,
-                by_user=plan.by_user,
-                keep_times=plan.keep_times,
-            )
-        reporter.read(reading.report)
-        yield _opened(reading, self.options, plan)._replace(starts_at=self.starts_at(plan))
+        opened = _read(partial(io.read, self.inputs), self.options, plan, reporter)
+        yield opened._replace(starts_at=self.starts_at(plan))
 
     def starts_at(self, plan: Plan) -> str:
         """Return where the guarantee starts. Only the schema and the privacy unit have a say."""
@@ -81,11 +66,7 @@ class InMemory:
 
     @contextmanager
     def open(self, plan: Plan, reporter: Reporter) -> Iterator[Opened]:
-        reading = io.from_table(
-            self.table, self.options, box=plan.box, by_user=plan.by_user, keep_times=plan.keep_times
-        )
-        reporter.read(reading.report)
-        yield _opened(reading, self.options, plan)
+        yield _read(partial(io.from_table, self.table), self.options, plan, reporter)
 
 
 @attrs.frozen
@@ -135,10 +116,8 @@ class OnSpark:
         check_typed_points(self.files.inputs, options)
         here = self.master.startswith("local") and "://" not in path
         frame = open_table(spark, path, partial(io.input_files, [path]) if here else None)
-        names, settings = (
-            column_roles(polars_schema(frame.schema), options),
-            options.schema or options,
-        )
+        names = column_roles(polars_schema(frame.schema), options)
+        settings = options.schema or options
         roles = ", ".join(f"{role} = {name}" for role, name in names.items())
         if settings.swap_axes:
             names |= {"lon": names["lat"], "lat": names["lon"]}
@@ -156,9 +135,21 @@ class OnSpark:
         return Opened(shards, user, self.files.starts_at(plan) if here else "records")
 
 
-def _opened(reading: io.Reading, options: io.ReadOptions, plan: Plan) -> Opened:
-    """Return the data with its user column, unless each user is one trajectory by their id."""
+DataSource = Files | InMemory | OnSpark
+"""A data source stands for private data that has not been read yet."""
+
+
+def _read(
+    reader: Callable[..., io.Reading], options: io.ReadOptions, plan: Plan, reporter: Reporter
+) -> Opened:
+    """Read data on this machine, and report how it was understood.
+
+    The result names the user column, unless each user is one trajectory by their id.
+    """
+    with reporter.working():
+        reading = reader(options, box=plan.box, by_user=plan.by_user, keep_times=plan.keep_times)
     report, settings = reading.report, options.schema or options
+    reporter.read(report)
     one_each = report.user_column == report.columns.get("trajectory")
     one_each &= settings.same_ids != "separate" and "geometry" not in report.columns
     return Opened(reading.data, None if one_each and not plan.by_user else report.user_column)

@@ -7,7 +7,7 @@ import hashlib
 import re
 from importlib import metadata
 from pathlib import Path
-from typing import Final
+from typing import Any, Final
 
 import attrs
 
@@ -15,6 +15,9 @@ from dptraj_opendp.core.errors import positive_number
 
 TRUSTED_FOLDERS: Final = ("budget", "core", "ingest", "spark")
 """These folders of the package hold all the code that has a proof."""
+
+_PATTERNS: Final = {"trusted_code": "[0-9a-f]{64}", "starts_at": "files|records"}
+"""These fields of a stored provenance match these patterns. Its other text is free."""
 
 
 @functools.cache
@@ -66,22 +69,18 @@ class Provenance:
     timezone: str | None = None
 
     @classmethod
-    def from_json(cls, stored: dict[str, object]) -> Provenance:
+    def from_json(cls, stored: dict[str, Any]) -> Provenance:
         """Read the fields from a file's header. A malformed one raises `ValueError`."""
-        patterns = dict.fromkeys(("version", "label", "period", "timezone"), ".*")
-        patterns |= {"trusted_code": "[0-9a-f]{64}", "starts_at": "files|records"}
-        texts = {name: _text(stored.get(name), pattern) for name, pattern in patterns.items()}
-        gap, schema = stored.get("split_gap"), stored.get("schema")
-        if not isinstance(schema, bool | None):
+        texts = {name: stored.get(name) for name in attrs.fields_dict(cls)}
+        gap, schema = texts.pop("split_gap"), texts.pop("schema")
+        sound = all(text is None or _is_sound(name, text) for name, text in texts.items())
+        if not (sound and isinstance(schema, bool | None)):
             raise ValueError("its provenance is malformed")
         gap = None if gap is None else positive_number("split_gap", gap)
         return cls(split_gap=gap, schema=schema, **texts)
 
 
-def _text(value: object, pattern: str) -> str | None:
-    """Return a stored field if it is None or printable text that matches `pattern`, or raise."""
-    if value is None or (
-        isinstance(value, str) and value.isprintable() and re.fullmatch(pattern, value)
-    ):
-        return value
-    raise ValueError("its provenance is malformed")
+def _is_sound(name: str, text: object) -> bool:
+    """Say whether a stored field is printable text, which matches any pattern that it has."""
+    pattern = _PATTERNS.get(name, ".*")
+    return isinstance(text, str) and text.isprintable() and bool(re.fullmatch(pattern, text))

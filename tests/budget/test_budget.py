@@ -106,6 +106,16 @@ def test_a_dry_run_shows_the_charge_and_what_is_left(publish):
     assert "left after it ρ = 0.526179, " in " ".join(run.out.split())
 
 
+@pytest.mark.parametrize(
+    ("flags", "shown_as"),
+    [([], "method fitted "), (["--method", "paper", "--order", 3], "order 3 tree share 0.6 ")],
+)
+def test_a_dry_run_names_the_method_as_the_flags_do(publish, flags, shown_as):
+    run = publish("--dry-run", "--method", "fitted", *flags)
+    assert shown_as in " ".join(run.out.split())
+    assert "order=" not in run.out
+
+
 def test_a_run_that_dies_stays_charged_and_says_how_to_go_on(publish, monkeypatch):
     def dying(sampler, counts):
         assert [each["status"] for each in dt.Budget("year.budget").status()["releases"]] == [
