@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
-import attrs
 import polars as pl
 
 from dptraj_opendp import io
@@ -116,9 +115,22 @@ def synthesize(
         InvalidInput: The table or the budget cannot be read.
         BudgetExceeded: The budget has too little left. The table was not read.
     """
-    arguments = locals()  # Each field of a plan is the argument of the same name.
-    settings = {name: arguments[name] for name in attrs.fields_dict(Plan)}
-    settings["method"] = as_method(method, order)
+    settings: dict[str, Any] = {
+        "box": box,
+        "epsilon": epsilon,
+        "delta": delta,
+        "rho": rho,
+        "grid": grid,
+        "method": as_method(method, order),
+        "max_trips_per_user": max_trips_per_user,
+        "privacy_unit": privacy_unit,
+        "split_gap": split_gap,
+        "detail": detail,
+        "times": times,
+        "timezone": timezone,
+        "label": label,
+        "period": period,
+    }
     sampling = SamplingOptions(
         seed=seed,
         max_length=max_length,
