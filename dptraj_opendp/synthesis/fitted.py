@@ -41,6 +41,8 @@ LAST_STEPS: Final = 100
 """The last round runs this many L-BFGS steps. Fifty left some large data short of convergence."""
 MIN_DRAWS: Final = 5_000
 """A pool has at least this many draws, so that even a small data set has a choice of routes."""
+SMALL_POOL_CELLS: Final = 200_000
+"""`MIN_DRAWS` is lowered to this over the typical path length. It is a limit on time."""
 EARLY_DRAWS: Final = 60_000
 """A pool before the last has at most this many draws, which is enough to learn a route model."""
 MAX_DRAWS: Final = 250_000
@@ -69,9 +71,7 @@ class FittedModel:
 def fitted_model(
     synopsis: Synopsis, max_length: int, rng: np.random.Generator, sums: EstimatedSums | None = None
 ) -> FittedModel:
-    """Fit a pool of paths of at most `max_length` cells to the synopsis, and to any other
-    `sums`.
-    """
+    """Fit a pool of paths of at most `max_length` cells to the synopsis and any other `sums`."""
     from dptraj_opendp.synthesis.reweight import reweight
 
     shapes, starts = synopsis.find(TripShapes), synopsis.find(PrefixCounts)
@@ -84,7 +84,8 @@ def fitted_model(
 
     length = typical_length(shapes[0][1])
     # Draw ten candidates for each trajectory, and leave room for paths far longer than usual.
-    most = int(np.clip(min(10 * flows.size, MAX_POOL_CELLS / length), MIN_DRAWS, MAX_DRAWS))
+    least = min(MIN_DRAWS, SMALL_POOL_CELLS / length)
+    most = int(np.clip(min(10 * flows.size, MAX_POOL_CELLS / length), least, MAX_DRAWS))
     max_length = min(max_length, round(100 + 30 * length))
     prior = model = RouteModel.from_flows(synopsis.grid, flows)
     size = max(estimate_size(synopsis.answers)[0], 1.0)
