@@ -12,10 +12,10 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp import Box, CellPaths, Columns, Grid, Trajectories, io
+from dptraj_opendp._geometry import concatenate
 from dptraj_opendp.core.data.points import group_points
 from dptraj_opendp.core.data.rasterize import rasterize
 from dptraj_opendp.core.data.trajectories import offsets_of
-from dptraj_opendp.evaluation.metrics import join
 
 
 class DataSet(NamedTuple):
@@ -63,7 +63,7 @@ def with_users(data_set: DataSet) -> Trajectories:
 
 def paths_on(data_set: DataSet, grid: Grid) -> CellPaths:
     """The set's paths on a grid."""
-    return join([rasterize(shard, grid) for shard in read(data_set)])
+    return rasterize(concatenate(list(read(data_set))), grid)
 
 
 SETS: Final = {

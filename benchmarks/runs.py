@@ -20,10 +20,12 @@ from dptraj_opendp import (
     sample,
 )
 from dptraj_opendp.evaluation import Metrics
-from dptraj_opendp.evaluation.metrics import SCORES, Score, join
+from dptraj_opendp.evaluation.metrics import SCORES, Score
 from dptraj_opendp.releases.plan import Plan
+from dptraj_opendp.synopsis.fine_maps import fine_maps
 from dptraj_opendp.synopsis.methods import Method
-from dptraj_opendp.synthesis.generate import path_batches
+from dptraj_opendp.synopsis.population import estimate_size
+from dptraj_opendp.synthesis.generate import path_model
 
 
 def noisy_synopsis(paths: CellPaths, epsilon: float, method: Method) -> Synopsis:
@@ -34,7 +36,8 @@ def noisy_synopsis(paths: CellPaths, epsilon: float, method: Method) -> Synopsis
 
 def draw(synopsis: Synopsis) -> CellPaths:
     """As many synthetic paths as the synopsis estimates."""
-    return join(list(path_batches(synopsis)))
+    rng, (size, _) = np.random.default_rng(), estimate_size(synopsis.answers)
+    return path_model(synopsis, fine_maps(synopsis), None, rng).draw(round(size), rng)
 
 
 def released(data: DataSet, trips: Trajectories, **settings: Any) -> Synopsis:

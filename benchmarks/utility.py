@@ -59,9 +59,9 @@ def settings(
 
 def score(real: Summary, paths: CellPaths) -> Metrics:
     """Paths on another grid are brought to the real side's through their cells' centres."""
-    if paths.grid != real.paths.grid:
+    if paths.grid != real.grid:
         centres = Trajectories(*paths.grid.place(paths.cells), paths.offsets)
-        paths = rasterize(centres, real.paths.grid)
+        paths = rasterize(centres, real.grid)
     return compare(real, Summary(paths))
 
 
@@ -101,10 +101,11 @@ def main(
         labels = (score.label for score in SCORES)
         print_header(f"Utility by {study.column}, {runs} runs", "set", "ε", study.column, *labels)
         for data in group:
-            real = Summary(paths_on(data, data.grid))
+            usual = paths_on(data, data.grid)
+            real = Summary(usual)
             rows = settings(name, data, methods or ["paper", "fitted"])
             for epsilon, (label, method, grid) in product(epsilons or study.epsilons, rows):
-                paths = real.paths if grid == data.grid else paths_on(data, grid)
+                paths = usual if grid == data.grid else paths_on(data, grid)
                 synopses = (noisy_synopsis(paths, epsilon, method) for _ in range(runs))
                 results = [score(real, draw(synopsis)) for synopsis in synopses]
                 print_row(data.title, f"{epsilon:g}", label, *spreads(results))

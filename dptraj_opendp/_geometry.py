@@ -91,6 +91,12 @@ def douglas_peucker(
     return distances
 
 
+def batches(sizes: Ints | Floats, most: int) -> list[Ints]:
+    """Cut the positions of items into one or more runs, whose sizes add up to about `most` each."""
+    cuts = np.flatnonzero(np.diff(np.cumsum(sizes) // most)) + 1
+    return np.split(np.arange(len(sizes)), cuts)
+
+
 def concatenate(parts: Sequence[Trajectories]) -> Trajectories:
     """Return the lines of one or more collections as one collection, without users or times."""
     x, y = np.concatenate([part.x for part in parts]), np.concatenate([part.y for part in parts])

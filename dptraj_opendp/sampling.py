@@ -43,9 +43,7 @@ class Routing:
     def prepare(
         cls, box: Box, roads: object, travel_mode: TravelMode, street_volumes: StrPath | None
     ) -> Routing:
-        """Read the roads and check the other arguments, which a caller can do before any
-        spending.
-        """
+        """Read the roads and check the other arguments, before any budget is spent."""
         if roads is None:
             if street_volumes is not None or travel_mode != "car":
                 raise InvalidArgument(

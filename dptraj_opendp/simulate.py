@@ -101,9 +101,7 @@ def simulate_roads() -> dict[str, object]:
 
 
 def _blocks() -> tuple[Ints, Ints, Mask, Mask]:
-    """Return the two corners of each block, whether it is an avenue, and whether it has a
-    street.
-    """
+    """Return each block's two corners, whether it is an avenue, and whether it has a street."""
     corners = np.arange(_SIDE**2).reshape(_SIDE, _SIDE)
     start = np.concatenate([corners[:, :-1].ravel(), corners[:-1].ravel()])
     end = np.concatenate([corners[:, 1:].ravel(), corners[1:].ravel()])

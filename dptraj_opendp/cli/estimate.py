@@ -83,9 +83,7 @@ def estimate(synopsis_file: str, options: dict[str, Any], roads: dict[str, Any])
 
 
 def _as_csv(table: pl.DataFrame) -> str:
-    """Return CSV with all text quoted, and an apostrophe before any that a spreadsheet
-    would run.
-    """
+    """Return CSV with all text quoted, and an apostrophe before any that looks like a formula."""
     import polars as pl
 
     escaped = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))

@@ -28,19 +28,20 @@ def least_error(synopsis: Synopsis) -> float:
     return max(2 * math.sqrt(min(noise)), 3.0)
 
 
-def interval(
-    values: Floats, errors: Floats, least: float, level: float, whole: bool = True
-) -> pl.DataFrame:
-    """Return `trips`, `low` and `high` for values with these standard errors.
+def interval(values: Floats, errors: Floats, least: float, level: float) -> tuple[Floats, Floats]:
+    """Return the low and the high end of the intervals for values with these standard errors.
 
     An interval is even about its value in logs, so it reaches further up than down. `least` is
-    the error of a value of zero. If the numbers are to be `whole`, the ends are rounded outward.
+    the error of a value of zero.
     """
     shifted = values + least
     spread = np.sqrt(np.log1p((errors**2 + least**2) / shifted**2))
     ratio = np.exp(stdtrit(_DEGREES, (1 + level) / 2) * spread)
-    low, high = np.maximum(shifted / ratio - least, 0), shifted * ratio - least
-    if not whole:
-        return pl.DataFrame({"trips": values, "low": low, "high": high})
-    table = {"trips": np.rint(values), "low": np.floor(low), "high": np.ceil(high)}
+    return np.maximum(shifted / ratio - least, 0), shifted * ratio - least
+
+
+def whole_interval(trips: Floats, errors: Floats, least: float, level: float) -> pl.DataFrame:
+    """Return the columns `trips`, `low` and `high`, with each `interval` rounded outward."""
+    low, high = interval(trips, errors, least, level)
+    table = {"trips": np.rint(trips), "low": np.floor(low), "high": np.ceil(high)}
     return pl.DataFrame({name: each.clip(0, 2**62) for name, each in table.items()}).cast(pl.Int64)

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from dptraj_opendp.core.data.grid import Floats
-from dptraj_opendp.estimation.intervals import interval, least_error
+from dptraj_opendp.estimation.intervals import least_error, whole_interval
 from dptraj_opendp.io.writers.volumes import write_volumes
 from dptraj_opendp.sampling import Routing
 from dptraj_opendp.synopsis.population import estimate_size
@@ -31,7 +31,7 @@ def street_intervals(synopsis: Synopsis, trips: Floats, level: float) -> pl.Data
     size, size_error = estimate_size(synopsis.answers)
     spread = np.interp(np.log((trips + 1) / (size + 1)), np.log(_SHARES), _SPREADS)
     errors = trips * np.hypot(np.sqrt(np.expm1(spread**2)), size_error / (size + 1))
-    return interval(trips, errors, least_error(synopsis), level)
+    return whole_interval(trips, errors, least_error(synopsis), level)
 
 
 def write(synopsis: Synopsis, routing: Routing, level: float, seed: int) -> None:

@@ -24,7 +24,7 @@ from dptraj_opendp.core.errors import (
 )
 from dptraj_opendp.core.queries import TripLengths
 from dptraj_opendp.estimation import reruns, streets
-from dptraj_opendp.estimation.intervals import interval, least_error
+from dptraj_opendp.estimation.intervals import interval, least_error, whole_interval
 from dptraj_opendp.estimation.zones import Zones, read_zones
 from dptraj_opendp.road_network import TravelMode
 from dptraj_opendp.sampling import Routing
@@ -129,7 +129,7 @@ def estimate(
         warnings.warn(message, WeakSignalWarning, stacklevel=2)
 
     if groups:
-        table = _counts(synopsis, labels, areas, starts, level, seed)
+        table = _counts(synopsis, labels, areas, level, seed)
     else:
         table = _totals(synopsis, level, seed)
     if roads is not None:
@@ -138,25 +138,20 @@ def estimate(
 
 
 def _counts(
-    synopsis: Synopsis,
-    labels: list[pl.Series],
-    areas: Zones | None,
-    starts: list[int],
-    level: float,
-    seed: int,
+    synopsis: Synopsis, labels: list[pl.Series], areas: Zones | None, level: float, seed: int
 ) -> pl.DataFrame:
     """Return the trips and their interval for each combination of the `labels`.
 
-    Each series of labels is named for its group, and `starts` has the first hour of each band.
+    Each series of labels is named for its group. A band's label is its first hour.
     """
     groups, shape = [each.name for each in labels], [len(each) for each in labels]
     rng, (size, _) = np.random.default_rng([seed, 4]), estimate_size(synopsis.answers)
     sample = _sample(synopsis, size, seed)
-    trip, row = _members(sample, groups, areas, starts)
+    trip, row = _members(sample, labels, areas)
     errors = reruns.rerun(synopsis, sample.ends, sample.hours, rng)
     counts, spreads = reruns.summed(errors, trip, row, math.prod(shape))
     weight = size / len(sample.ends)
-    table = interval(weight * counts, weight * spreads, least_error(synopsis), level)
+    table = whole_interval(weight * counts, weight * spreads, least_error(synopsis), level)
     places = dict(zip(groups, np.unravel_index(np.arange(len(table)), shape), strict=True))
     table = pl.DataFrame([each[places[each.name]] for each in labels]).hstack(table)
     return table if areas is None else _with_notes(table, places, areas, synopsis)
@@ -202,22 +197,21 @@ def _sample(synopsis: Synopsis, size: float, seed: int) -> _SampledEnds:
 
 
 def _members(
-    sample: _SampledEnds, groups: list[str], zones: Zones | None, starts: list[int]
+    sample: _SampledEnds, labels: list[pl.Series], zones: Zones | None
 ) -> tuple[Ints, Ints]:
     """Return each pair of a trip and a row of the table that counts it."""
     trips = np.arange(len(sample.ends))
     members = pl.DataFrame({"trip": trips, "row": 0 * trips})
-    for group in groups:
-        if zones is None or group == "hour":  # The last band runs on past midnight.
-            size = len(starts)
-            trip, label = trips, (np.searchsorted(starts, sample.hours, "right") - 1) % size
+    for group in labels:
+        if zones is None or group.name == "hour":  # The last band runs on past midnight.
+            trip, label = trips, (np.searchsorted(group, sample.hours, "right") - 1) % len(group)
         else:
-            size, end = len(zones.names), slice(GROUPS.index(group), None, 2)
+            end = slice(GROUPS.index(group.name), None, 2)
             trip, label = zones.locate(sample.ends.x[end], sample.ends.y[end])
         if np.bincount(trip, minlength=len(trips))[members["trip"]].sum() > _MAX_MEMBERS:
             raise InvalidArgument("too many zones overlap: give one level of them at a time")
         members = members.join(pl.DataFrame({"trip": trip, "label": label}), on="trip")
-        members = members.select("trip", row=pl.col("row") * size + pl.col("label"))
+        members = members.select("trip", row=pl.col("row") * len(group) + pl.col("label"))
     return members["trip"].to_numpy(), members["row"].to_numpy()
 
 
@@ -262,8 +256,6 @@ def _totals(synopsis: Synopsis, level: float, seed: int) -> pl.DataFrame:
         error = math.hypot(error, 0.15 * TICKS / math.sqrt(synopsis.grid.size) / max(ticks, 1))
     error = math.hypot(error, size_error / max(size, 1), _HEAVY_USERS * reruns.given_up(synopsis))
     metres = np.array([size * ticks / TICKS * math.hypot(*ground_size(synopsis.grid.box))])
-    trips = interval(np.array([size]), np.array([size_error]), size_error / 10, level)
-    distance = interval(metres, error * metres, 1e-9 * metres[0] + 1e-100, level, whole=False)
-    return trips.hstack(
-        distance.rename({"trips": "distance", "low": "distance_low", "high": "distance_high"})
-    )
+    trips = whole_interval(np.array([size]), np.array([size_error]), size_error / 10, level)
+    low, high = interval(metres, error * metres, 1e-9 * metres[0] + 1e-100, level)
+    return trips.with_columns(distance=metres, distance_low=low, distance_high=high)

@@ -45,7 +45,7 @@ def heat_map(heat: Floats, label: str, aspect: float | None = None) -> str:
     return _svg("map crisp" if heat.shape[1] <= width else "map", width, height, label, image)
 
 
-def route_map(box: Box, routes: Trajectories, side: str, label: str) -> str:
+def route_map(box: Box, routes: Trajectories, side: str) -> str:
     """Return an SVG map with a line for each route, or a dot for one that does not move.
 
     `side` is the CSS class that colours the lines: "real" or "synthetic".
@@ -58,7 +58,7 @@ def route_map(box: Box, routes: Trajectories, side: str, label: str) -> str:
         shown = np.linspace(start, end - 1, max(end - start, 2)).round()
         points = " ".join(f"{x[i]:.1f},{y[i]:.1f}" for i in shown.astype(np.int64))
         lines.append(f'<polyline points="{points}"/>')
-    return _svg(f"map routes {side}", width, height, label, "".join(lines))
+    return _svg(f"map routes {side}", width, height, f"Sample of the {side} routes", "".join(lines))
 
 
 def paired_bars(

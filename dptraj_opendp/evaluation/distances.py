@@ -41,9 +41,7 @@ def _aligned(*sides: SparseHistogram) -> tuple[Ints, Floats]:
 
 
 def relative_error(real: Ints, synthetic: Ints, weight: float, floor: float = 0.0) -> float:
-    """Return the mean of `|real - weight * synthetic| / max(real, floor)`, or NaN without
-    counts.
-    """
+    """Return the mean of `|real - weight * synthetic| / max(real, floor)`, or NaN if empty."""
     if len(real) == 0:
         return math.nan
     return float(np.mean(np.abs(real - weight * synthetic) / np.maximum(real, floor)))

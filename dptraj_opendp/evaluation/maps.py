@@ -10,13 +10,11 @@ from typing import Final, NamedTuple
 
 import attrs
 import numpy as np
-import polars as pl
 
-from dptraj_opendp.core.data.clock import hour_of_week
+from dptraj_opendp.core.data.clock import check_timezone, hour_of_week
 from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.core.data.rasterize import MAX_PATH_CELLS
 from dptraj_opendp.core.data.trajectories import Trajectories
-from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.evaluation.distances import SparseHistogram, divergence
 from dptraj_opendp.evaluation.pixels import Pixels, project, reduction
 
@@ -43,20 +41,19 @@ DURATION_EDGES: Final[Floats] = 60 * 2 ** (np.arange(15) / 2)
 DURATIONS: Final = len(DURATION_EDGES) + 1
 
 _MOST_PIXELS: Final = 2**20
-"""A flow's key is `origin * _MOST_PIXELS + destination`, since no map has this many pixels."""
+"""The key of a pair of pixels is `origin * _MOST_PIXELS + destination`. No map has this many."""
 _LATEST: Final = 1e12
 """A time more than this many seconds from 1970, some 30,000 years, counts as missing."""
 
-
-FINE_STEP: Final = 1e-3
-"""For percentiles, lengths and durations are also counted in buckets that are this wide in logs."""
+_HISTOGRAMS: Final = "traffic", "ends", "pairs", "length", "hours", "duration", "flows"
+"""These fields of `MapCounts` are histograms, and each has a metric of the same name."""
 
 
 class Totals(NamedTuple):
     """These sums and tails of one data set show errors that a divergence hides.
 
-    Distances are in metres, or in the box's unit if it is planar, and durations are in seconds. The
-    99th percentiles are right to 0.1%. A value that no trip contributes to is NaN.
+    Distances are in metres, or in the box's unit if it is planar, and durations are in seconds. A
+    value that no trip contributes to is NaN.
     """
 
     trips: int
@@ -69,7 +66,8 @@ class Totals(NamedTuple):
 class MapCounts(NamedTuple):
     """These are the histograms of one data set, real or synthetic, that the map metrics compare.
 
-    Keep those of the real data to score many runs against it.
+    For the totals, `metres` has each trip's length on the ground, and `seconds` the duration of
+    each trip that has times. Keep the counts of the real data to score many runs against it.
     """
 
     traffic: SparseHistogram = SparseHistogram.of([])
@@ -79,43 +77,30 @@ class MapCounts(NamedTuple):
     hours: SparseHistogram = SparseHistogram.of([])
     duration: SparseHistogram = SparseHistogram.of([])
     flows: SparseHistogram = SparseHistogram.of([])
-    fine_lengths: SparseHistogram = SparseHistogram.of([])
-    fine_durations: SparseHistogram = SparseHistogram.of([])
-    sums: SparseHistogram = SparseHistogram(np.arange(2), np.zeros(2))
-    """Bin 0 holds the sum of the trips' lengths on the ground, and bin 1 that of their
-    durations.
-    """
+    metres: Floats = np.zeros(0)
+    seconds: Floats = np.zeros(0)
 
     def plus(self, other: MapCounts) -> MapCounts:
-        """Return the histograms of this collection of trips and another together."""
-        return MapCounts(*map(SparseHistogram.plus, self, other))
+        """Return the counts of this collection of trips and another together."""
+        both = {name: getattr(self, name).plus(getattr(other, name)) for name in _HISTOGRAMS}
+        metres = np.append(self.metres, other.metres)
+        return MapCounts(**both, metres=metres, seconds=np.append(self.seconds, other.seconds))
 
     def totals(self) -> Totals:
         """Return the number of trips, their distance, mean duration and 99th percentiles."""
-        (distance, seconds), timed = self.sums.weights, self.fine_durations.weights.sum()
-        mean = float(seconds / timed) if timed else math.nan
-        tails = map(_percentile_99, (self.fine_lengths, self.fine_durations))
-        return Totals(int(self.length.weights.sum()), float(distance), mean, *tails)
+        mean = float(self.seconds.mean()) if len(self.seconds) else math.nan
+        tails = map(_percentile_99, (self.metres, self.seconds))
+        return Totals(len(self.metres), float(self.metres.sum()), mean, *tails)
 
 
-def _log_histogram(values: Floats) -> SparseHistogram:
-    """Count values in buckets that are `FINE_STEP` wide in natural logarithms."""
-    return SparseHistogram.of(np.rint(np.log(np.maximum(values, 1e-300)) / FINE_STEP))
-
-
-def _percentile_99(fine: SparseHistogram) -> float:
-    """Return the 99th percentile of the values in a `_log_histogram`, or NaN if it is empty."""
-    if not len(fine.keys):
-        return math.nan
-    reached = np.cumsum(fine.weights)
-    value = math.exp(FINE_STEP * fine.keys[np.searchsorted(100 * reached, 99 * reached[-1])])
-    return value if value > 1e-299 else 0.0
+def _percentile_99(values: Floats) -> float:
+    """Return the least value that 99% of the values do not exceed, or NaN if there are none."""
+    return float(np.percentile(values, 99, method="inverted_cdf")) if len(values) else math.nan
 
 
 def map_errors(real: MapCounts, synthetic: MapCounts) -> dict[str, float]:
     """Return each map metric under its name in `Metrics`, or NaN if a side has nothing to count."""
-    names = "traffic", "ends", "pairs", "length", "hours", "duration", "flows"
-    errors = {name: divergence(getattr(real, name), getattr(synthetic, name)) for name in names}
+    errors = {n: divergence(getattr(real, n), getattr(synthetic, n)) for n in _HISTOGRAMS}
     errors["direction"] = direction_error(real.flows, synthetic.flows)
     return {f"map_{name}": error for name, error in errors.items()}
 
@@ -152,12 +137,7 @@ class MapCounter:
     timezone: str = "UTC"
 
     def __attrs_post_init__(self) -> None:
-        try:
-            self._hours(np.zeros(1))
-        except (pl.exceptions.PolarsError, TypeError, ValueError):
-            raise InvalidArgument(
-                f"{self.timezone!r} is not a time zone: give a name such as Europe/Lisbon or UTC"
-            ) from None
+        check_timezone(self.timezone)
 
     def count(self, trips: Trajectories, *, as_lines: bool) -> MapCounts:
         """Return the histograms of the parts of `trips` that are in the box.
@@ -175,10 +155,13 @@ class MapCounter:
         onward = np.append(np.hypot(np.diff(east), np.diff(north)), 0)
         onward[last] = 0
         travelled = np.add.reduceat(onward, first)
-        length, metres = _bucket(travelled, LENGTH_EDGES), travelled * reduction(box)
+        length = _bucket(travelled, LENGTH_EDGES)
 
         def pixel(side: float, points: Ints) -> Ints:
             return Pixels(box, side).locate(east[points], north[points])
+
+        def pair(side: float) -> Ints:
+            return pixel(side, first) * _MOST_PIXELS + pixel(side, last)
 
         streets = Pixels(box, TRAFFIC_PIXEL)
         if as_lines:
@@ -188,31 +171,22 @@ class MapCounter:
         else:
             weights = np.minimum((onward + np.roll(onward, 1)) / 2, MAX_FIX_WEIGHT)
             traffic = np.bincount(streets.locate(east, north), weights).astype(np.float64)
-        zones = Pixels(box, PAIRS_PIXEL).size
         start, end = (_seconds(trips, points) for points in (first, last))
         begun, timed = ~np.isnan(start), ~np.isnan(end - start)
         seconds = (end - start)[timed]
         duration = _bucket(seconds, DURATION_EDGES)
-        origin, destination = (pixel(HOURS_PIXEL, points[begun]) for points in (first, last))
-        hour = self._hours(start[begun])
+        hour = hour_of_week(start[begun], self.timezone) % HOURS
         return MapCounts(
             traffic=SparseHistogram(np.flatnonzero(traffic), traffic[traffic != 0]),
             ends=SparseHistogram.of(pixel(ENDS_PIXEL, np.append(first, last))),
-            pairs=SparseHistogram.of(pixel(PAIRS_PIXEL, first) * zones + pixel(PAIRS_PIXEL, last)),
+            pairs=SparseHistogram.of(pair(PAIRS_PIXEL)),
             length=SparseHistogram.of(length),
-            hours=SparseHistogram.of(origin * HOURS + hour),
+            hours=SparseHistogram.of(pixel(HOURS_PIXEL, first[begun]) * HOURS + hour),
             duration=SparseHistogram.of(length[timed] // 2 * DURATIONS + duration),
-            flows=SparseHistogram.of(
-                (origin * _MOST_PIXELS + destination) * BANDS + hour * BANDS // HOURS
-            ),
-            fine_lengths=_log_histogram(metres),
-            fine_durations=_log_histogram(seconds),
-            sums=SparseHistogram(np.arange(2), np.array([metres.sum(), seconds.sum()])),
+            flows=SparseHistogram.of(pair(HOURS_PIXEL)[begun] * BANDS + hour * BANDS // HOURS),
+            metres=travelled * reduction(box),
+            seconds=seconds,
         )
-
-    def _hours(self, seconds: Floats) -> Ints:
-        """Return the local hour of the day at each time, given in seconds since 1970."""
-        return hour_of_week(seconds, self.timezone) % HOURS
 
 
 def _seconds(trips: Trajectories, points: Ints) -> Floats:

@@ -6,7 +6,7 @@ AdaTrace's are the range-query error and the diameter error.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Final, NamedTuple
 
@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from dptraj_opendp.core.data.grid import Floats, Ints
-from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of
+from dptraj_opendp.core.data.trajectories import CellPaths
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.evaluation import geometry
 from dptraj_opendp.evaluation.distances import (
@@ -173,22 +173,9 @@ class Summary:
         self.size = len(self.trips)
 
     @cached_property
-    def paths(self) -> CellPaths:
-        """Return all paths as one collection, which must fit in memory. No metric needs it."""
-        return join(list(self.parts))
-
-    @cached_property
     def patterns(self) -> Patterns:
         """Return the most frequent patterns, which the metrics need only of the real data."""
         return top_patterns(self.parts, TOP_PATTERNS)
-
-
-def join(parts: Sequence[CellPaths]) -> CellPaths:
-    """Return one or more collections of paths on the same grid as one collection."""
-    if len(parts) == 1:
-        return parts[0]
-    lengths = np.concatenate([part.lengths for part in parts])
-    return CellPaths(parts[0].grid, np.concatenate([p.cells for p in parts]), offsets_of(lengths))
 
 
 def compare(real: Summary, synthetic: Summary, rescale: bool = False) -> Metrics:

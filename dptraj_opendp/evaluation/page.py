@@ -24,7 +24,7 @@ _STYLE: Final = """
 polyline { fill: none; stroke: currentColor; stroke-opacity: .3; stroke-width: 1.5;
   stroke-linecap: round; stroke-linejoin: round }
 rect { fill: currentColor } line { stroke: #e1e4e9 } text.y { text-anchor: end }
-figcaption, td:nth-child(2) { font-weight: 600 } span.note { margin-left: 1em }
+figcaption, td:nth-child(2) { font-weight: 600 } span.synthetic { margin-right: 1em }
 td:first-child { white-space: nowrap } td:last-child { color: var(--soft); min-width: 16em }
 tbody th { padding-top: 1em }
 .ramp { display: inline-block; width: 9em; height: .8em; outline: 1px solid #c9ced6 }
@@ -89,44 +89,33 @@ draws the second half straight from fix to fix, as the synthetic side is drawn.<
 
 def _streets(box: Box, sides: streets.Sides) -> str:
     """Return the sections that map the traffic and the ends of trips, pixel by pixel."""
-    traffic = {name: side.traffic for name, side in sides.items()}
-    ends = {name: side.ends for name, side in sides.items()}
     sections = []
     how = "Real traffic is counted at its fixes, and synthetic traffic along its lines.<br>"
-    for heading, what, counted, pixel, tallies in (
-        ("Traffic", "traffic", f"{how}The share of the distance", TRAFFIC_PIXEL, traffic),
-        ("Where trips start and end", "ends", "The share of the ends", ENDS_PIXEL, ends),
+    for heading, field, counted, pixel in (
+        ("Traffic", "traffic", f"{how}The share of the distance", TRAFFIC_PIXEL),
+        ("Where trips start and end", "ends", "The share of the ends", ENDS_PIXEL),
     ):
-        pictures, top = streets.pixel_maps(box, pixel, tallies, what)
-        sections.append(
-            f'<h2>{heading}</h2>\n<p class="note">{counted} in each pixel of '
-            f"{streets.distance(box, pixel)}, {_ramp(top)} or more</p>\n{_pair(pictures)}"
-        )
+        pictures, top = streets.pixel_maps(box, pixel, sides, field)
+        note = f"{counted} in each pixel of {streets.distance(box, pixel)}, {_ramp(top)} or more"
+        sections.append(_section(heading, note, pictures))
     return "\n".join(sections)
 
 
 def _times(sides: streets.Sides, timezone: str) -> str:
     """Return the section on times of day and durations, or nothing if neither side has times."""
-    if not (figures := streets.clock(sides)):
-        return ""
-    notes = [f"Hours are in {escape(timezone)}."]
+    notes = [_LEGEND, f"Hours are in {escape(timezone)}."]
     notes += [f"The {name} side has no times." for name in sides if not len(sides[name].hours.keys)]
-    return f"""<h2>When they go</h2>
-<p>{_LEGEND} <span class="note">{" ".join(notes)}</span></p>
-{_pair(figures)}"""
+    return _section("When they go", " ".join(notes), streets.clock(sides))
 
 
 def _routes(box: Box, sides: dict[str, Side]) -> str:
     """Return the section that draws a sample of each side's routes."""
     figures = {
-        f"{name.title()}, {len(side.routes)} routes": charts.route_map(
-            box, side.routes, name, f"Sample of the {name} routes"
-        )
+        f"{name.title()}, {len(side.routes)} routes": charts.route_map(box, side.routes, name)
         for name, side in sides.items()
     }
-    return f"""<h2>Sample routes</h2>
-<p class="note">Taken evenly from each side, with the points that it holds in the box.</p>
-{_pair(figures)}"""
+    note = "Taken evenly from each side, with the points that it holds in the box."
+    return _section("Sample routes", note, figures)
 
 
 def _cells(sides: dict[str, Side]) -> str:
@@ -142,9 +131,8 @@ def _cells(sides: dict[str, Side]) -> str:
         )
         for name, share in visits.items()
     }
-    return f"""<h2>Visits to the grid's cells</h2>
-<p class="note">The share of trajectories that visit each cell, {_ramp(busiest)}</p>
-{_pair(figures)}"""
+    note = f"The share of trajectories that visit each cell, {_ramp(busiest)}"
+    return _section("Visits to the grid's cells", note, figures)
 
 
 def _distributions(metrics: Metrics, real: Side, synthetic: Side, counts: streets.Sides) -> str:
@@ -165,9 +153,8 @@ def _distributions(metrics: Metrics, real: Side, synthetic: Side, counts: street
             real_top, synthetic_top, ranks, "rank in the real data"
         ),
     }
-    return f"""<h2>Distributions</h2>
-<p>{_LEGEND} <span class="note">The last bar of a distance holds all longer trips.</span></p>
-{_pair(figures)}"""
+    note = f"{_LEGEND} The last bar of a distance holds all longer trips."
+    return _section("Distributions", note, figures)
 
 
 def _ramp(top: float) -> str:
@@ -177,10 +164,11 @@ def _ramp(top: float) -> str:
     return f"on one square-root scale: 0&nbsp;{ramp}&nbsp;{100 * top:.3g}%"
 
 
-def _pair(figures: dict[str, str]) -> str:
-    """Lay out figures side by side, each under its key as a caption."""
-    inner = (f"<figure><figcaption>{k}</figcaption>{v}</figure>" for k, v in figures.items())
-    return f'<div class="pair">{"".join(inner)}</div>'
+def _section(heading: str, note: str, figures: dict[str, str]) -> str:
+    """Lay out figures in pairs, each under its key as a caption. Without any, return nothing."""
+    inner = "".join(f"<figure><figcaption>{k}</figcaption>{v}</figure>" for k, v in figures.items())
+    head = f'<h2>{heading}</h2>\n<p class="note">{note}</p>\n'
+    return f'{head}<div class="pair">{inner}</div>' if figures else ""
 
 
 def _histogram(real: Floats, synthetic: Floats, axis: str) -> str:

@@ -6,16 +6,14 @@ The map is in metres, except that a very large or very small box is rescaled by 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from itertools import pairwise
 from typing import Final
 
 import attrs
 import numpy as np
 
-from dptraj_opendp._geometry import ground_size, to_map
-from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
-from dptraj_opendp.core.data.trajectories import offsets_of, spans
+from dptraj_opendp._geometry import batches, ground_size, to_map
+from dptraj_opendp.core.data.grid import Box, Floats, Ints
+from dptraj_opendp.core.data.trajectories import spans
 
 SHIFT: Final = (math.sqrt(2) - 1, (math.sqrt(5) - 1) / 2)
 """These shares of a pixel lie west and south of the box.
@@ -85,12 +83,13 @@ class Pixels:
         return up.astype(np.int64) * self.shape[1] + across.astype(np.int64)
 
     def draw(self, east: Floats, north: Floats, weights: Floats) -> Floats:
-        """Return each pixel's total when `weights[i]` is spread evenly from point `i` to
-        the next.
-        """
+        """Return each pixel's total, with `weights[i]` spread from point `i` to the next."""
         across, up = self._scaled(east, north)
         drawn, columns = np.zeros(self.size), self.shape[1]
-        for lines in _batches(np.abs(np.diff(across)) + np.abs(np.diff(up)) + 1, weights > 0):
+        pieces = np.abs(np.diff(across)) + np.abs(np.diff(up)) + 1
+        wanted = np.flatnonzero(weights > 0)
+        for batch in batches(pieces[wanted], _PIECES):
+            lines = wanted[batch]
             line, column, enters, leaves = _cut(across[lines], across[lines + 1])
             low, high = up[lines][line], up[lines + 1][line]
             ends = (np.where(t == 1, high, low + t * (high - low)) for t in (enters, leaves))
@@ -102,14 +101,6 @@ class Pixels:
     def _scaled(self, east: Floats, north: Floats) -> tuple[Floats, Floats]:
         """Convert metres on the map to pixel sides from the corner of the first pixel."""
         return east / self.side + SHIFT[0], north / self.side + SHIFT[1]
-
-
-def _batches(pieces: Floats, wanted: Mask) -> Iterator[Ints]:
-    """Yield the indices of the wanted lines, in batches that make about `_PIECES` pieces each."""
-    lines = np.flatnonzero(wanted)
-    before = offsets_of(pieces[lines].astype(np.int64))
-    bounds = np.searchsorted(before, np.arange(0, before[-1], _PIECES)).tolist()
-    return (lines[start:end] for start, end in pairwise([*bounds, len(lines)]))
 
 
 def _cut(start: Floats, end: Floats) -> tuple[Ints, Ints, Floats, Floats]:

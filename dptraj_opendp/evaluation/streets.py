@@ -7,7 +7,7 @@ from typing import Final
 
 import numpy as np
 
-from dptraj_opendp.core.data.grid import Box, Floats, Ints
+from dptraj_opendp.core.data.grid import Box, Floats
 from dptraj_opendp.evaluation import charts, maps
 from dptraj_opendp.evaluation.distances import SparseHistogram
 from dptraj_opendp.evaluation.maps import MapCounts
@@ -33,18 +33,14 @@ def distance(box: Box, metres: float) -> str:
     return f"{metres / 1000:,.4g} km" if metres >= 1000 else f"{metres:.4g} m"
 
 
-def pixel_maps(
-    box: Box, side: int, histograms: Mapping[str, SparseHistogram], what: str
-) -> tuple[dict[str, str], float]:
-    """Draw the real and the synthetic histogram of pixels as heat maps with one colour scale.
+def pixel_maps(box: Box, side: int, sides: Sides, field: str) -> tuple[dict[str, str], float]:
+    """Draw both sides' histogram `field`, of pixels of `side` metres, on one colour scale.
 
     A large map also gets a close-up of its busiest real part. Return the pictures by caption, and
     the share of all weight at which a pixel has the darkest colour.
     """
-    pixels = Pixels(box, side)
-    shares = {
-        n: _shares(t.keys, t, pixels.size).reshape(pixels.shape) for n, t in histograms.items()
-    }
+    pixels, histograms = Pixels(box, side), {n: getattr(each, field) for n, each in sides.items()}
+    shares = {n: _shares(h, pixels.size).reshape(pixels.shape) for n, h in histograms.items()}
     real = shares["real"]
     views = {"": (slice(None), slice(None))}
     if min(real.shape) > 2 * _CLOSE_UP:
@@ -52,7 +48,7 @@ def pixel_maps(
     top = float(np.quantile(real[real > 0], _FULL_COLOUR)) if real.any() else 1.0
     pictures = {
         f"{name.title()}{view}": charts.heat_map(
-            np.sqrt(share[window] / top), f"Map of the {name} {what}{view}"
+            np.sqrt(share[window] / top), f"Map of the {name} {field}{view}"
         )
         for view, window in views.items()
         for name, share in shares.items()
@@ -71,8 +67,7 @@ def _busiest(shares: Floats) -> tuple[slice, slice]:
 
 def lengths(box: Box, sides: Sides) -> str:
     """Return a bar chart of the shares of trips in each bucket of the length metric."""
-    size = len(maps.LENGTH_EDGES) + 1
-    real, synthetic = (_shares(s.length.keys, s.length, size) for s in sides.values())
+    real, synthetic = (_shares(s.length, len(maps.LENGTH_EDGES) + 1) for s in sides.values())
     scale, unit = (1, "the box's unit") if box.planar else (1000, "km")
     ticks = _octaves(maps.LENGTH_EDGES * reduction(box) / scale)
     return charts.paired_bars(real, synthetic, ticks, f"length in {unit}", at_edges=True)
@@ -80,9 +75,8 @@ def lengths(box: Box, sides: Sides) -> str:
 
 def clock(sides: Sides) -> dict[str, str]:
     """Return bar charts of start hours and of durations by caption, if any side has times."""
-    hours = [_shares(s.hours.keys % maps.HOURS, s.hours, maps.HOURS) for s in sides.values()]
-    size = maps.DURATIONS
-    durations = [_shares(s.duration.keys % size, s.duration, size) for s in sides.values()]
+    hours = [_shares(side.hours, maps.HOURS) for side in sides.values()]
+    durations = [_shares(side.duration, maps.DURATIONS) for side in sides.values()]
     of_day = [f"{hour}:00" if hour % 3 == 0 else "" for hour in range(maps.HOURS)]
     return {
         caption: charts.paired_bars(real, synthetic, ticks, axis, at_edges=True)
@@ -94,9 +88,10 @@ def clock(sides: Sides) -> dict[str, str]:
     }
 
 
-def _shares(bins: Ints, histogram: SparseHistogram, size: int) -> Floats:
-    """Return the share of the histogram's weight in each of `size` bins, given each key's bin."""
-    return np.bincount(bins, histogram.weights, size) / (histogram.weights.sum() or 1.0)
+def _shares(histogram: SparseHistogram, size: int) -> Floats:
+    """Return the share of the histogram's weight in each of `size` bins: its keys modulo `size`."""
+    keys, weights = histogram
+    return np.bincount(keys % size, weights, size) / (weights.sum() or 1.0)
 
 
 def _octaves(edges: Floats) -> list[str]:

@@ -98,11 +98,9 @@ class Side(NamedTuple):
 
 def score(real: Side, synthetic: Side, rescale: bool = False) -> Metrics:
     """Return every metric, on the grid and on the map, with each side's totals."""
+    totals = {"real_totals": real.maps.totals(), "synthetic_totals": synthetic.maps.totals()}
     on_cells = compare(real.summary, synthetic.summary, rescale)
-    on_cells = attrs.evolve(
-        on_cells, real_totals=real.maps.totals(), synthetic_totals=synthetic.maps.totals()
-    )
-    return attrs.evolve(on_cells, **map_errors(real.maps, synthetic.maps))  # type: ignore[arg-type]
+    return attrs.evolve(on_cells, **totals, **map_errors(real.maps, synthetic.maps))  # type: ignore[arg-type]
 
 
 def gather(
@@ -128,9 +126,7 @@ def gather(
 
 
 def _thinned(routes: Trajectories) -> Trajectories:
-    """Keep at most `ROUTE_POINTS` points of each route, evenly spread from its first to
-    its last.
-    """
+    """Keep at most `ROUTE_POINTS` points of each route, spread evenly from end to end."""
     kept = np.minimum(routes.lengths, ROUTE_POINTS)
     stride = np.repeat((routes.lengths - 1) / np.maximum(kept - 1, 1), kept)
     along = np.rint(spans(np.zeros_like(kept), kept) * stride).astype(np.int64)

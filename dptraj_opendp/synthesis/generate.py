@@ -12,7 +12,6 @@ from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, spans
 from dptraj_opendp.core.errors import InvalidArgument
-from dptraj_opendp.core.queries import EndMap
 from dptraj_opendp.road_network import Roads, RoadUse
 from dptraj_opendp.synopsis.cautions import weak_signal
 from dptraj_opendp.synopsis.fine_maps import FineMaps, fine_maps
@@ -33,10 +32,9 @@ from dptraj_opendp.synthesis.settings import (
     uses_maps,
 )
 from dptraj_opendp.synthesis.streets.ends import ends_by_cell
-from dptraj_opendp.synthesis.streets.raster import Raster
 from dptraj_opendp.synthesis.streets.router import fit_router
 from dptraj_opendp.synthesis.timing import Timetable, milliseconds, resampled
-from dptraj_opendp.synthesis.walks import pilot_size
+from dptraj_opendp.synthesis.walks import Draw, pilot_size
 
 BATCH: Final = 2**18
 """This many trajectories are drawn at once, which bounds memory at any size."""
@@ -45,36 +43,21 @@ MAX_WEAK_SIZE: Final = 10**7
 _PAIRS_PILOT: Final = 60_000
 """This many paths are drawn to show which zones trips join. It is a judgement."""
 
-_Model = PaperModel | FittedModel
 
-
-def path_batches(
-    synopsis: Synopsis, size: int | None = None, **options: Unpack[SamplingOptions]
-) -> Iterator[CellPaths]:
-    """Yield synthetic paths of cells in batches. Of the options, `seed` and `max_length` apply."""
-    check_sampling(size, options, None)
-    rng = np.random.default_rng(options.get("seed"))
-    model = _model(synopsis, fine_maps(synopsis), options.get("max_length"), rng)
-    yield from _batches(synopsis, model, size, rng)
-
-
-def _model(
+def path_model(
     synopsis: Synopsis, maps: FineMaps | None, max_length: int | None, rng: np.random.Generator
-) -> _Model:
+) -> PaperModel | FittedModel:
     """Build the generator of the synopsis's method, which draws paths of cells."""
     if isinstance(synopsis.method, Paper):
         return paper_model(synopsis, max_length or min(max(synopsis.grid.size, 16), MAX_LENGTH))
-    sums = None
-    if maps is not None:
-        deviation = min(answer.deviation for _, answer in synopsis.find(EndMap))
-        sums = ends_by_cell(Raster(synopsis.grid, maps.depth), maps, deviation)
+    sums = None if maps is None else ends_by_cell(synopsis, maps)
     return fitted_model(synopsis, max_length or MAX_LENGTH, rng, sums)
 
 
 def _batches(
-    synopsis: Synopsis, model: _Model, size: int | None, rng: np.random.Generator
+    synopsis: Synopsis, draw: Draw, size: int | None, rng: np.random.Generator
 ) -> Iterator[CellPaths]:
-    """Yield `size` paths from the model in batches, or by default as many as the noisy count."""
+    """Yield `size` paths from `draw` in batches, or by default as many as the noisy count."""
     if size is None:
         size = round(estimate_size(synopsis.answers)[0])
         if size > (MAX_WEAK_SIZE if weak_signal(synopsis) else MAX_SIZE):
@@ -83,7 +66,7 @@ def _batches(
             )
     for done in range(0, max(size, 1), BATCH):
         runtime.report("generate", done, size)
-        yield model.draw(min(BATCH, size - done), rng)
+        yield draw(min(BATCH, size - done), rng)
 
 
 def sample_batches(
@@ -108,7 +91,7 @@ def sample_batches(
     placing, timing, routing = (
         np.random.default_rng(None if seed is None else [seed, n]) for n in (1, 2, 3)
     )
-    model = _model(synopsis, maps, options.get("max_length"), rng)
+    model = path_model(synopsis, maps, options.get("max_length"), rng)
     router = fit_router(synopsis, maps, model.draw, placing) if detail and maps else None
     timetable = None
     if period is not None:
@@ -122,7 +105,7 @@ def sample_batches(
     def stamp(lines: Trajectories, effort: Floats | None = None) -> Trajectories:
         return lines if timetable is None else timetable.stamp(lines, timing, effort)
 
-    batches = _batches(synopsis, model, size, rng)
+    batches = _batches(synopsis, model.draw, size, rng)
     trips: Iterator[Trajectories]
     if roads is None:
         trips = (stamp(lines) for paths in batches for lines in place(paths, placement, placing))

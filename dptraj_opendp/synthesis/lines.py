@@ -11,17 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dptraj_opendp._geometry import Points32, step_lengths
+from dptraj_opendp._geometry import Points32, step_lengths, to_map
 from dptraj_opendp.core.data.grid import Box, Floats, Ints, Mask
-from dptraj_opendp.core.data.tracks import flatten
 from dptraj_opendp.core.data.trajectories import offsets_of, spans
-
-
-def as_points(east: Floats, north: Floats) -> Points32:
-    """Combine distances east and north into points in single precision."""
-    points = np.empty(np.shape(east), dtype=np.complex64)
-    points.real, points.imag = east, north
-    return points
 
 
 class Polylines(NamedTuple):
@@ -33,7 +25,7 @@ class Polylines(NamedTuple):
     @classmethod
     def of(cls, box: Box, x: Floats, y: Floats, offsets: Ints) -> Polylines:
         """Project lines whose coordinates lie in the box onto its map."""
-        return cls(as_points(*flatten(box, x, y)), offsets)
+        return cls(to_map(box, x, y).astype(np.complex64), offsets)
 
     @classmethod
     def joined(cls, parts: Sequence[Polylines]) -> Polylines:

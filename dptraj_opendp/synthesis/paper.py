@@ -20,9 +20,7 @@ from dptraj_opendp.synthesis.walks import Walker, normalize_rows, shuffled_copie
 
 
 def symbol_table(runs: Ints, grams: Ints, values: Floats) -> Floats:
-    """Arrange the values of n-grams in a table with a row for each run and a column for each
-    symbol.
-    """
+    """Arrange the values of n-grams in a table of runs (rows) by symbols (columns)."""
     table = np.zeros((len(runs), 9))
     table[np.searchsorted(runs, grams // 9), grams % 9] = values
     return table
@@ -80,14 +78,10 @@ def paper_model(synopsis: Synopsis, max_length: int) -> PaperModel:
     The root is the sum of the noisy first level, never the true size. Negative counts are zero, and
     a node whose children are all zero stops there.
     """
-    grid, levels, tables = (
-        synopsis.grid,
-        synopsis.find(PrefixCounts),
-        synopsis.find(NgramFrequencies),
-    )
+    levels, tables = synopsis.find(PrefixCounts), synopsis.find(NgramFrequencies)
     if len(tables) != 1 or [q.level for q, _ in levels] != [*range(1, tables[0][0].order + 2)]:
         raise InvalidArgument("the synopsis lacks the paper's tree or table: release it again")
-    table, frequencies = tables[0]
+    grid, (table, frequencies) = synopsis.grid, tables[0]
 
     starts = levels[0][1].values
     shares = np.maximum(starts, 0.0) if (starts > 0).any() else np.ones(grid.size)
@@ -113,17 +107,9 @@ def paper_model(synopsis: Synopsis, max_length: int) -> PaperModel:
         np.searchsorted(contexts, next_runs(grid, contexts, table.order)),
     )
     lengths = np.concatenate([np.full(len(cells), cells.shape[1]) for cells, _ in leaves])
-    states = np.full(len(lengths), -1)
-    states[len(states) - len(runs) :] = np.searchsorted(
-        contexts, _without_first_cell(runs, open_cells)
-    )
-    return PaperModel(
-        max(float(starts.sum()), 0.0),
-        CellPaths(
-            grid, np.concatenate([cells.ravel() for cells, _ in leaves]), offsets_of(lengths)
-        ),
-        np.concatenate([share for _, share in leaves]),
-        states,
-        walker,
-        max_length,
-    )
+    heads = CellPaths(grid, np.concatenate([c.ravel() for c, _ in leaves]), offsets_of(lengths))
+    weights = np.concatenate([share for _, share in leaves])
+    # The open leaves come last, and all the others have stopped.
+    going_on = np.searchsorted(contexts, _without_first_cell(runs, open_cells))
+    states = np.append(np.full(len(heads) - len(runs), -1), going_on)
+    return PaperModel(max(float(starts.sum()), 0.0), heads, weights, states, walker, max_length)

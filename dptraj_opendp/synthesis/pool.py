@@ -107,9 +107,7 @@ class RouteModel:
 
 
 def _distinct(paths: CellPaths) -> CellPaths:
-    """Return one copy of each path, sorted by first and last cell. A 64-bit hash tells
-    them apart.
-    """
+    """Return one copy of each path, as a 64-bit hash tells, sorted by first and last cell."""
     salts = np.random.default_rng(0).integers(2**64, size=(paths.lengths.max(), 9), dtype=np.uint64)
     digest = np.add.reduceat(salts.ravel()[paths.steps * 9 + paths.symbols], paths.offsets[:-1])
     ends = paths.cells[paths.offsets[:-1]] * paths.grid.size + paths.cells[paths.offsets[1:] - 1]

@@ -172,14 +172,6 @@ class _Rows(NamedTuple):
         return (weights * (1 + exponent - capped)).sum(), np.asarray(self.matrix.T @ weights)
 
 
-def _matrix(paths: CellPaths, query: Query) -> Sparse:
-    """Return what each path (a row) adds to each of the query's counts (a column)."""
-    assert isinstance(query, PathQuery)
-    path, column, weight = query.contributions(paths)
-    rows = offsets_of(np.bincount(path, minlength=len(paths)))
-    return csr_matrix((weight / query.sensitivity, column, rows), shape=(len(paths), query.size))
-
-
 def _answer_sums(answer: Answer, with_maps: bool) -> EstimatedSums:
     """Return an answer's counts, followed by their sums over regions, as sums over the paths."""
     query, regions = answer.query, _regions(answer.query, with_maps)
@@ -188,14 +180,16 @@ def _answer_sums(answer: Answer, with_maps: bool) -> EstimatedSums:
         trust, region_trust = PAIR_TRUST if with_maps else ZONE_TRUST, PAIR_SUM_TRUST
 
     def columns(paths: CellPaths) -> list[Sparse]:
-        own = _matrix(paths, query)
+        assert isinstance(query, PathQuery)
+        path, column, weight = query.contributions(paths)
+        rows = offsets_of(np.bincount(path, minlength=len(paths)))
+        own = csr_matrix((weight / query.sensitivity, column, rows), (len(paths), query.size))
         return [own, own @ regions]
 
     noise = np.full(query.size, answer.deviation**2)
     values = np.append(answer.values, np.asarray(regions.T @ answer.values))
-    return EstimatedSums(
-        columns, values, np.append(noise / trust, regions.T @ noise / region_trust)
-    )
+    variances = np.append(noise / trust, regions.T @ noise / region_trust)
+    return EstimatedSums(columns, values, variances)
 
 
 def _regions(query: Query, with_maps: bool) -> Sparse:

@@ -59,16 +59,12 @@ class Timetable:
 
     @classmethod
     def of(
-        cls,
-        synopsis: Synopsis,
-        period: Period,
-        start_date: datetime.date,
-        pilot: CellPaths | None = None,
+        cls, synopsis: Synopsis, period: Period, start_date: datetime.date, pilot: CellPaths
     ) -> Timetable:
         """Build the timetable of the day or the week that begins on `start_date`.
 
         In a week, each weekday keeps the hours that were measured for it. The sample of paths
-        `pilot` shows which zones trips join. Without it, an hour depends on the origin alone.
+        `pilot` shows which zones trips join.
         """
         (starts, answer), found = synopsis.find(StartTimes)[0], synopsis.find(TripDurations)
         if not found:
@@ -82,7 +78,7 @@ class Timetable:
         by_origin = estimate_rhythm(answer)
         zones, factors = (starts.zones, 0 * starts.zones), (by_origin, np.ones((1, starts.hours)))
         for query, counts in synopsis.find(DestinationTimes)[:1]:
-            if pilot is not None and query.period == starts.period:
+            if query.period == starts.period:
                 first, last = end_cells(pilot)
                 zones = starts.zones, query.zones
                 factors = fit_destinations(by_origin, counts, zones[0][first], zones[1][last])
@@ -165,9 +161,7 @@ def milliseconds(seconds: Floats) -> Ints:
 
 
 def resampled(trips: Trajectories, box: Box, interval: float) -> Iterator[Trajectories]:
-    """Yield the trips in pieces, with a point every `interval` seconds and one at each
-    trip's end.
-    """
+    """Yield the trips in pieces, with a point every `interval` seconds and one at each end."""
     assert trips.times is not None
     if not len(trips):
         yield trips

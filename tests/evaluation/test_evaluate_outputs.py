@@ -180,7 +180,7 @@ def test_a_sample_of_another_size_points_to_rescaling(tables):
         ([], "--bbox"),
         (["--bbox", "0,0,1,1"], "no real trajectory has a point in the box"),
         (["--bbox", "0,0,1,1", "--html", "out.html"], "no real trajectory"),
-        ([*AREA, "--timezone", "<b>"], "not a time zone"),
+        ([*AREA, "--timezone", "<b>"], "is unknown"),
         ([*AREA, "--grid", "fine"], "--grid must be"),
         ([*AREA, "--html", "real.csv"], "also an input"),
         ([*AREA, "--json", "synthetic.parquet"], "also an input"),

@@ -94,7 +94,7 @@ def test_hours_are_those_of_the_named_clock_in_summer_and_in_winter():
     )
     assert score(summer, winter).map_hours == pytest.approx(LN2)
     assert score(summer, winter, timezone="Europe/Lisbon").map_hours == 0
-    with pytest.raises(InvalidArgument, match="not a time zone"):
+    with pytest.raises(InvalidArgument, match="is unknown"):
         score(summer, winter, timezone="Europe/Porto")
 
 

@@ -23,10 +23,10 @@ from dptraj_opendp.core.queries import (
     ZonePairs,
 )
 from dptraj_opendp.core.queries.contexts import context_keys
-from dptraj_opendp.evaluation.metrics import Summary, compare, join
+from dptraj_opendp.evaluation.metrics import Summary, compare
 from dptraj_opendp.synopsis.cautions import weak_signal
 from dptraj_opendp.synopsis.flows import typical_length
-from dptraj_opendp.synthesis.generate import path_batches
+from dptraj_opendp.synthesis.generate import path_model
 from dptraj_opendp.synthesis.lbfgs import minimize
 from dptraj_opendp.synthesis.pool import RouteModel
 from dptraj_opendp.synthesis.reweight import reweight
@@ -105,12 +105,9 @@ def test_order_caps_the_contexts(city, order):
 
 def test_without_noise_the_fit_has_none_of_the_papers_bias(city):
     paths = rasterize(city, dt.Grid(dt.SIMULATED_BOX, 8, 8))
-    fitted, paper = (
-        compare(
-            Summary(paths), Summary(join(list(path_batches(released(paths, EXACT, m), seed=0))))
-        )
-        for m in ("fitted", "paper")
-    )
+    rng = np.random.default_rng(0)
+    models = (path_model(released(paths, EXACT, m), None, None, rng) for m in ("fitted", "paper"))
+    fitted, paper = (compare(Summary(paths), Summary(m.draw(len(paths), rng))) for m in models)
     assert fitted.fp_avre < min(0.06, paper.fp_avre / 3)
     assert fitted.trip_error < paper.trip_error / 2
     assert fitted.length_error < 0.002

@@ -23,7 +23,6 @@ from dptraj_opendp import (
 )
 from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import NgramFrequencies, PrefixCounts
-from dptraj_opendp.synthesis.generate import path_batches
 from dptraj_opendp.synthesis.paper import paper_model
 
 NOISELESS = 1e12  # The chance that any value in this module gets noise is below exp(-100,000).
@@ -131,7 +130,8 @@ def test_the_chain_matches_the_slow_version(grid, order, seed):
 def test_without_noise_routes_that_share_no_context_come_back_exactly():
     routes = [[0, 1, 2, 3, 7]] * 30 + [[12, 9, 6, 3]] * 20 + [[5, 4]] * 10 + [[15]] * 5
     synopsis = run(CellPaths.from_lists(Grid(BOX, 4, 4), routes), NOISELESS)
-    (paths,) = path_batches(synopsis, seed=0)
+    model = paper_model(synopsis, max_length=16)
+    paths = model.draw(round(model.size), np.random.default_rng(0))
     assert Counter(map(tuple, paths.to_lists())) == Counter(map(tuple, routes))
 
 

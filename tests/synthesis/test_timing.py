@@ -161,7 +161,8 @@ def test_a_logger_takes_a_fix_at_each_interval_and_one_at_the_end(monkeypatch):
 
 
 def test_a_duration_is_spread_by_distance_or_by_effort(synopsis):
-    timetable = timing.Timetable.of(synopsis, "day", START_DATE)
+    pilot = dt.CellPaths.from_lists(synopsis.grid, [[0, 4]])
+    timetable = timing.Timetable.of(synopsis, "day", START_DATE, pilot)
     line = dt.Trajectories.from_lists([[(0, 0), (0, 0.01), (0, 0.04)]])
     for effort, share in [(None, 0.25), (np.array([3.0, 1.0, 0.0]), 0.75)]:
         start, middle, end = timetable.stamp(line, np.random.default_rng(0), effort).times

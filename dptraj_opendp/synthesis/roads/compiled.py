@@ -37,9 +37,7 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
 
 def compiled(function: F) -> F:
-    """Compile a function on first use, keep the result for later runs, and run it without
-    the GIL.
-    """
+    """Compile a function on first use, cache it for later runs, and run it without the GIL."""
     # Numba would notice a change in the function's own file, but not in those that it calls.
     function.__qualname__ += f"_{_SOURCES:08x}"
     dispatcher = numba.njit(function, nogil=True, error_model="numpy")

@@ -1,6 +1,4 @@
-"""Say what it costs to travel on roads and to stop on them, and find landmarks to steer a
-search.
-"""
+"""Say what it costs to travel and to stop on roads, and find landmarks to steer a search."""
 
 from __future__ import annotations
 
@@ -56,9 +54,7 @@ class Costs(NamedTuple):
 
 
 def normalised(network: RoadNetwork, rates: Floats) -> Floats:
-    """Scale the edges' costs per metre so that the cheaper roads, which trips prefer,
-    cost about 1.
-    """
+    """Scale the edges' costs per metre so that the roads which trips prefer cost about 1."""
     scaled: Floats = rates / np.average(rates, weights=network.lengths / rates**2)
     return scaled
 

@@ -94,9 +94,7 @@ def length_errors(
 def _attempt(
     graph: Graph, costs: Costs, lines: ReferenceLines, trips: Ints, fidelity: Fidelity
 ) -> tuple[EdgeRuns, Ints]:
-    """Route these trips with one fidelity, and return their routes and the number of legs
-    in each.
-    """
+    """Route these trips with one fidelity, and return their routes and how many legs each has."""
     leeways, work = turning_points(lines, trips, fidelity), Workspace.on(graph)
     ends, offsets, legs = _follow(graph, costs, lines, leeways, trips, fidelity, work)
     lengths = np.abs(np.diff(graph.along.take(ends, mode="clip"))[:, 0])
@@ -180,9 +178,7 @@ def _follow(
 
 @subroutine
 def _farthest(graph: Graph, runs: Ints, places: Points) -> tuple[int, float]:
-    """Return the index of the place that is farthest from all the runs' chords, and its
-    distance.
-    """
+    """Return the index of the place farthest from all the runs' chords, and its distance."""
     farthest, most, nearby = 0, 0.0, 0
     for point in range(len(places)):
         least = np.inf

@@ -217,9 +217,9 @@ def _links(start: Ints, end: Ints, size: int) -> sparse.csr_matrix[np.float64]:
 
 
 def _streets(ends: Ints, inward: Points) -> Ints:
-    """Return each edge's street. Two edges are one street if each is the other's straightest way
-    on.
+    """Return the street of each edge.
 
+    Two edges are one street if each is the other's straightest way on.
     `inward` has the direction in which each edge leaves each of its two nodes.
     """
     order = np.argsort(ends.ravel(), kind="stable")

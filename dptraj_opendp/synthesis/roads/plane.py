@@ -74,9 +74,7 @@ class Squares(NamedTuple):
 
     @classmethod
     def over(cls, box: Box, side: float, most: int) -> Squares:
-        """Cover the box with squares of this side, or larger ones if there would be far over
-        `most`.
-        """
+        """Cover the box with squares of this side, or larger ones to stay near `most` of them."""
         corner = extent(box)
         side = max(side, math.sqrt(corner.real * corner.imag / most), abs(corner) / most)
         return cls(side, int(corner.imag / side) + 1, int(corner.real / side) + 1)

@@ -48,9 +48,7 @@ class Scales(NamedTuple):
 
     @property
     def spacing(self) -> float:
-        """Return the metres between a reference line's points, so that no gap in roads is
-        missed.
-        """
+        """Return the metres between a line's points, so few that no gap in roads is missed."""
         return 0.6 * self.reach
 
 

@@ -53,8 +53,7 @@ class TrafficResiduals:
         self._steps = self._spread((places + np.roll(places, -1)) / 2, network.steps)
 
     def excess(self, routes: Iterable[tuple[ReferenceLines, EdgeRuns]]) -> Floats:
-        """Return, for each edge, the share by which routes load its surroundings more than the maps
-        do.
+        """Return the share by which routes load each edge's surroundings more than the maps do.
 
         It is from -2 to 2, and near 0 where the maps are mostly noise.
         """
@@ -76,9 +75,7 @@ class TrafficResiduals:
         return by_edge / self._network.lengths
 
     def _draw(self, references: ReferenceLines, runs: EdgeRuns) -> Floats:
-        """Return the flattened image of the routes' traffic, in which each trip weighs at
-        most 1.
-        """
+        """Return the flat image of the routes' traffic, in which each trip weighs at most 1."""
         lengths = np.add.reduceat(runs.lengths, runs.offsets[:-1])
         weight = np.repeat(1 / np.maximum(lengths, self._floor), np.diff(runs.offsets))
         direct, size = runs.ends[:, 0] < 0, len(self._network.steps)

@@ -8,7 +8,7 @@ from typing import Final
 import attrs
 import numpy as np
 
-from dptraj_opendp._geometry import step_lengths
+from dptraj_opendp._geometry import batches, step_lengths
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import Trajectories
@@ -95,20 +95,13 @@ class RoadRouter:
 
     @classmethod
     def on(cls, roads: Roads, scales: Scales, mapped: bool, rng: np.random.Generator) -> RoadRouter:
-        """Build a router whose costs are travel times. `mapped` says if its trips follow
-        fine maps.
-        """
+        """Build a router whose costs are travel times. With `mapped`, trips follow fine maps."""
         runtime.report("route")
         network, unit = build_network(roads), scales.stray
         rates = normalised(network, 1 / roads.speeds[network.line])
         perturbations = np.exp(_PERTURBATION_SCALE * rng.standard_normal(_PERTURBATIONS))
-        costs = Costs(
-            rates,
-            landmarks(network, rates),
-            penalties(network, scales.reach),
-            perturbations,
-            1.2 * unit,
-        )
+        landmark_costs, stopping = landmarks(network, rates), penalties(network, scales.reach)
+        costs = Costs(rates, landmark_costs, stopping, perturbations, radius=1.2 * unit)
         fidelities = [
             each._replace(least=each.least * unit, most=each.most * unit, stray=each.stray * unit)
             for each in (_ON_MAPS if mapped else _ON_CELLS)
@@ -141,15 +134,12 @@ class RoadRouter:
             router = attrs.evolve(router, costs=costs, length_bias=bias)
         return router
 
-    def routes(self, batches: Iterable[Trajectories], rng: np.random.Generator) -> Iterator[Routes]:
-        """Return an iterator over pieces that hold each trip's route, in order. No trip may be
-        empty.
-        """
+    def routes(self, parts: Iterable[Trajectories], rng: np.random.Generator) -> Iterator[Routes]:
+        """Return an iterator over pieces with each trip's route, in order. No trip is empty."""
 
         def tasks() -> Iterator[tuple[Trajectories, Ints]]:
-            for trips in batches:
-                cuts = np.flatnonzero(np.diff(np.cumsum(self._points(trips)) // MAX_POINTS)) + 1
-                for piece in np.split(np.arange(len(trips)), cuts):
+            for trips in parts:
+                for piece in batches(self._points(trips), MAX_POINTS):
                     yield trips.take(piece), rng.integers(_PERTURBATIONS, size=len(piece))
 
         def route(task: tuple[Trajectories, Ints]) -> Routes:
@@ -158,9 +148,7 @@ class RoadRouter:
         return threaded_map(route, tasks())
 
     def effort(self, routes: Routes) -> Floats:
-        """Return the seconds that each step takes at its road's usual speed, or the mean
-        off roads.
-        """
+        """Return each step's seconds at its road's usual speed, or off roads at the mean one."""
         speeds = self.network.roads.speeds[self.network.line]
         speeds = np.append(speeds, np.average(speeds, weights=self.network.lengths))
         return routes.lengths / speeds[routes.edges]

@@ -6,12 +6,12 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
-from dptraj_opendp._geometry import Points, step_lengths
+from dptraj_opendp._geometry import step_lengths
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import Trajectories, offsets_of
 from dptraj_opendp.synthesis.roads.compiled import compiled
 from dptraj_opendp.synthesis.roads.following import EdgeRuns
-from dptraj_opendp.synthesis.roads.network import RoadNetwork
+from dptraj_opendp.synthesis.roads.network import Graph, RoadNetwork
 from dptraj_opendp.synthesis.roads.plane import from_places, squared
 from dptraj_opendp.synthesis.roads.reference_lines import ReferenceLines
 
@@ -32,11 +32,7 @@ def trace(
 ) -> Routes:
     """Return the lines of the `runs` that were found for these trips and their reference lines."""
     graph, box = network.graph, network.roads.box
-    room = int(np.abs(np.diff(runs.ends)).sum()) + len(runs.ends)
-    points, edges = np.empty(room, np.int64), np.empty(room, np.int64)
-    starts = np.zeros_like(runs.offsets)
-    _points(runs, graph.places, graph.edge, network.vertex, references.given, points, edges, starts)
-    points, edges = points[: starts[-1]], edges[: starts[-1]].copy()
+    points, edges, starts = _points(graph, runs, network.vertex, references.given)
     off_road = np.flatnonzero(points < 0)
     kept = ~points[off_road]
     points[off_road] = 0
@@ -51,23 +47,16 @@ def trace(
 
 
 @compiled
-def _points(
-    runs: EdgeRuns,
-    places: Points,
-    edge: Ints,
-    vertex: Mask,
-    given: Mask,
-    points: Ints,
-    onward: Ints,
-    starts: Ints,
-) -> None:
-    """Fill in the routes' `points`, the edge `onward` from each, and each trip's offset in
-    `starts`.
+def _points(graph: Graph, runs: EdgeRuns, vertex: Mask, given: Mask) -> tuple[Ints, Ints, Ints]:
+    """Return the routes' points, the edge that leads on from each, and each trip's offset.
 
     Points are numbered as in runs: a snap point, or `~i` for point `i` of the reference lines. A
     point that was only added along a straight line is left out, unless the route turns there.
     """
-    (ends, _, offsets), count = runs, 0
+    (ends, _, offsets), places, edge = runs, graph.places, graph.edge
+    room = np.abs(ends[:, 1] - ends[:, 0]).sum() + len(ends)
+    points, onward = np.empty(room, np.int64), np.empty(room, np.int64)
+    starts, count = np.zeros(len(offsets), np.int64), 0
     for trip in range(len(offsets) - 1):
         heading = 0
         for run in range(offsets[trip], offsets[trip + 1]):
@@ -88,3 +77,4 @@ def _points(
                     onward[count - 1], points[count], onward[count] = edge[snap], snap, -1
                     count, heading = count + 1, step
         starts[trip + 1] = count
+    return points[:count], onward[:count].copy(), starts

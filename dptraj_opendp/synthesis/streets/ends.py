@@ -1,6 +1,4 @@
-"""Use the fine map of trip ends to decide in which cells, and where in them, trips start
-and end.
-"""
+"""Decide from the fine map of trip ends in which cells, and where in them, trips start and end."""
 
 from __future__ import annotations
 
@@ -11,7 +9,9 @@ import numpy as np
 from dptraj_opendp._geometry import Points32
 from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths
+from dptraj_opendp.core.queries import EndMap
 from dptraj_opendp.synopsis.fine_maps import FineMaps
+from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.streets.raster import PointSampler, Raster
 from dptraj_opendp.synthesis.walks import end_cells, ranked_shares
 
@@ -27,14 +27,14 @@ The starts are trusted less, because the method has its own count of them.
 """
 
 
-def ends_by_cell(raster: Raster, maps: FineMaps, deviation: float) -> EstimatedSums:
-    """Return the fine maps' totals of ends and of starts in each cell, for the fit of the paths.
-
-    `deviation` is the standard deviation of the noise in one count of the map of ends.
-    """
+def ends_by_cell(synopsis: Synopsis, maps: FineMaps) -> EstimatedSums:
+    """Return the fine maps' totals of ends and of starts in each cell, for the fit of the paths."""
     from scipy.sparse import csr_matrix
 
     from dptraj_opendp.synthesis.reweight import EstimatedSums
+
+    raster = Raster(synopsis.grid, maps.depth)
+    deviation = min(answer.deviation for _, answer in synopsis.find(EndMap))
 
     def columns(paths: CellPaths) -> list[Sparse]:
         cells, each = np.column_stack(end_cells(paths)).ravel(), np.arange(len(paths) + 1)

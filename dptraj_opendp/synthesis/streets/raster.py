@@ -7,11 +7,10 @@ from functools import cached_property
 import attrs
 import numpy as np
 
-from dptraj_opendp._geometry import Points32
+from dptraj_opendp._geometry import Points, Points32
 from dptraj_opendp.core.data.grid import Floats, Grid, Ints, pixel_codes
 from dptraj_opendp.core.data.tracks import sides
 from dptraj_opendp.core.data.trajectories import spans
-from dptraj_opendp.synthesis.lines import as_points
 from dptraj_opendp.synthesis.walks import RowSampler
 
 
@@ -54,16 +53,15 @@ class Raster:
         """Draw a point uniformly inside each of these pixels."""
         row, column = np.divmod(pixels, self.shape[1])
         up, across = rng.uniform(0.005, 0.995, (2, len(pixels)))
-        return as_points((column + across) * self.pixel[1], (row + up) * self.pixel[0])
+        points: Points = (column + across) * self.pixel[1] + 1j * (row + up) * self.pixel[0]
+        return points.astype(np.complex64)
 
     def by_cell(self, image: Floats) -> Floats:
         """Rearrange an image so that each row holds the pixels of one cell, in quadtree order."""
         return image.ravel()[self.by_code].reshape(self.grid.size, -1)
 
     def along(self, start: Points32, end: Points32) -> tuple[Ints, Ints, Floats]:
-        """Cut segments into pieces shorter than a pixel, and return their segment, pixel and
-        length.
-        """
+        """Cut segments finer than the pixels, and return each piece's segment, pixel and length."""
         length = np.abs(end - start).astype(np.float64)
         pieces = (1.5 * length / self.side).astype(np.int64) + 1
         segment = np.repeat(np.arange(len(start)), pieces)

@@ -54,9 +54,7 @@ _CORNER_POWER: Final = 0.6
 _COST_POWER: Final = 0.4
 """A pixel's cost falls as this power of its traffic: ten times as busy costs two fifths as much."""
 _TRAFFIC_FLOOR: Final = 0.01
-"""This share of a typical street's traffic is added to every pixel, so that all costs are
-finite.
-"""
+"""Every pixel gets this share of a typical street's traffic more, so that all costs are finite."""
 _FIT_RATE: Final = 0.15
 """The logarithm of a pixel's cost rises by this when a network gives it twice its traffic."""
 _CELL_WEIGHT: Final = 0.2

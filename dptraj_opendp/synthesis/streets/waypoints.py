@@ -9,7 +9,7 @@ import numpy as np
 from dptraj_opendp._geometry import Points32, douglas_peucker
 from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of, spans
-from dptraj_opendp.synthesis.lines import Polylines, as_points
+from dptraj_opendp.synthesis.lines import Polylines
 from dptraj_opendp.synthesis.streets.raster import PointSampler
 
 _TOLERANCE: Final = 1.0
@@ -89,9 +89,7 @@ class Waypoints:
             self.lines = Polylines(np.insert(points, place, point[better]), offsets + added)
 
     def _a_turn_of(self, marked: Mask) -> tuple[Ints, Ints, Floats]:
-        """Return the marked lines that have turns, a random turn of each, and the length
-        it adds.
-        """
+        """Return the marked lines with turns, a random turn of each, and the length it adds."""
         points, offsets = self.lines
         trip = np.flatnonzero(marked & (self.lines.sizes > 2))
         turn = self._rng.integers(offsets[trip] + 1, offsets[trip + 1] - 1)
@@ -112,7 +110,7 @@ def _detour(start: Points32, point: Points32, end: Points32) -> Floats:
 def turning_cells(paths: CellPaths, tolerance: float) -> Mask:
     """Mark each path's ends, and the cells that Douglas-Peucker keeps at a tolerance in cells."""
     row, column = np.divmod(paths.cells, paths.grid.columns)
-    points = as_points(column.astype(np.float64), row.astype(np.float64))
+    points = (column + 1j * row).astype(np.complex64)
     first, last = paths.offsets[:-1], paths.offsets[1:] - 1
     kept = douglas_peucker(points, first, last, tolerance) > 0
     kept[first] = kept[last] = True
