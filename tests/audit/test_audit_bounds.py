@@ -25,7 +25,7 @@ def test_no_evidence_gives_no_bound():
     assert bounds.rate_at_most(10, 10, 0.05) == 1
     assert bounds.one_run_bound(1.0, 0, 0, 0.05) == bounds.Bound(0.0, math.inf)
     assert bounds.repeated_runs_bound(PURE, 0, 0, 1000, 0.05).lower == 0
-    assert bounds.many_runs_bound(0.5, np.zeros(9), np.zeros(9), 0.05).lower == 0
+    assert bounds.many_runs_bound(ZCDP, np.zeros(9), np.zeros(9), 0.05).lower == 0
 
 
 @pytest.mark.parametrize("epsilon", [0.1, 1.0, 3.0])
@@ -118,24 +118,24 @@ def test_randomized_response_has_its_known_losses():
     truthful = expit(1.0)
     assert PURE.loss_of_rates(truthful, 1 - truthful) == pytest.approx(1)
     assert ZCDP.loss_of_rates(truthful, 1 - truthful) == pytest.approx(math.tanh(0.5))
-    assert bounds.rho_of_guesses(truthful, 1 - truthful) == pytest.approx(math.tanh(0.5))
+    assert ZCDP.loss_of_guesses(truthful, 1 - truthful) == pytest.approx(math.tanh(0.5))
 
 
 def test_no_threshold_on_a_gaussian_shows_more_than_its_rho():
     cuts = np.linspace(-5, 6, 111)
     assert 0.3 < ZCDP.loss_of_rates(stats.norm.sf(cuts - 1), stats.norm.sf(cuts)).max() <= 0.5
-    guesses = [bounds.rho_of_guesses(*stats.norm.sf([t - 0.5, t + 0.5])) for t in cuts[cuts >= 0]]
+    guesses = [ZCDP.loss_of_guesses(*stats.norm.sf([t - 0.5, t + 0.5])) for t in cuts[cuts >= 0]]
     assert 0.39 < max(guesses) <= 0.5
 
 
 def test_the_zcdp_bound_holds_when_a_runs_canaries_rise_and_fall_together():
     """Every guess of a run is right, or every one is wrong. Summed exactly over the outcomes."""
     runs, alpha, truthful = 120, 0.05, 0.75
-    truth = bounds.rho_of_guesses(truthful, 1 - truthful)
+    truth = ZCDP.loss_of_guesses(truthful, 1 - truthful)
     too_high = 0.0
     for lucky in range(runs // 2, runs + 1):
         right = (np.arange(runs) < lucky).astype(float)
-        if bounds.many_runs_bound(truth, right, 1 - right, alpha).lower > truth:
+        if bounds.many_runs_bound(Claim("rho", truth), right, 1 - right, alpha).lower > truth:
             too_high += stats.binom.pmf(lucky, runs, truthful)
     assert 0 < too_high <= alpha
 

@@ -19,7 +19,6 @@ from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offset
 from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import Contributions, Query, TripQuery, UnitQuery
 from dptraj_opendp.core.transformations.users import split_trips
-from dptraj_opendp.synopsis.methods import Paper
 
 
 class CanaryEvidence(NamedTuple):
@@ -41,18 +40,8 @@ class CanaryGrid:
 
     subject: AuditedMechanism
     size: int
-    background: int = attrs.field()
+    background: int
     """This many ordinary privacy units share the route of each canary."""
-
-    @background.default
-    def _usual_background(self) -> int:
-        """Return enough units to keep the paper's tree growing, or a few for the other method."""
-        return 24 if self._paper else 4
-
-    @property
-    def _paper(self) -> bool:
-        """Return whether the method under audit is the paper's."""
-        return isinstance(self.subject.method, Paper)
 
     @cached_property
     def grid(self) -> Grid:
@@ -64,7 +53,7 @@ class CanaryGrid:
     def routes(self) -> CellPaths:
         """Return the path of every canary, and then the path of each one's background."""
         depth = self.subject.depth
-        lengths = np.repeat([depth, depth + self._paper], self.size)
+        lengths = np.repeat([depth, depth + self.subject.paper], self.size)
         cells, offsets = spans(np.tile(np.arange(self.size), 2), lengths), offsets_of(lengths)
         cells[offsets[self.size + 1 :] - 1] -= 2 * (depth > 1)
         return CellPaths(self.grid, cells, offsets)

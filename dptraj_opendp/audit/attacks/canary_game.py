@@ -13,9 +13,9 @@ from scipy.special import expit, logit
 
 from dptraj_opendp.audit.attacks.canaries import CanaryEvidence, CanaryGrid
 from dptraj_opendp.audit.attacks.subject import AuditedMechanism
-from dptraj_opendp.audit.results import COMPOSED, Check, Quantity, Witness, game_power
+from dptraj_opendp.audit.results import COMPOSED, Check, Witness, game_power
 from dptraj_opendp.audit.tool import bounds
-from dptraj_opendp.audit.tool.bounds import Bound, Claim
+from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.events import trade_off
 from dptraj_opendp.core import runtime
 from dptraj_opendp.core.data.grid import Floats, Mask
@@ -58,7 +58,8 @@ def canary_game(subject: AuditedMechanism, trials: int, alpha: float) -> list[Ch
         # Choosing its bounds makes a run on weighted users several times as dear.
         many = max(ZCDP_RUNS, trials // 150) // (4 if subject.weighted else 1)
         runs = max(runs, min(trials // 20, many))
-    canaries = CanaryGrid(subject, math.ceil(trials / runs))
+    # The paper's tree grows only along routes that many units share.
+    canaries = CanaryGrid(subject, math.ceil(trials / runs), background=24 if subject.paper else 4)
     plan = subject.plan(canaries.grid)
 
     def play(_: int) -> list[QueryRun]:
@@ -94,13 +95,13 @@ def _judge(
     subject, claimed = canaries.subject, max(each.loss for each in rounds)
     # Under (ε, δ) the whole has that claim, and each query has a ρ in the ledger.
     delta = subject.claim.delta if name == COMPOSED else 0.0
-    quantity: Quantity = "epsilon" if subject.claim.pure or delta else "rho"
+    claim = Claim("epsilon" if subject.claim.pure or delta else "rho", claimed, delta)
     present = np.stack([each.present for each in rounds])
     score, ceiling = np.stack([each.evidence for each in rounds], axis=1)
     if delta:
         # Few runs bound only rates that are not rare, so guesses start one deviation out.
         threshold = math.sqrt(2 * float(ceiling.mean()))
-    elif quantity == "rho":
+    elif claim.quantity == "rho":
         # At 0.6 deviations, three outcomes keep the most of a Gaussian's divergence.
         threshold = 0.6 * math.sqrt(2 * claimed)
     elif name == COMPOSED:
@@ -109,42 +110,24 @@ def _judge(
         threshold = 0.99 * float(ceiling.max())
     guessed = (np.abs(score) >= threshold) & (score != 0)
     right = guessed & ((score > 0) == present)
-    if not subject.claim.pure:
+    if claim.pure:
+        bound = bounds.one_run_bound(claimed, int(right.sum()), int(guessed.sum()), alpha)
+        visible = _expected_epsilon(np.abs(score[guessed]))
+    else:
         # A run that did not ask this query abstained on every canary.
         rates = np.zeros((2, runs))
         rates[:, : len(rounds)] = right.mean(axis=1), (guessed & ~right).mean(axis=1)
-        if delta:
-            bound, visible = _approximate_bound(subject.claim, rates[0], rates[1], alpha), claimed
-        else:
-            bound = bounds.many_runs_bound(claimed, rates[0], rates[1], alpha)
-            visible = 0.8 * float(ceiling.mean())
-    else:
-        bound = bounds.one_run_bound(claimed, int(right.sum()), int(guessed.sum()), alpha)
-        visible = _expected_epsilon(np.abs(score[guessed]))
+        bound = bounds.many_runs_bound(claim, rates[0], rates[1], alpha)
+        visible = claimed if delta else 0.8 * float(ceiling.mean())
     # An attack that sees part of the loss needs that much more of it to find a violation.
     detectable = bound.detectable * max(claimed / visible, 1) if visible else math.inf
     guesses = f"{right.sum():,} of {guessed.sum():,} guesses were right, in {len(rounds):,} runs"
     event = f"log-odds beyond ±{threshold:.4g} in the canary's own counts: {guesses}"
-    power = game_power(quantity, detectable, "from noise that is too small throughout")
+    power = game_power(claim.quantity, detectable, "from noise that is too small throughout")
     name, witness = f"{subject.method.name}: {name}", Witness(canaries.neighbours(), event)
-    claim = Claim(quantity, claimed, delta)
     check = claim.check(name, "game", bound.lower, witness, power, present.size)
     points = trade_off(score[present].round(12), score[~present].round(12))
     return attrs.evolve(check, alpha=alpha, detectable=detectable, trade_off=points)
-
-
-def _approximate_bound(claim: Claim, right: Floats, wrong: Floats, alpha: float) -> Bound:
-    """Bound ε under (ε, δ)-DP, given the shares of canaries guessed right and wrong in each run.
-
-    Flipping a coin swaps right and wrong, so the claim implies right ≤ e^ε wrong + δ on average.
-    """
-    low = bounds.mean_at_least(right, alpha / 2) - claim.delta
-    high = 1 - bounds.mean_at_least(1 - wrong, alpha / 2)
-    # The share of the canaries that must move from wrong to right before the bound passes ε.
-    needed = high - (low + high) * float(expit(-claim.loss))
-    better, worse = float(right.mean()) + needed, float(wrong.mean()) - needed
-    detectable = math.log(better / worse) if min(better, worse) > 0 else math.inf
-    return Bound(math.log(low / high) if low > high else 0.0, detectable)
 
 
 def _expected_epsilon(strength: Floats) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Final
 
 import attrs
-import numpy as np
+from scipy.optimize import minimize_scalar
 
 from dptraj_opendp.audit.results import Check, Quantity, Witness
 from dptraj_opendp.audit.tool.bounds import Claim, last_true
@@ -23,15 +23,13 @@ def epsilon_of(rho: float, delta: float) -> float:
     """Return the least ε that Canonne, Kamath and Steinke's conversion gives ρ-zCDP at this δ."""
     if not (0 < delta < 1 and 0 <= rho < 1e100):
         return math.inf
-    low, high = -60.0, 60.0
-    for _ in range(6):
-        logs = np.linspace(low, high, 101)
-        above = np.exp(logs)  # The Rényi order, less one.
-        bound = (1 + above) * rho - (math.log(delta) + np.log1p(above)) / above
-        bound -= np.log1p(1 / above)
-        best = int(np.argmin(bound))
-        low, high = logs[max(best - 1, 0)], logs[min(best + 1, 100)]
-    return max(float(bound[best]), 0.0)
+
+    def bound(log: float) -> float:
+        above = math.exp(log)  # The Rényi order, less one.
+        tail = (math.log(delta) + math.log1p(above)) / above
+        return (1 + above) * rho - tail - math.log1p(1 / above)
+
+    return max(float(minimize_scalar(bound, bounds=(-60, 60), options={"xatol": 1e-9}).fun), 0.0)
 
 
 def rho_within(epsilon: float, delta: float) -> float:

@@ -49,6 +49,11 @@ class AuditedMechanism:
     weighted: bool = False
 
     @property
+    def paper(self) -> bool:
+        """Return whether the method is the paper's."""
+        return isinstance(self.method, Paper)
+
+    @property
     def trips(self) -> int:
         """Return how many trips an ordinary privacy unit makes in the games."""
         return self.cap or (2 if self.weighted else 1)

@@ -32,7 +32,7 @@ from dptraj_opendp.core import queries
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
 from dptraj_opendp.core.ledger import Unit
 from dptraj_opendp.core.plugins import require_features
-from dptraj_opendp.synopsis.methods import METHODS, Method, Paper, as_method
+from dptraj_opendp.synopsis.methods import METHODS, Method, as_method
 
 DEFAULT_TRIALS: Final = 200_000
 MAX_CAP: Final = 50
@@ -171,6 +171,6 @@ def _games(subject: AuditedMechanism, trials: int | None, alpha: float) -> Itera
     yield Attack(f"{name}: canaries", game, background)
     # Replay has compared whole outputs, so the slow generator plays only in a long audit.
     runs = max(asked // 2500, BLACK_BOX_RUNS)
-    if isinstance(subject.method, Paper) or asked > DEFAULT_TRIALS:
+    if subject.paper or asked > DEFAULT_TRIALS:
         play = partial(black_box_checks, subject, runs, alpha * BLACK_BOX_SHARE)
         yield Attack(f"{name}: black box", play)

@@ -125,6 +125,20 @@ class Claim:
                 loss = np.log(ratio)
         return np.where(p - self.delta > q, loss, 0.0)
 
+    def loss_of_guesses(self, right: float, wrong: float) -> float:
+        """Return the least loss that lets guesses at a fair coin be right and wrong at these rates.
+
+        Flipping the coin gives a neighbouring input, and swaps right and wrong. So (ε, δ)-DP
+        implies right ≤ e^ε wrong + δ, and zCDP bounds each Rényi divergence between
+        (right, wrong, abstained) and (wrong, right, abstained).
+        """
+        if right - self.delta <= wrong:
+            return 0.0
+        if self.quantity == "epsilon":
+            return math.log((right - self.delta) / wrong) if wrong > 0 else math.inf
+        outcomes = np.array([right, wrong, max(1 - right - wrong, 0.0)])
+        return float(_least_rho(outcomes, outcomes[[1, 0, 2]]))
+
     def least_misses(self, false_alarms: float) -> float:
         """Return the lowest miss rate that the claim allows a test with this false-alarm rate."""
         return 1 - last_true(
@@ -246,33 +260,20 @@ def one_run_bound(epsilon: float, right: int, guesses: int, alpha: float) -> Bou
     return Bound(float(one_run_epsilon(right, guesses, alpha)), detectable)
 
 
-def rho_of_guesses(right: float, wrong: float) -> float:
-    """Return the least ρ that lets guesses at a fair coin be right and wrong at these rates.
+def many_runs_bound(claim: Claim, right: Floats, wrong: Floats, alpha: float) -> Bound:
+    """Bound the loss from below, given the shares of canaries guessed right and wrong in each run.
 
-    Flipping the coin swaps right and wrong and candidates to a neighbouring input, so zCDP bounds
-    each
-    Rényi divergence between (right, wrong, abstained) and (wrong, right, abstained).
-    """
-    if right <= wrong:
-        return 0.0
-    outcomes = np.array([right, wrong, max(1 - right - wrong, 0.0)])
-    return float(_least_rho(outcomes, outcomes[[1, 0, 2]]))
-
-
-def many_runs_bound(rho: float, right: Floats, wrong: Floats, alpha: float) -> Bound:
-    """Bound ρ from below, given the shares of canaries guessed right and wrong in each run.
-
-    One run is not enough: zCDP lets a mechanism leak much about every canary at once, if it does
-    so rarely. So only the runs count as independent, and not the canaries within one.
+    One run is not enough: zCDP and (ε, δ)-DP let a mechanism leak much about every canary at once,
+    if it does so rarely. So only the runs count as independent, and not the canaries within one.
     """
     low, high = mean_at_least(right, alpha / 2), 1 - mean_at_least(1 - wrong, alpha / 2)
     seen_right, seen_wrong = float(right.mean()), float(wrong.mean())
 
     def within(corrected: float) -> bool:
-        return rho_of_guesses(low + corrected, high - corrected) <= rho
+        return claim.loss_of_guesses(low + corrected, high - corrected) <= claim.loss
 
     detectable = math.inf
     if not within(seen_wrong):
         corrected = last_true(within, -low, seen_wrong)
-        detectable = rho_of_guesses(seen_right + corrected, seen_wrong - corrected)
-    return Bound(rho_of_guesses(low, high), detectable)
+        detectable = claim.loss_of_guesses(seen_right + corrected, seen_wrong - corrected)
+    return Bound(claim.loss_of_guesses(low, high), detectable)

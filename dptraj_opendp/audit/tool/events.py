@@ -38,7 +38,7 @@ PILOT_VALUES: Final = 1 << 21
 STUDIED_COLUMNS: Final = 24
 """Only this many columns of an output are studied closely: those that differ most."""
 
-PairSampler = Callable[[int], Iterator[tuple[Block, Block]]]
+PairSampler = Callable[[int], Iterator[Sequence[Block]]]
 """A pair sampler yields a given number of fresh runs on each of two inputs, block by block."""
 
 _FEWEST_TO_FIT: Final = 20
@@ -181,7 +181,7 @@ def _pilot(draw: PairSampler, most: int) -> tuple[FeatureSpec, RunTable]:
 
     The table holds all the runs on the first input, and then those on the second.
     """
-    pairs: list[tuple[Block, Block]] = []
+    pairs: list[Sequence[Block]] = []
     runs, wanted = 0, min(most, 256)
     while runs < wanted:
         pairs += draw(min(wanted - runs, 8 * runs or wanted))

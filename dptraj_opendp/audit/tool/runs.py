@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from functools import partial
 from time import monotonic
 from typing import Final, TypeVar
 
@@ -105,17 +106,13 @@ class MechanismRunner:
         size = min(self._size, runs // 2 if self.batch else runs)
         yield from self._blocks(inputs, _parts(runs, size))
 
-    def pairs(self, first: object, second: object) -> PairSampler:
-        """Return a sampler of runs on two inputs."""
-        return lambda runs: ((one, other) for one, other in self.draw([first, second], runs))
-
     def search(self, first: object, second: object, runs: int) -> tuple[FeatureSpec, list[Event]]:
         """Search `runs` fresh runs on two inputs for the events that tell them apart best."""
-        return search(self.pairs(first, second), runs, self.claim, self.low_bits)
+        return search(partial(self.draw, [first, second]), runs, self.claim, self.low_bits)
 
     def tested_pairs(self, first: object, second: object) -> PairSampler:
         """Return a sampler of the runs that a bound rests on, which refuses dependent batches."""
-        draw, earliest = self.pairs(first, second), list[tuple[Block, Block]]()
+        draw, earliest = partial(self.draw, [first, second]), list[Sequence[Block]]()
         return (lambda runs: _independent(draw(runs), earliest)) if self.batch else draw
 
     def _blocks(
@@ -185,8 +182,8 @@ def _block_size(inputs: Sequence[object], probe: Sequence[Block], batch: bool) -
 
 
 def _independent(
-    pairs: Iterator[tuple[Block, Block]], earliest: list[tuple[Block, Block]]
-) -> Iterator[tuple[Block, Block]]:
+    pairs: Iterator[Sequence[Block]], earliest: list[Sequence[Block]]
+) -> Iterator[Sequence[Block]]:
     """Pass batches on, but refuse common ways in which their runs depend on each other.
 
     `earliest` keeps the first pair of batches from one draw to the next.

@@ -64,7 +64,7 @@ def cases(subjects: list[AuditedMechanism], command: Command | None) -> Iterator
     for subject in subjects:
         method, claim = subject.method, subject.claim
         own = budgets | {"ε" if claim.pure else "(ε, δ)" if claim.delta else "ρ": budget_of(claim)}
-        plain, paper = type(method)(), isinstance(method, Paper)
+        plain, paper = type(method)(), subject.paper
         # The method chooses its own grid where that is affordable.
         free: Arguments = {} if paper and (method.order or 0) > 2 else {"grid": None}
         users = _USERS | {"max_trips_per_user": subject.cap or CAP}

@@ -62,6 +62,13 @@ class Neighbourhood:
     usual: list[Neighbour]
     toward: Callable[[Iterable[Ints]], list[Neighbour]] = lambda directions: []
 
+    def __attrs_post_init__(self) -> None:
+        if not self.usual:
+            raise InvalidArgument(
+                f"there are no neighbours {self.meaning}: give a second input, or floats if "
+                "entries may move by less than 1"
+            )
+
 
 def neighbourhood(mechanism: object, first: object, d_in: float, stated: object) -> Neighbourhood:
     """Return the neighbourhood of `first` that is `stated`, or that of a measurement's metric.
@@ -79,27 +86,17 @@ def neighbourhood(mechanism: object, first: object, d_in: float, stated: object)
         kind = metric.partition("(")[0]
         stated = "monotonic" if "monotonic" in metric else _NORMS.get(kind)
         if kind in ("SymmetricDistance", "InsertDeleteDistance") and isinstance(first, list):
-            return _some(_records(mechanism, first, int(d_in)))
+            return _records(mechanism, first, int(d_in))
         if stated is None:
             raise InvalidArgument(f"no neighbours can be made under {metric}: give a second input")
     if stated is None or (isinstance(stated, str) and stated in _MEANINGS):
-        return _some(_vectors(mechanism, first, d_in, stated or "linf"))
+        return _vectors(mechanism, first, d_in, stated or "linf")
     if isinstance(stated, str) or not isinstance(stated, Iterable):
         raise InvalidArgument(
             "neighbours must be Rows(), Groups(column), a list of inputs or one of "
             f"{', '.join(_MEANINGS)}, not {stated!r}"
         )
-    return _some(Neighbourhood("that were given", [Neighbour(data) for data in stated]))
-
-
-def _some(found: Neighbourhood) -> Neighbourhood:
-    """Return a neighbourhood, or refuse it if it is empty."""
-    if not found.usual:
-        raise InvalidArgument(
-            f"there are no neighbours {found.meaning}: give a second input, or floats if entries "
-            "may move by less than 1"
-        )
-    return found
+    return Neighbourhood("that were given", [Neighbour(data) for data in stated])
 
 
 def admits(mechanism: object, data: object) -> bool:
