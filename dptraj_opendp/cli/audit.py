@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import io
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Final
 
 import click
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 MOST_WITNESSES: Final = 8
 """The terminal shows at most this many failed checks. The report files hold them all."""
+
+_NAME_WIDTH: Final = 60
 
 _MECHANISM = {
     "--epsilon": number(float, "The budget ε to audit. [default: 1]"),
@@ -68,12 +70,20 @@ def audit(
     dptraj audit --release trips.synopsis             does its ledger add up?
     dptraj audit --release trips.synopsis trips.csv   is its noise as declared? NOT private
     """
-    from dptraj_opendp.audit import write_reports
-    from dptraj_opendp.io import input_files
+    from dptraj_opendp.audit import audit_dptraj, audit_release, write_reports
+    from dptraj_opendp.io import ReadOptions, input_files
 
-    run = _chosen(inputs, read_options, mechanism, **release)
-    outputs = {key: path for key, path in reports.items() if key != "alpha" and path is not None}
-    taken = [*filter(None, [release["release"]]), *(input_files(inputs) if inputs else ())]
+    synopsis, gap, alpha = release["release"], release["split_gap"], reports.pop("alpha")
+    flags = [f"--{key.replace('_', '-')}" for key, value in mechanism.items() if value is not None]
+    if synopsis is not None and flags:
+        raise InvalidArgument(f"--release takes its settings from the synopsis: give no {flags[0]}")
+    if synopsis is None and (inputs or gap is not None or read_options != ReadOptions()):
+        raise InvalidArgument(
+            "an input and its options go with --release SYNOPSIS: without that, the audit "
+            "makes up its own data"
+        )
+    outputs = {kind: path for kind, path in reports.items() if path is not None}
+    taken = [*filter(None, [synopsis]), *(input_files(inputs) if inputs else ())]
     for path in outputs.values():
         common.check_side_file(path, taken)
         taken.append(path)
@@ -85,8 +95,16 @@ def audit(
         shown.append(check)
         click.echo(_row(check))
 
-    report = run(alpha=reports["alpha"], on_check=show)
-    _conclude(report, release["release"] is not None)
+    if synopsis is None:
+        common.enable_opendp()
+        report = audit_dptraj(**mechanism, alpha=alpha, command=run_quietly, on_check=show)
+    else:
+        gap = None if gap is None else common.parse_duration(gap, "--split-gap")
+        data = inputs or None
+        report = audit_release(
+            synopsis, data, options=read_options, split_gap=gap, alpha=alpha, on_check=show
+        )
+    _conclude(report, synopsis is not None)
     for kind, path in outputs.items():
         write_reports(report, **{kind: path})
         click.echo(f"Wrote {path}.")
@@ -103,33 +121,6 @@ def run_quietly(arguments: Sequence[str]) -> str:
     ):
         synthesize.invoke(context)
     return printed.getvalue()
-
-
-def _chosen(
-    inputs: tuple[str, ...],
-    options: ReadOptions,
-    mechanism: dict[str, Any],
-    release: str | None,
-    split_gap: str | None,
-) -> Callable[..., Report]:
-    """Return the audit that the options ask for, and refuse those that belong to the other one."""
-    from dptraj_opendp.audit import audit_dptraj, audit_release
-    from dptraj_opendp.io import ReadOptions
-
-    if release is None:
-        if inputs or split_gap is not None or options != ReadOptions():
-            raise InvalidArgument(
-                "an input and its options go with --release SYNOPSIS: without that, the audit "
-                "makes up its own data"
-            )
-        common.enable_opendp()
-        return functools.partial(audit_dptraj, **mechanism, command=run_quietly)
-    for name, value in mechanism.items():
-        if value is not None:
-            flag = "--" + name.replace("_", "-")
-            raise InvalidArgument(f"--release takes its settings from the synopsis: give no {flag}")
-    gap = None if split_gap is None else common.parse_duration(split_gap, "--split-gap")
-    return functools.partial(audit_release, release, inputs or None, options=options, split_gap=gap)
 
 
 def _conclude(report: Report, of_release: bool) -> None:
@@ -156,19 +147,17 @@ def _conclude(report: Report, of_release: bool) -> None:
 
 
 def _row(check: Check) -> str:
-    """Format a check as a line of the terminal's table."""
+    """Format a check as a row of the terminal's table. A long name goes on below its figures."""
     from dptraj_opendp.audit.results import SYMBOLS, figure
 
-    return _line(
-        check.name,
-        SYMBOLS[check.quantity],
-        figure(check.claimed),
-        figure(check.lower_bound),
-        "-" if check.detectable is None else figure(check.detectable),
-        "none" if check.passed else click.style("FOUND", fg="red", bold=True),
-    )
+    name, *rest = textwrap.wrap(check.name, _NAME_WIDTH, subsequent_indent="  ")
+    values = check.claimed, check.lower_bound, check.detectable
+    # From ten million on, a number with all its digits is wider than its column.
+    figures = ("-" if v is None else figure(v) if v < 1e7 else f"{v:.4g}" for v in values)
+    verdict = "none" if check.passed else click.style("FOUND", fg="red", bold=True)
+    return "\n".join([_line(name, SYMBOLS[check.quantity], *figures, verdict), *rest])
 
 
-def _line(name: str, quantity: str, claimed: str, found: str, visible: str, verdict: str) -> str:
+def _line(name: str, *cells: str) -> str:
     """Align the columns of one line of the terminal's table."""
-    return f"{name:60} {quantity:8} {claimed:>9} {found:>9} {visible:>9}  {verdict}"
+    return name.ljust(_NAME_WIDTH) + " {:8} {:>9} {:>9} {:>9}  {}".format(*cells)

@@ -11,6 +11,7 @@ from dptraj_opendp.audit import Check, Report, Witness, assert_no_violation, wri
 from dptraj_opendp.audit.reports.formats import to_json, to_junit
 from dptraj_opendp.audit.reports.page import to_html
 from dptraj_opendp.cli import main
+from dptraj_opendp.cli.audit import _row
 
 GAME = Check(
     name="paper: composed synopsis",
@@ -154,3 +155,11 @@ def test_misuse_ends_in_one_line_and_status_2(arguments, cause, capsys, tmp_path
     output, error = capsys.readouterr()
     assert (stop.value.code, output, error.count("\n")) == (2, "", 1)
     assert cause in error
+
+
+def test_long_names_and_large_figures_keep_the_terminals_columns():
+    check = REPORT.checks[0]
+    long = attrs.evolve(check, name="a long name " * 8, claimed=1e12, lower_bound=922_450_006_349)
+    usual, (first, rest) = _row(check), _row(long).splitlines()
+    assert len(first) == len(usual)
+    assert f"{first[:60]} {rest}".split() == long.name.split()

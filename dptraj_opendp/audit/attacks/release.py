@@ -76,7 +76,7 @@ def audit_release(
     ledger, grid = synopsis.ledger, synopsis.grid
     total = Claim("epsilon" if ledger.measure == "pure" else "rho", ledger.total)
     claim = reportable(Claim("epsilon", *ledger.epsilon_delta) if ledger.epsilon_delta else total)
-    release = f"a release by method {synopsis.method.name} on a {grid.rows}x{grid.columns} grid"
+    release = f"a release by method {synopsis.method.name} on {grid.rows}x{grid.columns} grid cells"
     source = "from its synopsis alone" if reading is None else "against its input"
     return Report(
         subject=f"{release}, {source}; the unit is one {ledger.unit}",
