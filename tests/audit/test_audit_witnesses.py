@@ -2,6 +2,7 @@
 
 import numpy as np
 import opendp.prelude as dp
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,7 +12,7 @@ from dptraj_opendp.audit import audit_game, audit_replay, audit_sensitivity
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.interceptor import intercepted
 from dptraj_opendp.audit.tool.replay import record, replay
-from dptraj_opendp.audit.tool.witnesses import shrink, shrink_pair
+from dptraj_opendp.audit.tool.witnesses import difference, shrink, shrink_pair
 
 NUMBER = dp.atom_domain(T=int), dp.absolute_distance(T=int)
 INTEGERS = dp.vector_domain(dp.atom_domain(T=int)), dp.symmetric_distance()
@@ -105,3 +106,17 @@ def test_each_pair_that_shrinking_tries_differs_by_the_same_record(records, plac
 
     pair = records, [*records[:place], 1, *records[place:]]
     assert sorted(shrink_pair(pair[::-1] if flip else pair, fails)) == [[], [1]]
+
+
+@pytest.mark.parametrize(
+    ("other", "where"),
+    [
+        (pl.DataFrame({"a": [1.0, None]}), None),
+        (pl.DataFrame({"a": [1.0, np.nan]}), "type(output['a'][1])"),
+        (pl.DataFrame({"a": [2.0, None]}), "output['a'][0]"),
+        (pl.DataFrame({"a": [1, None]}), "output.dtypes[0]"),
+        (pl.DataFrame({"b": [1.0, None]}), "output.columns[0]"),
+    ],
+)
+def test_frames_are_equal_only_in_every_value_type_and_name(other, where):
+    assert difference(pl.DataFrame({"a": [1.0, None]}), other) == where

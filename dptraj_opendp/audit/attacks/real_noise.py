@@ -17,7 +17,7 @@ from dptraj_opendp.audit.attacks.answers import exact_answers
 from dptraj_opendp.audit.attacks.canaries import CanaryGrid
 from dptraj_opendp.audit.attacks.noise_fit import NoiseSample, fit_checks, samples_of
 from dptraj_opendp.audit.attacks.replays.substitutes import (
-    bypass_fault,
+    bypass_test,
     on_this_thread,
     simulated_noise,
 )
@@ -95,7 +95,8 @@ def _size_fault(pure: bool, size: int) -> str | None:
         return f"a query of {size:,} values is not one draw of noise"
     if size == RECORDED:  # The largest query allowed is too large to record, so it is tested here.
         counts = np.broadcast_to(np.int64(1), MAX_VALUES)
-    return bypass_fault(noise.draw, drawn.draws[0].sampler, counts)
+    with bypass_test() as bypass_fault:
+        return bypass_fault(drawn.draws[0].sampler, counts)
 
 
 def _foreign_noise() -> str | None:

@@ -69,32 +69,33 @@ def state_checks() -> Iterator[Check]:
         yield summarize(f"state: a second release from the same {kind}", _NO_LOSS, results)
 
 
-def _release(settings: Arguments, data: object) -> Synopsis:
+def _release(plan: Plan, data: object) -> Synopsis:
     """Make a release: through `synthesize` from a table, or through the measurement from shards."""
     if isinstance(data, pl.DataFrame):
-        return api.synthesize(data, size=0, **settings).synopsis
-    return flow.release(Plan(**settings).measurement(), data)
+        return api.synthesize(data, size=0, **attrs.asdict(plan, recurse=False)).synopsis
+    return flow.release(plan.measurement(), data)
 
 
 def _after_another(
     drawn: NoiseInterceptor, sharded: bool, changes: Sequence[Arguments]
 ) -> Iterator[ReplayResult]:
     """Record the usual release on a new data object, and replay it on objects that were used."""
-    data, usual = DataSet("", scaled_to(random_traces(120).trips, CITY)), partial(_release, _USUAL)
+    data, usual = DataSet("", scaled_to(random_traces(120).trips, CITY)), Plan(**_USUAL)
 
     def new() -> object:
         table = as_table(data.trips, numbers=True)
         return io.from_table(table, by_user=True, keep_times=True).data if sharded else table
 
-    alone = record(drawn, usual, new())
-    miscount = count_fault(Plan(**_USUAL), alone.output, data, alone.draws)
+    alone = record(drawn, partial(_release, usual), new())
+    miscount = count_fault(usual, alone.output, data, alone.draws)
     for change in changes:
-        earlier = record(drawn, partial(_release, _USUAL | change), used := new())
-        result = replay(drawn, usual, used, alone, _NO_LOSS)
+        changed, used = attrs.evolve(usual, **change), new()
+        earlier = record(drawn, partial(_release, changed), used)
+        result = replay(drawn, partial(_release, usual), used, alone, _NO_LOSS)
         moved = "the exact counts differ" if any(result.moves) else miscount
         fault = result.event if result.fault else moved
         # What is cached by the data's content reaches a new object too. Only a recount shows that.
-        fault = fault or count_fault(Plan(**_USUAL | change), earlier.output, data, earlier.draws)
+        fault = fault or count_fault(changed, earlier.output, data, earlier.draws)
         event = fault or "the queries, the counts and the synopsis are the same"
         inputs = "a release from a new object", f"the same after a release with {change}"
         yield ReplayResult(math.inf if fault else 0.0, event, bool(fault), inputs)

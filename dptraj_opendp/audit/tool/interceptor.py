@@ -144,16 +144,11 @@ def intercepted(own_draw: object = None) -> Iterator[NoiseInterceptor]:
 
 
 @contextmanager
-def replaced(
-    function: Callable[..., object], by: object, but: object = None, within: tuple[str, ...] = ("",)
-) -> Iterator[None]:
-    """Replace a function `by` another in every module of the packages `within` that imported it.
-
-    The module `but` keeps the original.
-    """
+def replaced(function: Callable[..., object], by: object, but: object = None) -> Iterator[None]:
+    """Replace a function `by` another in every module that imported it, except the module `but`."""
     name = function.__name__
     with ExitStack() as patches:
-        for module in [each for key, each in sys.modules.copy().items() if key.startswith(within)]:
+        for module in sys.modules.copy().values():
             if module is not but and getattr(module, "__dict__", {}).get(name) is function:
                 patches.enter_context(mock.patch.object(module, name, by))
         yield

@@ -12,6 +12,7 @@ from typing import Any, Final, TypeVar
 
 import numpy as np
 import opendp
+import polars as pl
 
 from dptraj_opendp.audit.tool import frames
 from dptraj_opendp.audit.tool.distances import fields_of, fingerprint, has_fields, public_attributes
@@ -64,6 +65,8 @@ def difference(first: object, second: object, name: str = "output") -> str | Non
     """Name the first part in which two values differ in content, type or order, if one does."""
     if type(first) is not type(second):
         return f"type({name})"
+    if _equal_frames(first, second):
+        return None
     one, other = _children(first, name), _children(second, name)
     if not one or not other:
         return None if first is second or fingerprint(first) == fingerprint(second) else name
@@ -73,6 +76,13 @@ def difference(first: object, second: object, name: str = "output") -> str | Non
         if found := difference(one[key], other[key], key):
             return found
     return None if list(one) == list(other) else f"the order of {name}"
+
+
+def _equal_frames(first: object, second: object) -> bool:
+    """Return whether two values are equal polars frames, without a slow walk over their cells."""
+    if not (isinstance(first, pl.DataFrame) and isinstance(second, pl.DataFrame)):
+        return False
+    return first.schema == second.schema and pl.Object not in first.dtypes and first.equals(second)
 
 
 def _children(value: object, name: str) -> dict[str, object]:

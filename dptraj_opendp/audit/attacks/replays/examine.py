@@ -45,9 +45,7 @@ from dptraj_opendp.audit.results import Check, figure
 from dptraj_opendp.audit.tool.bounds import Claim
 from dptraj_opendp.audit.tool.interceptor import NoiseDraw
 from dptraj_opendp.audit.tool.replay import ROUNDING, ReplayResult, record, replay, summarize
-from dptraj_opendp.audit.tool.witnesses import last_line
 from dptraj_opendp.core.data.grid import Ints
-from dptraj_opendp.core.measurements import noise
 from dptraj_opendp.core.queries import Query, UnitQuery
 from dptraj_opendp.releases.plan import Plan
 from dptraj_opendp.synopsis.period import period_seconds
@@ -104,14 +102,14 @@ def examine(case: ReplayCase, covered: set[str]) -> Check:
     The kinds of query that moved between neighbours, and the values of any schema, are added to
     `covered`.
     """
-    plan, bypassed, real_draw = case.plan, list[str | None](), noise.draw
+    plan, bypassed = case.plan, list[str | None]()
     cap = case.settings.get("max_trips_per_user", WEIGHTED_TRIPS if plan.by_user else None)
     data_sets = case.data(AddUnits(cap, case.units))
     first, *others = (data._replace(trips=scaled_to(data.trips, plan.box)) for data in data_sets)
     about = f"{first.about}, under {_in_words(case)}"
 
     def watch(sampler: Measurement, counts: Ints) -> None:
-        bypassed.append(substitutes.bypass_fault(real_draw, sampler, counts))
+        bypassed.append(bypass_fault(sampler, counts))
 
     def finished(result: ReplayResult, data: DataSet, other: str) -> ReplayResult:
         """Name a run's inputs, and check that its counts are right and all reach the sampler."""
@@ -122,15 +120,13 @@ def examine(case: ReplayCase, covered: set[str]) -> Check:
 
     with (
         substitutes.small_pieces(case.shard_points) if case.shard_points else nullcontext(),
+        substitutes.short_fits(),
+        substitutes.bypass_test() as bypass_fault,
         substitutes.simulated_noise(case.sign, watch) as drawn,
         TemporaryDirectory(prefix="dptraj-audit-") as folder,
     ):
         run = case.entry.prepare(plan, first, Path(folder))
-        try:
-            recording = record(drawn, run, first)
-        except Exception as error:
-            event, inputs = f"it raises: {last_line(error)}", (about, "any other")
-            return summarize(case.name, case.claim, [ReplayResult(math.inf, event, True, inputs)])
+        recording = record(drawn, run, first)
         synopsis, schema = recording.output.synopsis, recording.output.schema
         covered.update(() if schema is None else values_of(schema))
         result = _ledger_result(case, first, recording.output, recording.draws)

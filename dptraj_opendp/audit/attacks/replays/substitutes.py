@@ -1,7 +1,7 @@
 """Substitute seeded noise and small sizes for the real ones while a replay runs.
 
 Replay is exact for any noisy answers, so it simulates them, which is a hundred times quicker than
-drawing them. `bypass_fault` tests the code that is thereby skipped, on the very same counts.
+drawing them. `bypass_test` tests the code that is thereby skipped, on the very same counts.
 """
 
 from __future__ import annotations
@@ -25,7 +25,8 @@ from dptraj_opendp.core.measurements import noise
 from dptraj_opendp.core.shards import Spill
 from dptraj_opendp.ingest import files, parquet, sharding
 from dptraj_opendp.io.parse.nested import geojson
-from dptraj_opendp.synthesis import generate
+from dptraj_opendp.synthesis import fitted, generate
+from dptraj_opendp.synthesis.streets import router
 
 T = TypeVar("T")
 
@@ -74,35 +75,40 @@ def on_this_thread(fake: Callable[..., T], real: Callable[..., T]) -> Callable[.
     return lambda *args, **kwargs: (fake if get_ident() == this else real)(*args, **kwargs)
 
 
-def bypass_fault(
-    draw: Callable[[Measurement, Ints], Ints], sampler: Measurement, exact: Ints
-) -> str | None:
-    """Say how `draw` fails to pass each count through the sampler once and keep the result.
+@contextmanager
+def bypass_test() -> Iterator[Callable[[Measurement, Ints], str | None]]:
+    """Yield a function that tests this package's `draw` on a sampler and some exact counts.
 
-    Return None if it does not fail. The sampler is replaced by one that adds a mark of any size to
-    each value. Sums of hashes then compare the marks with what `draw` added.
+    It says how `draw` fails to pass each count through the sampler once and keep the result, or
+    returns None. During the test, the sampler adds a mark of any size to each value in place of
+    noise. Sums of hashes then compare the marks with what `draw` added. Enter this before
+    `simulated_noise`, which replaces `draw`.
     """
-    rng, calls = np.random.default_rng(0), list[tuple[int, int]]()
+    draw, rng = noise.draw, np.random.default_rng(0)
+    calls: dict[int, list[tuple[int, int]]] = {}  # By the id of the sampler under test.
 
     def marking(measurement: Measurement, values: Ints) -> object:
-        if measurement is not sampler:
+        if id(measurement) not in calls:
             return measurement_invoke(measurement, values)
         marks = rng.integers(-(2**62), 2**62, len(values))
         marks >>= 14 + (marks & 63)
-        calls.append((len(values), _digest(0 * marks, marks)))
+        calls[id(measurement)].append((len(values), _digest(0 * marks, marks)))
         return values + marks
 
-    # A copy keeps a `draw` that works in place from changing the recording.
-    counts = exact.copy()
-    with replaced(measurement_invoke, marking, sys.modules[__name__], ("dptraj_opendp", "opendp")):
-        noisy = draw(sampler, counts)
-    size, passed = len(exact), sum(values for values, _ in calls)
-    if passed != size:
-        return f"{passed:,} values reach OpenDP's sampler, for a query of {size:,}"
-    marked = sum(digest for _, digest in calls)
-    if np.shape(noisy) != (size,) or (marked - _digest(exact, noisy)) % 2**64:
-        return f"a query of {size:,} values does not get what OpenDP's sampler gave for them"
-    return None
+    def fault(sampler: Measurement, exact: Ints) -> str | None:
+        calls[id(sampler)] = []
+        # A copy keeps a `draw` that works in place from changing the recording.
+        noisy, pieces = draw(sampler, exact.copy()), calls.pop(id(sampler))
+        size, passed = len(exact), sum(values for values, _ in pieces)
+        if passed != size:
+            return f"{passed:,} values reach OpenDP's sampler, for a query of {size:,}"
+        marked = sum(digest for _, digest in pieces)
+        if np.shape(noisy) != (size,) or (marked - _digest(exact, noisy)) % 2**64:
+            return f"a query of {size:,} values does not get what OpenDP's sampler gave for them"
+        return None
+
+    with replaced(measurement_invoke, marking, but=sys.modules[__name__]):
+        yield fault
 
 
 def _digest(before: Ints, after: Ints) -> int:
@@ -133,4 +139,17 @@ def small_pieces(shard_points: int) -> Iterator[None]:
     with ExitStack() as patches:
         for owner, name, size in sizes:
             patches.enter_context(mock.patch.object(owner, name, size))
+        yield
+
+
+@contextmanager
+def short_fits() -> Iterator[None]:
+    """Run every stage of the generator, but repeat its slowest loops only a few times.
+
+    Replay asks whether two outputs are the same, and not whether they are accurate.
+    """
+    with (
+        mock.patch.multiple(fitted, ROUNDS=2, EARLY_STEPS=10, LAST_STEPS=20),
+        mock.patch.multiple(router, NETWORKS=2, HUBS=40),
+    ):
         yield
