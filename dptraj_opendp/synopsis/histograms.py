@@ -10,8 +10,8 @@ almost never reach it in any of the buckets.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Final
+from collections.abc import Callable, Sequence
+from typing import Any, Final
 
 import attrs
 import numpy as np
@@ -57,6 +57,8 @@ _BORROWED: Final = 5.0
 
 _FINE: Final = 8
 """A cumulative distribution has this many straight pieces in each bucket."""
+_MOST_DENSE: Final = 100
+"""A histogram of up to this many buckets is smoothed with dense matrices, which are quicker."""
 _STEPS: Final = 40
 """Smoothing takes at most this many Gauss-Newton steps."""
 _SETTLED: Final = 1e-3
@@ -179,6 +181,10 @@ def smooth(
     rows = np.tile([1.0, -2.0, 1.0], len(width)), np.concatenate(triples).ravel()
     bend = sparse.csr_matrix((*rows, 3 * np.arange(len(width) + 1)), (len(width), noisy.size))
     usual, leeway = -(width**2), width**1.5
+    diagonal: Callable[..., Any] = sparse.diags
+    solve: Callable[..., Any] = spsolve
+    if noisy.size <= _MOST_DENSE:
+        bend, diagonal, solve = bend.toarray(), np.diag, np.linalg.solve  # type: ignore[assignment]
 
     distance = np.zeros(noisy.shape) if cut_off else _distance_from_signal(noisy / deviation)
     noisy = np.where(distance > _FRINGE, 0.0, noisy)
@@ -194,8 +200,8 @@ def smooth(
         stiffness = 1 / (leeway * np.maximum(leeway, np.abs(excess)))
         gradient = fitted * (fitted - counts) / variance + bend.T @ (stiffness * excess)
         curvature = fitted * np.maximum(fitted, 2 * fitted - counts) / variance + 0.01
-        system = bend.T @ sparse.diags(stiffness) @ bend + sparse.diags(curvature)
-        logs -= np.clip(spsolve(system.tocsc(), gradient), -1, 3)
+        system = bend.T @ diagonal(stiffness) @ bend + diagonal(curvature)
+        logs -= np.clip(solve(system, gradient), -1, 3)
         if np.abs(np.exp(logs) - fitted).sum() < _SETTLED * fitted.sum():
             break
     fitted, shift = np.exp(logs), _MAX_SHIFT * deviation
