@@ -10,4 +10,4 @@ default_role = "literal"
 napoleon_use_ivar = True
 autodoc_default_options = {"members": True, "imported-members": True}
 # Types of other libraries, and internal ones, have no page here to link to.
-nitpick_ignore_regex = [("py:(class|obj|data)", ".*")]
+nitpick_ignore_regex = [("py:(class|obj|data|exc)", ".*")]

@@ -150,14 +150,11 @@ def test_a_damaged_container_is_refused(tmp_path, part, damage, zipped):
 
 @pytest.mark.parametrize("name", ["a.gpkg", "a.shp", "a.fgb"])
 def test_a_path_may_hold_what_a_url_gives_a_meaning(tmp_path, name):
-    layer(tmp_path / name, 20)
-    folder = tmp_path.rename(f"{tmp_path} new!; ?#")
-    assert (
-        io.read(
-            folder / name, io.ReadOptions(step_column="1", trajectory_column="none")
-        ).report.points
-        == 20
-    )
+    (folder := tmp_path / "trips").mkdir()
+    layer(folder / name, 20)
+    path = folder.rename(f"{folder} new!; ?#") / name
+    reading = io.read(path, io.ReadOptions(step_column="1", trajectory_column="none"))
+    assert reading.report.points == 20
 
 
 def test_the_docs_name_the_start_method_that_a_child_process_can_read_under(tmp_path):

@@ -98,6 +98,18 @@ def placemark(row):
     return f"<Placemark>{user}<gx:Track>{fix}</gx:Track></Placemark>".encode()
 
 
+def cut_short(elements):
+    """An oversized element is left whole: if it ended inside a tag, it would take the next with it.
+
+    That is one reason why the guarantee for XML starts at the records.
+    """
+
+    def shortened(element, cut):
+        return element if len(element) > 8000 else element[: -cut or None]
+
+    return st.builds(shortened, elements, st.integers(0, 30))
+
+
 def dat(row):
     return f"#7:\n>0:{row['lon']},{row['lat']};1,2;".encode()
 
@@ -169,14 +181,14 @@ LAYOUTS = {
     "gpx": Layout(
         "gpx",
         [*map(track, ROWS)],
-        st.builds(lambda row, cut: track(row)[: -cut or None], odd_rows(cells), st.integers(0, 30)),
+        cut_short(odd_rows(cells).map(track)),
         b'<?xml version="1.0"?><gpx>',
         bottom=b"</gpx>",
     ),
     "kml": Layout(
         "kml",
         [*map(placemark, ROWS)],
-        st.builds(lambda r, cut: placemark(r)[: -cut or None], odd_rows(cells), st.integers(0, 30)),
+        cut_short(odd_rows(cells).map(placemark)),
         b"<kml><Document>",
         bottom=b"</Document></kml>",
     ),

@@ -120,8 +120,9 @@ WRITERS = {
 def test_every_format_gives_the_same_roads(tmp_path, name):
     source = frame().to_crs(25832)
     if name in WRITERS:
-        WRITERS[name](WAYS, tmp_path / name)
-        source = tmp_path.rename(f"{tmp_path}!;") / name  # pyogrio would take it for a URL.
+        (folder := tmp_path / "roads").mkdir()
+        WRITERS[name](WAYS, folder / name)
+        source = folder.rename(f"{folder}!;") / name  # pyogrio would take it for a URL.
     roads = read_roads(source, BOX)
     assert lines(roads) == BY_CAR
     assert roads.one_way.tolist() == [False, True, True]
