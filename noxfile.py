@@ -22,9 +22,10 @@ nox.options.error_on_external_run = True
 SHARED = Path(".nox", "shared").absolute()
 SPARK_TESTS = "tests/spark"
 POLARS_TESTS = [
-    f"tests/{name}"
-    for name in ("ingest", "io", "core", "releases", "test_api.py", "test_examples.py")
+    *("tests/core", "tests/ingest", "tests/releases", "tests/test_examples.py"),
+    *("tests/io/test_io_frames.py", "tests/io/test_io_times.py", "tests/io/writers"),
 ]
+"""These lean most on what polars does. The session `lowest` runs all the others with it too."""
 
 Run = Callable[..., object]
 

@@ -60,8 +60,8 @@ _CLIPPED_DETAIL: Final = {
     "lengths": (0.08, 0.05, 0.045, 0.015),
     "start map": (0.04, 0.05, 0.04, 0.04),
     "first traffic map": (0.03, 0.06, 0.05, 0.05),
-    "end map": (0.10, 0.20, 0.24, 0.16),
-    "traffic map": (0.08, 0.22, 0.26, 0.22),
+    "end map": (0.10, 0.19, 0.24, 0.16),
+    "traffic map": (0.08, 0.28, 0.29, 0.22),
 }
 """The queries of `detail` get these shares if maps are clipped in L2, which makes traffic cheap."""
 
