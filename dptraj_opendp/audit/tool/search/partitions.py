@@ -63,7 +63,7 @@ class Partitions:
     def scores(self) -> Iterator[RunScore]:
         """Yield the scores of the most promising partitions in each family."""
         for family in self.families:
-            for best in sorted(family, key=lambda each: -each.promise())[:KEPT_OF_A_FAMILY]:
+            for best in sorted(family, key=lambda each: -each.best_merit())[:KEPT_OF_A_FAMILY]:
                 yield from best.scores()
 
 
@@ -98,8 +98,8 @@ class _Binning:
         """Estimate the ε that events with these counts show, less three standard errors."""
         return merit(hits, int(self.counts[0].sum()), _PURE, 3)
 
-    def promise(self) -> float:
-        """Return the merit of the best single part."""
+    def best_merit(self) -> float:
+        """Estimate the greatest ε that any one bin of outputs shows, less three standard errors."""
         return float(self.merits(self.counts[:, self.counts.any(axis=0)]).max())
 
     def smoothed(self) -> Floats:
@@ -144,9 +144,9 @@ class _WithinPatterns(_Binning):
         best: Floats = self.merits(hits).max(axis=(0, 2))
         return best
 
-    def promise(self) -> float:
-        """Return the merit of the best single part, or of the best threshold in a pattern."""
-        return max(super().promise(), float(self._tails().max()))
+    def best_merit(self) -> float:
+        """Estimate the greatest ε that any one bin shows, or any threshold within a pattern."""
+        return max(super().best_merit(), float(self._tails().max()))
 
     def smoothed(self) -> Floats:
         """Return the counts, with each bin of numbers blurred into the bins beside it."""
