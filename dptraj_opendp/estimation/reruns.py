@@ -25,7 +25,12 @@ from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.data.tracks import TICKS, flatten
 from dptraj_opendp.core.data.trajectories import Records, Trajectories
 from dptraj_opendp.core.ledger import Answer
-from dptraj_opendp.synopsis.population import estimate_population, estimate_size, weight_given_up
+from dptraj_opendp.synopsis.population import (
+    counts_starts,
+    estimate_population,
+    estimate_size,
+    weight_given_up,
+)
 from dptraj_opendp.synopsis.value import Synopsis
 
 Errors = NDArray[np.float32]
@@ -95,7 +100,7 @@ def rerun(synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Ge
     simulated, records = [], dict[bool, Records]()
     for answer in sorted(synopsis.estimates, key=lambda answer: -answer.query.size):
         query = answer.query
-        of_ends = isinstance(query, _END_QUERIES) or getattr(query, "level", None) == 1
+        of_ends = isinstance(query, _END_QUERIES) or counts_starts(query)
         if of_ends and query.grid == synopsis.grid:
             assert isinstance(query, queries.TripQuery)
             if (on_cells := isinstance(query, queries.PathQuery)) not in records:
