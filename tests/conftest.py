@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from opendp.mod import enable_features
 
+from dptraj_opendp.audit.attacks.replays import substitutes
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -15,6 +17,13 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 enable_features("contrib", "honest-but-curious")
+
+
+@pytest.fixture
+def short_fits():
+    """Cut the generator's slowest loops short, for tests that do not judge its accuracy."""
+    with substitutes.short_fits():
+        yield
 
 
 @pytest.fixture(scope="session")

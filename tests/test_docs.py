@@ -24,6 +24,7 @@ PAGES = [
         ("docs/evaluation.md", "0."),
     ],
 )
+@pytest.mark.usefixtures("short_fits")
 def test_the_python_examples_run(page, prints, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)

@@ -30,6 +30,7 @@ def test_no_example_is_left_out():
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[needs_pinned_polars] * (n == "polars_context")) for n in PRINTS]
 )
+@pytest.mark.usefixtures("short_fits")
 def test_the_example_prints_its_costs_and_a_sample(name, capsys):
     # Noise would have to pass 60 scales to change a line: the false-alarm rate is below 1e-20.
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")

@@ -25,5 +25,5 @@ jobs:
         with:
           distribution: temurin
           java-version: "17"
-      - run: python -m pip install nox
+      - run: python -m pip install "nox[uv]"
       - run: nox

@@ -168,6 +168,7 @@ def test_a_failure_while_writing_keeps_the_old_file(folder, monkeypatch, output)
     assert (folder / output).read_text() == "old"
 
 
+@pytest.mark.usefixtures("short_fits")
 def test_the_demo_runs_the_whole_job_and_says_that_it_is_simulated(folder):
     run = dptraj("demo", "--trips", 2000)
     demo = folder / "dptraj-demo"

@@ -145,6 +145,7 @@ def test_a_geodataframe_is_brought_to_degrees_and_a_box_may_cross_the_antimeridi
 
 @pytest.mark.filterwarnings("ignore::dptraj_opendp.WeakSignalWarning")
 @pytest.mark.parametrize("name", ["v1_paper", "v1_fitted", "v2_detail_times"])
+@pytest.mark.usefixtures("short_fits")
 def test_stored_synopses_give_estimates(name):
     old = dt.load_synopsis(STORED / f"{name}.synopsis")
     area = {"properties": {"name": "all"}, "geometry": shapely.box(*old.grid.box.edges)}
@@ -207,6 +208,7 @@ def test_the_command_says_whose_trips_it_counts(city, tmp_path, settings, whose)
     assert (int(row["low"]) <= len(city) <= int(row["high"])) == ("heavy" in whose)
 
 
+@pytest.mark.usefixtures("short_fits")
 def test_street_volumes_get_intervals(saved, tmp_path):
     roads, volumes = tmp_path / "roads.geojson", tmp_path / "volumes.parquet"
     roads.write_text(json.dumps(dt.simulate_roads()))

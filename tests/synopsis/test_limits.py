@@ -99,6 +99,7 @@ def edited(seed, path):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.usefixtures("short_fits")
 def test_an_edited_file_gives_a_result_or_one_line(seed, tmp_path):
     path = edited(seed, tmp_path / "edited")
     sample = ["sample", "--size", 5, "--output", tmp_path / "out.csv"]

@@ -105,6 +105,7 @@ GUARANTEES = {
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.synopsis")), ids=lambda path: path.stem)
+@pytest.mark.usefixtures("short_fits")
 def test_a_stored_synopsis_opens_whole_and_samples(path):
     synopsis = dt.load_synopsis(path)
     assert synopsis.grid.box == dt.Box(-30.12, 30.0, -30.0, 30.1)

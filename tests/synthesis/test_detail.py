@@ -50,6 +50,7 @@ def test_detail_is_closer_to_the_real_streets_than_natural_placement(city, synop
 
 
 @pytest.mark.parametrize("size", [0, 1, 300])
+@pytest.mark.usefixtures("short_fits")
 def test_the_table_has_whole_trips_in_the_box_and_the_seed_decides_it(synopsis, size, monkeypatch):
     monkeypatch.setattr(router, "MAX_CELLS", 400)
     table = dt.sample(synopsis, size, seed=3)
@@ -71,6 +72,7 @@ def test_the_table_has_whole_trips_in_the_box_and_the_seed_decides_it(synopsis, 
     ],
 )
 @pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
+@pytest.mark.usefixtures("short_fits")
 def test_odd_boxes_and_budgets_on_no_data_still_give_trips(city, box, settings):
     options = dt.io.ReadOptions(planar=box.planar)
     extras = {"detail": True, "times": "week", "point_interval": 3600, "options": options}
