@@ -24,7 +24,7 @@ STORED = sorted((Path(__file__).parent / "stored").glob("*.synopsis"))
 
 
 @pytest.fixture(autouse=True)
-def rough_guides(monkeypatch):
+def one_made_up_network(monkeypatch):
     monkeypatch.setattr("dptraj_opendp.synthesis.streets.router.NETWORKS", 1)
 
 
@@ -96,6 +96,7 @@ def test_trips_far_from_a_partial_network_are_as_without_it(synopsis, streets, d
 
 
 @pytest.mark.parametrize("file", STORED, ids=lambda file: file.stem)
+@pytest.mark.usefixtures("short_fits")
 def test_stored_synopses_take_roads(file):
     stored = dt.load_synopsis(file)
     box = stored.grid.box
@@ -152,7 +153,7 @@ def test_the_call_takes_roads(city, streets, tmp_path):
         (["--street-volumes", "v.gpkg"], "need roads"),
         (["--travel-mode", "foot"], "need roads"),
         (["--roads", "r.geojson", "--street-volumes", "v.txt"], ".gpkg"),
-        (["--roads", "r.geojson", "--street-volumes", "r.geojson"], "would replace the roads"),
+        (["--roads", "r.geojson", "--street-volumes", "r.geojson"], "also an input"),
         (["--roads", "r.geojson", "--street-volumes", "city.parquet"], "also an input"),
         (["--roads", "r.geojson", "--street-volumes", "out.geojson"], "another output"),
         (["--roads", "r.geojson", "-o", "r.geojson"], "also an input"),

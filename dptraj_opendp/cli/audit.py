@@ -83,10 +83,7 @@ def audit(
             "makes up its own data"
         )
     outputs = {kind: path for kind, path in reports.items() if path is not None}
-    taken = [*filter(None, [synopsis]), *(input_files(inputs) if inputs else ())]
-    for path in outputs.values():
-        common.check_side_file(path, taken)
-        taken.append(path)
+    common.check_outputs(outputs.values(), [synopsis, *(input_files(inputs) if inputs else ())])
     shown: list[Check] = []
 
     def show(check: Check) -> None:

@@ -51,18 +51,26 @@ def parse_duration(text: str, option: str) -> float:
     return float(match[1]) * _SECONDS[match[2]]
 
 
-def check_side_file(path: str, others: Iterable[StrPath]) -> None:
-    """Refuse to write `path` if that is impossible, or if it is one of the `others`."""
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[StrPath | None]) -> None:
+    """Refuse an output that cannot be written, or that is an input or another output.
+
+    None stands for a file that was not asked for.
+    """
     from pathlib import Path
 
     from dptraj_opendp._atomic import check_writable
 
-    check_writable(path)
-    target = Path(path).resolve()
-    for other in map(Path, others):
-        linked = target.exists() and other.exists() and target.samefile(other)
-        if linked or target == other.resolve():
-            raise InvalidArgument(f"{path} is also an input or another output: choose another name")
+    taken = [Path(name) for name in inputs if name is not None]
+    for path in (name for name in outputs if name is not None):
+        check_writable(path)
+        target = Path(path).resolve()
+        for other in taken:
+            linked = target.exists() and other.exists() and target.samefile(other)
+            if linked or target == other.resolve():
+                raise InvalidArgument(
+                    f"{path} is also an input or another output: choose another name"
+                )
+        taken.append(target)
 
 
 def enable_opendp() -> None:

@@ -25,6 +25,7 @@ _STAGES = {
     "roads": "Reading roads",
     "costs": "Fitting roads",
     "route": "Routing",
+    "rerun": "Rerunning",
 }
 """The progress bar shows these words for the stages that the library reports."""
 

@@ -11,7 +11,7 @@ import click
 
 from dptraj_opendp.cli import common
 from dptraj_opendp.cli.display import progress_bar, warn
-from dptraj_opendp.cli.sample import ROAD_OPTIONS, check_road_files
+from dptraj_opendp.cli.sample import ROAD_OPTIONS
 from dptraj_opendp.cli.sections import Sectioned, number, section, text
 from dptraj_opendp.core.errors import InvalidArgument
 
@@ -49,19 +49,16 @@ def estimate(synopsis_file: str, options: dict[str, Any], roads: dict[str, Any])
     from dptraj_opendp.synopsis.value import load_synopsis
 
     options = {name: value for name, value in options.items() if value is not None}
-    output, inputs = options.pop("output", None), [synopsis_file]
-    inputs += [options["zones"]] if "zones" in options else []
-    if output is not None:
-        if Path(output).suffix.lower() not in (".csv", ".parquet"):
-            raise InvalidArgument(f"cannot write {output}: end its name with .csv or .parquet")
-        common.check_side_file(output, inputs)
+    output, inputs = options.pop("output", None), [synopsis_file, options.get("zones")]
+    if output is not None and Path(output).suffix.lower() not in (".csv", ".parquet"):
+        raise InvalidArgument(f"cannot write {output}: end its name with .csv or .parquet")
+    common.check_outputs([output, roads["street_volumes"]], [*inputs, roads["roads"]])
     if "bands" in options:
         if not re.fullmatch(r"\d\d?(, ?\d\d?)*", options["bands"]):
             raise InvalidArgument(f"--bands must be such as 3 or 7,10,16,19: {options['bands']!r}")
         hours = [int(hour) for hour in options["bands"].split(",")]
         options["bands"] = hours if len(hours) > 1 else hours[0]
     synopsis = load_synopsis(synopsis_file)
-    check_road_files(roads, [] if output is None else [output], inputs)
 
     with warnings.catch_warnings(record=True) as caught, progress_bar():
         warnings.simplefilter("always", UserWarning)

@@ -59,11 +59,7 @@ def evaluate(
     box = common.parse_box(bbox, bool(read_options.planar), real)
     cells = Grid(box, *common.parse_grid(grid))
     counter = MapCounter(box, timezone)
-    taken = [str(path) for path in io.input_files([*real, synthetic])]
-    for output in (json_file, html_file):
-        if output is not None:
-            common.check_side_file(output, taken)
-            taken.append(output)
+    common.check_outputs([json_file, html_file], io.input_files([*real, synthetic]))
 
     sides, halves = [], None
     usual = io.ReadOptions(planar=box.planar)

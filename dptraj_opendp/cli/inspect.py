@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from dptraj_opendp.cli.common import check_side_file, parse_box
+from dptraj_opendp.cli.common import check_outputs, parse_box
 from dptraj_opendp.cli.input_options import counted, input_options, report_lines
 from dptraj_opendp.cli.sections import Sectioned
 from dptraj_opendp.core.errors import InvalidArgument
@@ -57,8 +57,7 @@ def inspect(
         io.check_output(output, inputs, planar=read_options.planar)
     written = [name for name in (output, convert, write_schema) if name is not None]
     files = io.input_files(inputs) if written else []
-    for position, name in enumerate(written):
-        check_side_file(name, [*written[:position], *files])
+    check_outputs(written, files)
     if write_schema is not None and not all(file.is_file() for file in files):
         raise InvalidArgument("--write-schema reads its input twice: save the pipe as a file")
     reports = []

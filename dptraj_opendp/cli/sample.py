@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, cast
 
 import click
@@ -15,7 +14,6 @@ from dptraj_opendp.cli.sections import Sectioned, choice, number, section, text
 if TYPE_CHECKING:
     import polars as pl
 
-    from dptraj_opendp.core.data.grid import Box
     from dptraj_opendp.sampling import Routing
     from dptraj_opendp.synopsis.value import Synopsis
     from dptraj_opendp.synthesis.settings import SamplingOptions
@@ -62,6 +60,7 @@ def sample(
 ) -> None:
     """Draw trajectories from a saved synopsis, at no privacy cost."""
     from dptraj_opendp import io
+    from dptraj_opendp.sampling import Routing
     from dptraj_opendp.synopsis.value import load_synopsis
     from dptraj_opendp.synthesis.settings import period_of, uses_maps
 
@@ -71,7 +70,9 @@ def sample(
     detail = uses_maps(synopsis, use["detail"])
     sampling = checked(sampling, detail, times)
     io.check_output(output, [synopsis_file], planar=synopsis.grid.box.planar)
-    routing = prepared(synopsis.grid.box, roads, [output], [synopsis_file])
+    common.check_outputs([output, roads["street_volumes"]], [synopsis_file, roads["roads"]])
+    with progress_bar():
+        routing = Routing.prepare(synopsis.grid.box, **roads)
     write_sample(synopsis, output, routing, **sampling, detail=detail, times=times or False)
 
 
@@ -87,28 +88,6 @@ def checked(sampling: dict[str, Any], detail: bool, times: str | None) -> dict[s
     if detail and source == click.core.ParameterSource.COMMANDLINE:
         warn("the fine maps place the points, so --placement has no effect")
     return sampling
-
-
-def prepared(
-    box: Box, roads: dict[str, Any], outputs: Sequence[str], inputs: Sequence[str | Path]
-) -> Routing:
-    """Read any roads, after making sure that no file of the run will replace another."""
-    from dptraj_opendp.sampling import Routing
-
-    check_road_files(roads, outputs, inputs)
-    with progress_bar():
-        return Routing.prepare(box, **roads)
-
-
-def check_road_files(
-    roads: dict[str, Any], outputs: Sequence[str], inputs: Sequence[str | Path]
-) -> None:
-    """Refuse outputs that would replace the roads, and street volumes that would replace a file."""
-    if roads["roads"] is not None:
-        for output in outputs:
-            common.check_side_file(output, [roads["roads"]])
-        if roads["street_volumes"] is not None:
-            common.check_side_file(roads["street_volumes"], [*outputs, *inputs])
 
 
 def write_sample(synopsis: Synopsis, output: str, routing: Routing, **sampling: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-Command = Callable[..., Any]
+Command = Callable[..., object]
 """This is the function of a command, to which click passes untyped values by name."""
 
 
@@ -55,7 +55,7 @@ def section(
         """Wrap the command's function, and declare the section's options on the wrapper."""
 
         @functools.wraps(command)
-        def gathered(**arguments: Any) -> Any:
+        def gathered(**arguments: Any) -> object:
             """Call the command with the section's values gathered into one argument."""
             values = {name: arguments.pop(name) for name in names}
             return command(**{keyword: build(**arguments.pop(keyword, {}), **values)}, **arguments)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dptraj_opendp.cli import common
-from dptraj_opendp.cli.display import warn
+from dptraj_opendp.cli.display import progress_bar, warn
 from dptraj_opendp.cli.input_options import input_options
-from dptraj_opendp.cli.sample import OUTPUT_OPTIONS, ROAD_OPTIONS, checked, prepared, write_sample
+from dptraj_opendp.cli.sample import OUTPUT_OPTIONS, ROAD_OPTIONS, checked, write_sample
 from dptraj_opendp.cli.sections import Sectioned, choice, flag, number, section, text
 from dptraj_opendp.core.errors import InvalidArgument
 
@@ -94,6 +94,7 @@ def synthesize(
     from dptraj_opendp.releases.flow import run
     from dptraj_opendp.releases.plan import Plan
     from dptraj_opendp.releases.sources import Files, OnSpark
+    from dptraj_opendp.sampling import Routing
     from dptraj_opendp.synopsis.cautions import large_delta
 
     output, save_synopsis = sampling.pop("output"), sampling.pop("save_synopsis")
@@ -118,12 +119,11 @@ def synthesize(
     if spend is not None and spend.stored is not None:  # Its input may be long gone.
         files = [name for name in files if Path(name).exists()]
     io.check_output(output, files, planar=plan.box.planar)
-    beside = save_synopsis is not None or roads["street_volumes"] is not None
-    sources, outputs = io.input_files(files) if files and beside else [], [output]
-    if save_synopsis is not None:
-        common.check_side_file(save_synopsis, [output, *sources])
-        outputs.append(save_synopsis)
-    routing = prepared(plan.box, roads, outputs, sources)
+    others = [save_synopsis, roads["street_volumes"]]
+    sources = io.input_files(files) if files and any(others) else []
+    common.check_outputs([output, *others], [*sources, roads["roads"]])
+    with progress_bar():
+        routing = Routing.prepare(plan.box, **roads)
 
     if dry_run:
         show_plan(plan, spend)

@@ -108,7 +108,7 @@ def rerun(synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Ge
             added = query.contributions(records[on_cells])
             simulated.append(_simulated_answer(answer, added, weight, rng))
     for done, (members, counts, noise) in enumerate(_SWEEPS * simulated):
-        runtime.report("Rerunning", done, _SWEEPS * len(simulated))
+        runtime.report("rerun", done, _SWEEPS * len(simulated))
         off = members @ errors
         seen = off + noise
         gain = ((off * seen).sum(axis=1) / ((seen**2).sum(axis=1) + 1e-20)).clip(0, 1)
