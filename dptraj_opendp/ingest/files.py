@@ -57,6 +57,9 @@ def errors_of(name: str) -> Iterator[None]:
         yield
     except InvalidInput as error:
         raise error if isinstance(error, _Named) else _Named(f"{label}: {error}") from None
+    except UnicodeError as error:
+        problem = f"it is not whole {getattr(error, 'encoding', 'Unicode')} text"
+        raise _Named(f"{label}: {problem}: name its encoding with --encoding") from None
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         # A damaged archive can ask for a place before the file's start, which is EINVAL.
         if isinstance(error, OSError) and error.strerror and error.errno != errno.EINVAL:
@@ -162,8 +165,7 @@ class Opener:
                 raise InvalidArgument(f"an input must be a path, not a {type(item).__name__}")
             with errors_of(os.fspath(item)):
                 for match in _matches(os.fspath(item)):
-                    inner = _walk(match) if match.is_dir() else None
-                    chosen = [PurePath()] if inner is None else self.choose(inner)
+                    chosen = self.choose(_walk(match)) if match.is_dir() else [PurePath()]
                     for path in (match / name for name in chosen):
                         status = path.stat()
                         files.setdefault((status.st_dev, status.st_ino or path.resolve()), path)
@@ -204,9 +206,9 @@ class Opener:
 
     def source(self, file: Any, name: str, place: PurePath, path: Path | None) -> Source:
         """Return the file, unpacked only if its name says so: a record may start with any bytes."""
-        unpack = unpacker(file) if unpacked(place) != place else None
-        plain = path if unpack is None and file.seekable() else None
-        return Source(name, unpacked(place), plain, unpack(file) if unpack else file)
+        if unpacked(place) != place and (unpack := unpacker(file)):
+            return Source(name, unpacked(place), None, unpack(file))
+        return Source(name, unpacked(place), path if file.seekable() else None, file)
 
 
 def unpacker(file: io.BufferedReader) -> Callable[[io.BufferedReader], Any] | None:

@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
 import polars as pl
@@ -52,7 +52,7 @@ def _parse(decoder: RowDecoder, blocks: list[bytes], context: Context) -> Piece:
     return decoder.parse(with_origins(rows, [block.count(b"\n") for block in blocks]))
 
 
-def as_record(line: str, context: Context) -> dict[str, Any] | None:
+def as_record(line: str, context: Context) -> dict[str, object] | None:
     """Return the JSON object that a line is, or None if it is anything else."""
     line = line.strip()
     with suppress(ValueError):
@@ -72,7 +72,7 @@ def is_too_deep(text: str) -> bool:
     return bool(np.cumsum(_STEPS[outside], dtype=np.int32).max(initial=0) > MAX_NESTING)
 
 
-def flat(record: dict[str, Any]) -> dict[str, Any]:
+def flat(record: dict[str, object]) -> dict[str, object]:
     """Return the record with the members of `"location": {"lat": ...}` as `location.lat`.
 
     That goes on to any depth. An object below the first level also stays whole, as a geometry may.
@@ -90,7 +90,7 @@ def json_text(value: object) -> str | None:
     return None if value is None else (repr if type(value) in (int, float) else json.dumps)(value)
 
 
-def as_table(records: list[dict[str, Any]], names: list[str]) -> pl.DataFrame:
+def as_table(records: list[dict[str, object]], names: list[str]) -> pl.DataFrame:
     """Return the members of these names as columns of text."""
     rows = list(map(flat, records))
     columns = {json_text(name) or "": [json_text(row.get(name)) for row in rows] for name in names}

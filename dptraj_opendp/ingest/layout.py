@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+from functools import cached_property
 from typing import Final, Literal
 
 import attrs
@@ -35,12 +36,11 @@ class Columns:
     north_south: str | None = None
     visible: str | None = None
 
-    @property
+    @cached_property
     def used(self) -> list[str]:
         """These are the names of the columns that serve any role, each once."""
-        return list(
-            dict.fromkeys(name for name in attrs.astuple(self, recurse=False) if name is not None)
-        )
+        names = attrs.astuple(self, recurse=False)
+        return list(dict.fromkeys(name for name in names if name is not None))
 
 
 class Layout:

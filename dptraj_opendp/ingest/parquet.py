@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import PurePath
-from typing import IO, Any, Final
+from typing import IO, Final
 from urllib.parse import unquote
 
 import polars as pl
@@ -103,7 +103,7 @@ def _escaped(column: pl.Series) -> pl.Series:
     return pl.Series(column.name, cells, pl.String)
 
 
-def _as_binary(file: IO[bytes], types: dict[str, Any], copy: IO[bytes]) -> IO[bytes]:
+def _as_binary(file: IO[bytes], types: dict[str, pl.DataType], copy: IO[bytes]) -> IO[bytes]:
     """Return a copy of the file whose footer says that its strings are binary.
 
     polars has no option for that, but it follows the metadata `ARROW:schema`. The footer is a

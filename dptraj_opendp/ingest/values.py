@@ -109,9 +109,8 @@ def from_pairs(column: pl.Series) -> tuple[Mask, Ints, Floats, Floats]:
 
 def _lines(cells: pl.Series) -> bytes:
     """Return a line for each cell, under the heading `x`."""
-    return bytes(
-        pl.concat([pl.Series(["x"]), cells, pl.Series([""])]).str.join("\n").cast(pl.Binary)[0]
-    )
+    lines = pl.concat([pl.Series(["x"]), cells, pl.Series([""])])
+    return bytes(lines.str.join("\n").cast(pl.Binary)[0])
 
 
 def from_wkb(column: pl.Series, *, lines: bool) -> tuple[Mask, Ints, Floats, Floats]:

@@ -47,7 +47,7 @@ class ReadContext(jobs.Context):
 
         That is a function in `findings`, or else a method of `statistics`.
         """
-        handler = getattr(findings, finding, None) or getattr(self.statistics, finding)
+        handler = vars(findings).get(finding) or getattr(self.statistics, finding)
         handler(self, *details)
 
     def refuse_if_guessed(self, problem: object) -> None:

@@ -59,7 +59,7 @@ def refuse_if_mostly(
 def passed_over(context: ReadContext, paths: list[PurePath], chosen: list[PurePath]) -> None:
     """Count the files of a folder or an archive that were not chosen, and warn of unknown ones."""
     context.notes.drop("files that were passed over", len(paths) - len(chosen))
-    for path in sorted(set(paths) - set(chosen)):
+    for path in sorted(set(paths) - set(chosen)) if len(chosen) < len(paths) else ():
         name = files.unpacked(path).name.lower()
         known = files.DATA.fullmatch(name) or name.endswith(_BESIDE_A_SHAPEFILE)
         if not known and not any(map(files.HIDDEN.match, path.parts)):

@@ -75,6 +75,7 @@ class InputReader:
         self.options, self.schemas = options, {} if guessed else {common: ""}
         self.context = ReadContext(common, statistics=Statistics(box), guessed=guessed)
         self.opener = (GuessingOpener if guessed else Opener)(self.context, common.file_is_record)
+        self._contexts: dict[Schema, ReadContext] = {}
 
     def table(self, table: object) -> Iterator[Task]:
         """Yield the parsing tasks of a table in memory, and guess its schema if none is given."""
@@ -166,5 +167,7 @@ class InputReader:
 
     def _context(self, schema: Schema, name: str) -> ReadContext:
         """Note that the file `name` is read under this schema, and return the context for it."""
-        self.schemas.setdefault(schema, name)
-        return attrs.evolve(self.context, schema=schema)
+        if schema not in self._contexts:
+            self.schemas.setdefault(schema, name)
+            self._contexts[schema] = attrs.evolve(self.context, schema=schema)
+        return self._contexts[schema]

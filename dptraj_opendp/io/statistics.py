@@ -48,7 +48,7 @@ class Statistics:
         self._ids_anywhere, self._ids_in_files = Repeats(), Repeats()
         self._counts: Counter[str] = Counter()
         self._users: list[Hashes] = [np.empty(0, np.uint64)]
-        self._names: dict[PurePath, str] = {}
+        self._names: dict[tuple[str, ...], str] = {}
         self._heads: set[bytes] = set()
         self._users_folder: PurePath | None = None
         self._lock = threading.Lock()
@@ -66,8 +66,8 @@ class Statistics:
             notes.warn("{count} files are empty, such as {example}", 1, PurePath(name).name)
             return
         notes.formats[schema.format] += 1
-        if place in self._names:
-            if (other := self._names[place]) != name:
+        if (other := self._names.get(place.parts)) is not None:
+            if other != name:
                 problem = f"it is {other} again, but for its packing: keep one of the two"
                 context.refuse_if_guessed(problem)
             said = "{count} files, such as {example}, have the name of another, and both were read"
@@ -76,7 +76,7 @@ class Statistics:
             said = "{count} files, such as {example}, start like copies of others"
             why = "a trajectory that is there twice is protected less, so remove the copies"
             notes.warn(f"{said}: {why}", example=place.name)
-        self._names.setdefault(place, name)
+        self._names.setdefault(place.parts, name)
         self._heads.add(digest)
         self._users_folder = self._users_folder or folder.parent
         if schema.user_from == "folder" and folder.parent != self._users_folder:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import re
 from collections.abc import Iterator
 from typing import Final
@@ -13,9 +14,11 @@ from dptraj_opendp.ingest.text import decoded, without_empty_lines
 from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.schema.value import OWN_ENCODING, is_text_encoding
 
-_UNICODE: Final = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
-"""A byte-order mark can name these encodings. UTF-32 is first, as its mark starts like UTF-16's."""
-_DECLARED: Final = re.compile(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)")
+_UNICODE: Final = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+_MARKS: Final = {"\ufeff".encode(name): name for name in _UNICODE} | {codecs.BOM_UTF8: None}
+"""A byte-order mark names these encodings. UTF-32 is first, as its mark starts like UTF-16's."""
+_XML: Final = re.compile(rb"\s*<(?:\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)|[^\0])")
+"""This matches the start of XML, and captures any encoding that it declares."""
 _FENCE: Final = re.compile(rb"\s*```\w*\n")
 
 
@@ -25,12 +28,13 @@ def marked_encoding(head: bytes) -> str | None:
     It goes by a byte-order mark, an XML declaration, or the zero bytes that UTF-16 has in ASCII
     text.
     """
-    for name in _UNICODE:
-        if head.startswith("\ufeff".encode(name)):
-            return None if name == "utf-8" else name
-    if re.match(rb"\s*<[^\0]", head):
-        name = declared[1].decode() if (declared := _DECLARED.match(head)) else "utf-8"
+    if head.startswith(tuple(_MARKS)):
+        return next(name for mark, name in _MARKS.items() if head.startswith(mark))
+    if xml := _XML.match(head):
+        name = (xml[1] or b"utf-8").decode()
         return name if not name.lower().startswith("utf") and is_text_encoding(name) else None
+    if b"\0" not in head:
+        return None
     even, odd = head[0:400:2].count(0), head[1:400:2].count(0)
     if max(even, odd) > min(len(head), 400) / 4 and min(even, odd) < max(even, odd) / 10:
         return "utf-16-le" if odd > even else "utf-16-be"

@@ -11,7 +11,6 @@ from dptraj_opendp.ingest.files import Source
 from dptraj_opendp.io import gdal
 from dptraj_opendp.io.findings import NOT_READ
 from dptraj_opendp.io.options import ReadOptions
-from dptraj_opendp.io.text import marked_encoding
 
 _FOREIGN: Final = {
     b"PK\x03\x04": "it is an archive inside another: unpack the outer one",
@@ -35,23 +34,24 @@ _GEOJSON: Final = re.compile(
 )
 
 
-def opening(source: Source, options: ReadOptions) -> str:
+def _opening(source: Source, encoding: str | None) -> str:
     """Return a file's first characters, without spaces, a code fence or a comment before them."""
-    encoding = options.encoding or marked_encoding(source.head) or "utf-8"
-    text = source.head.decode(encoding, "replace").lstrip("\ufeff")
+    text = source.head.decode(encoding or "utf-8", "replace").lstrip("\ufeff")
     return re.sub(r"\A\s*(?:```\w*|//.*(?=\s*[{\[]))", "", text).lstrip()
 
 
-def is_sequence(source: Source, options: ReadOptions) -> bool:
+def is_sequence(source: Source, encoding: str | None) -> bool:
     """Return whether a JSON file has a record on each line, and is not one document."""
-    text = opening(source, options)
+    text = _opening(source, encoding)
     named = source.place.suffix.lower() in (".geojsonl", ".geojsons", ".jsonl", ".ndjson")
     start = r'\{[ \t]*"' if named else r"\{[^\n\r]*\}[ \t]*[\n\r]\s*\{"
     return bool(re.match(start, text)) and not re.search(r'"features"\s*:', text)
 
 
-def detect_format(source: Source, options: ReadOptions) -> Format | None:
+def detect_format(source: Source, options: ReadOptions, marked: str | None) -> Format | None:
     """Return a file's format, or None if the file is empty.
+
+    `marked` is the encoding that its first bytes show, if any.
 
     Raises:
         InvalidInput: The file is in a format that is not read.
@@ -69,7 +69,7 @@ def detect_format(source: Source, options: ReadOptions) -> Format | None:
     for magic, problem in _FOREIGN.items():
         if source.head.startswith(magic):
             raise InvalidInput(problem)
-    text = opening(source, options)
+    text = _opening(source, options.encoding or marked)
     if not text and source.is_small:
         # This form has no header, so that is how it holds no trajectories.
         return "dat" if given == "dat" or suffix == ".dat" else None

@@ -35,6 +35,7 @@ _PREVIEWS: Final = {
 }
 NOT_TEXT: Final = ("parquet", "xlsx", *gdal.FORMATS)
 _VALUE: Final = re.compile(rb"\.\d+|(?!\d{9})\w+(?:-\w+)*")
+_DIGITS_ALIKE: Final = bytes.maketrans(b"123456789", b"0" * 9)
 _KEY: Final = re.compile(rb'"[^"]*"\s*:|"(?:Multi)?(?:Point|LineString)"|<\w+|name="[^"]*"')
 
 
@@ -58,9 +59,9 @@ class SchemaGuesser:
 
     def schema_of(self, source: Source) -> Schema | None:
         """Return a file's schema, or None if it is empty. It can still be read from its start."""
-        if (format := detect_format(source, self._options)) is None:
+        marked = marked_encoding(source.head)
+        if (format := detect_format(source, self._options, marked)) is None:
             return None
-        marked = None if format in NOT_TEXT else marked_encoding(source.head)
         shareable = source.is_small and format not in NOT_TEXT
         key = (format, marked, _fingerprint(source, format)) if shareable else None
         if (schema := self._known.get(key)) is None:
@@ -82,9 +83,9 @@ def _fingerprint(source: Source, format: Format) -> object:
     if format != "csv":
         one_line, keys = b"\n" not in source.head.strip(), frozenset(_KEY.findall(source.head))
         return source.place.suffix, source.head[:1], one_line, keys
-    first, second, *_ = (*source.head.splitlines(), b"", b"")
-    forms = [re.sub(rb"\d", b"0", _VALUE.sub(b"_", line)) for line in (first, second)]
-    return forms[0] if re.search(rb"\d\.\d", first) else first, forms[1]
+    first, second, *_ = (*source.head.translate(_DIGITS_ALIKE).splitlines(), b"", b"")
+    heading = _VALUE.sub(b"_", first) if b"0.0" in first else source.head[: len(first)]
+    return heading, _VALUE.sub(b"_", second)
 
 
 def _guess(
@@ -92,13 +93,13 @@ def _guess(
 ) -> Schema:
     """Return the schema of a file in this format, whose first bytes show the encoding `marked`."""
     encoding = None if format in NOT_TEXT else options.encoding
-    if encoding is None and marked is not None:
+    if encoding is None and marked is not None and format not in NOT_TEXT:
         notes.guess(f"the text is {marked}", "--encoding")
         encoding = None if format in OWN_ENCODING else marked
     schema = attrs.evolve(from_options(options), format=format, encoding=encoding)
     if format in WITHOUT_COLUMNS:
         return _without_columns(schema, options)
-    if format == "geojson" and not is_sequence(source, options):
+    if format == "geojson" and not is_sequence(source, options.encoding or marked):
         schema = _as_document(source, attrs.evolve(schema, line_breaks=True), options, notes)
     if format in ("geojson", "kml"):
         first = next(geojson.batches(source, ReadContext(schema), SAMPLE_ROWS))

@@ -7,7 +7,6 @@ import os
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import IO, Any, Final
 
@@ -90,24 +89,14 @@ class GuessingOpener(Opener):
 
     _limit: UnpackLimit = attrs.Factory(UnpackLimit)
 
-    @contextmanager
-    def guard(self, name: str) -> Iterator[None]:
-        """Name the file in any error, and turn a decoding error into advice on its encoding."""
-        with super().guard(name):
-            try:
-                yield
-            except UnicodeError as error:
-                why = getattr(error, "encoding", "Unicode"), getattr(error, "reason", error)
-                problem = "it is not whole {} text ({})".format(*why)
-                raise InvalidInput(f"{problem}: name its encoding with --encoding") from None
-
     def choose(self, paths: list[PurePath]) -> list[PurePath]:
         """Return the likely data files of a folder or an archive, and refuse if there is none."""
-        chosen, kinds = _likely_data(paths)
+        chosen = _likely_data(paths)
         self.context.tell("passed_over", paths, chosen)
         if not chosen:
+            advice = (NOT_READ.get(unpacked(path).suffix.lower()[1:]) for path in paths)
             unknown = "it holds no file of a known format: name the files themselves"
-            raise InvalidInput(next((NOT_READ[kind] for kind in kinds & {*NOT_READ}), unknown))
+            raise InvalidInput(next(filter(None, advice), unknown))
         return chosen
 
     def archive(self, file: io.BufferedReader, place: PurePath | None) -> zipfile.ZipFile | None:
@@ -122,7 +111,7 @@ class GuessingOpener(Opener):
         sizes: Counter[PurePath] = Counter()
         for info in (info for info in archive.infolist() if not info.filename.endswith("/")):
             sizes[PurePath(info.filename.replace("\\", "/"))] += info.file_size
-        size = sum(sizes[path] for path in _likely_data(list(sizes))[0])
+        size = sum(sizes[path] for path in _likely_data(list(sizes)))
         self._limit.take(size, os.fstat(file.fileno()).st_size)
         return archive
 
@@ -135,12 +124,13 @@ class GuessingOpener(Opener):
         return RewindableSource(name, unpacked(place), None, metered)
 
 
-def _likely_data(paths: list[PurePath]) -> tuple[list[PurePath], set[str]]:
-    """Return the files that are named as data or are alone, and the visible ones' suffixes."""
-    visible = [path for path in paths if not any(map(HIDDEN.match, path.parts))]
-    kinds = {unpacked(path).suffix.lower()[1:] for path in visible}
-    format = "plt" if "plt" in kinds else ""
-    return [path for path in visible if len(visible) == 1 or is_data(path, format)], kinds
+def _likely_data(paths: list[PurePath]) -> list[PurePath]:
+    """Return the files that are named as data, or else the only file that is not hidden."""
+    chosen = [path for path in paths if is_data(path, "")]
+    if any(".plt" in path.name.lower() for path in chosen):
+        return [path for path in chosen if is_data(path, "plt")]
+    visible = chosen or [path for path in paths if not any(map(HIDDEN.match, path.parts))]
+    return visible if len(visible) == 1 else chosen
 
 
 class _Lister(Opener):
@@ -148,7 +138,7 @@ class _Lister(Opener):
 
     def choose(self, paths: list[PurePath]) -> list[PurePath]:
         """Return the likely data files of a folder."""
-        return _likely_data(paths)[0]
+        return _likely_data(paths)
 
 
 def input_files(inputs: Inputs) -> list[Path]:

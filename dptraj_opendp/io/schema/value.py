@@ -23,7 +23,8 @@ from dptraj_opendp._reading_options import (
 from dptraj_opendp._reading_options import Format as Format
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput, whole_number
 from dptraj_opendp.ingest.delimited import MAX_COLUMNS
-from dptraj_opendp.ingest.layout import Columns, Layout
+from dptraj_opendp.ingest.layout import Columns as Columns
+from dptraj_opendp.ingest.layout import Layout
 from dptraj_opendp.io.crs import crs_text, to_degrees
 from dptraj_opendp.io.schema import file
 
@@ -77,7 +78,7 @@ def check_crs(crs: object, planar: bool) -> None:
         raise InvalidArgument(str(error)) from None
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen(kw_only=True, cache_hash=True)
 class Schema(Layout):
     """A schema says how to read an input, so that nothing is guessed.
 

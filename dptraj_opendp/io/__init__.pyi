@@ -1,0 +1,15 @@
+from .guess.columns import recognise_columns as recognise_columns
+from .guess.drafting import guess_schema as guess_schema
+from .guess.opening import input_files as input_files
+from .options import ReadOptions as ReadOptions
+from .reading import Reading as Reading
+from .reading import from_table as from_table
+from .reading import read as read
+from .report import Report as Report
+from .schema.value import Columns as Columns
+from .schema.value import Schema as Schema
+from .writers.files import check_output as check_output
+from .writers.files import write as write
+from .writers.tables import like as like
+from .writers.tables import to_geopandas as to_geopandas
+from .writers.tables import to_movingpandas as to_movingpandas
