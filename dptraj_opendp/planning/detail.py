@@ -10,6 +10,7 @@ from typing import Final, NamedTuple
 
 import numpy as np
 
+from dptraj_opendp._geometry import ground_size
 from dptraj_opendp.core.data.clock import HOURS, Period
 from dptraj_opendp.core.data.grid import MAX_CELLS, Floats, Grid, Ints, pixel_codes
 from dptraj_opendp.core.data.tracks import TICKS
@@ -24,7 +25,6 @@ from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Distribution, estim
 
 _PIXEL_METRES: Final = 45.0
 """A pixel of a fine map is about this wide, like a street with the scatter of its GPS fixes."""
-_METRES_PER_DEGREE: Final = 111_200.0
 _MIN_PIXELS: Final = 2**16
 """A fine map has at least this many pixels, even for a small box or a planar one in other units."""
 _PIXELS_PER_TRIP: Final = 64
@@ -134,9 +134,8 @@ def _octaves(low: float, high: float, per_octave: int) -> Ints:
 
 def _depth(so_far: AnswersSoFar) -> int:
     """Return the quadtree depth at which pixels are as wide as a street, if trips can fill them."""
-    grid, box = so_far.grid, so_far.grid.box
-    height = (box.north - box.south) * (1 if box.planar else _METRES_PER_DEGREE) / _PIXEL_METRES
-    pixels = min(max(_MIN_PIXELS, height * height * box.aspect), MAX_CELLS)
+    grid = so_far.grid
+    pixels = min(max(_MIN_PIXELS, math.prod(ground_size(grid.box)) / _PIXEL_METRES**2), MAX_CELLS)
     pixels = min(pixels, _PIXELS_PER_TRIP * (noisy_size(so_far.answers) + 1))
     depth = max(round(math.log(pixels / grid.size, 4)), 0)
     return depth - (grid.size << 2 * depth > MAX_CELLS)
