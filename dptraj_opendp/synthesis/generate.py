@@ -149,10 +149,3 @@ def _table(trips: Trajectories, first: int, timezone: str | None) -> pl.DataFram
         return table
     instants = pl.Series(milliseconds(trips.times)).cast(pl.Datetime("ms", "UTC"))
     return table.with_columns(timestamp=instants.dt.convert_time_zone(timezone))
-
-
-def sample(
-    synopsis: Synopsis, size: int | None = None, **options: Unpack[SamplingOptions]
-) -> pl.DataFrame:
-    """Return all the tables of `sample_batches` as one table."""
-    return pl.concat(sample_batches(synopsis, size, **options))

@@ -14,7 +14,7 @@ from dptraj_opendp.audit.tool.repeated import audit_game
 from dptraj_opendp.core.data.grid import Box, Grid
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 from dptraj_opendp.releases.flow import release
-from dptraj_opendp.synthesis import generate
+from dptraj_opendp.sampling import sample
 
 GRID: Final = Grid(Box(0, 0, 4, 1, planar=True), 1, 4)
 BACKGROUND: Final = [[0, 1], [1, 0], [0, 1, 0]] * 10
@@ -32,7 +32,7 @@ def black_box_checks(subject: AuditedMechanism, runs: int, alpha: float) -> list
     measurement = subject.plan(GRID).measurement()
 
     def observe(data: Trajectories) -> dict[str, float]:
-        return _features(generate.sample(release(measurement, data)))
+        return _features(sample(release(measurement, data)))
 
     name, claim = f"{subject.method.name}: synthetic data", subject.claim
     stated: Arguments = {claim.quantity: claim.loss, "delta": claim.delta}

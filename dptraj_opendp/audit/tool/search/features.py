@@ -13,7 +13,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, Final, TypeVar, cast
+from typing import Final, TypeVar, cast
 
 import attrs
 import numpy as np
@@ -304,7 +304,7 @@ def _trailing_zeros(values: Floats) -> NDArray[np.uint8]:
     return zeros
 
 
-def slot(*keys: NDArray[Any]) -> Ints:
+def slot(*keys: NDArray[np.unsignedinteger]) -> Ints:
     """Hash unsigned keys to below `SLOTS`. A collision blunts a score, and harms no bound."""
     mixed = np.zeros(len(keys[0]), np.uint64)
     for key in keys:

@@ -165,7 +165,7 @@ def _moved(origin: Any, step: Any) -> Any:
     return np.array(sums, origin.dtype).reshape(origin.shape)
 
 
-def _like(first: object, moved: NDArray[Any]) -> object:
+def _like(first: object, moved: NDArray[np.generic]) -> object:
     """Convert an array to the kind of container, or of number, that `first` is."""
     if isinstance(first, np.ndarray | np.generic):
         return moved if isinstance(first, np.ndarray) else moved[()]

@@ -16,7 +16,7 @@ import functools
 import itertools
 import zlib
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import suppress
 from decimal import Decimal
 from enum import Enum
@@ -37,6 +37,7 @@ MAX_COLUMNS: Final = 2048
 """At most this many values of one array or list are read."""
 
 K = TypeVar("K")
+V = TypeVar("V")
 Reader = Callable[["Block", str, Ints, Sequence[Any]], None]
 """A reader adds values of one type to a block, given their name and the runs that have them."""
 
@@ -199,10 +200,10 @@ def _limit(block: Block, name: str, length: int) -> None:
         block.unread = f"{name} beyond its first {MAX_COLUMNS:,} of {length:,} values"
 
 
-def _length(value: Any) -> int | None:
+def _length(value: object) -> int | None:
     """Return the length of a list, tuple or array, and None for anything else."""
-    sized = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
-    return len(value) if sized else None
+    shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", ())
+    return next(iter(shape), None)
 
 
 @functools.lru_cache(64)
@@ -223,7 +224,7 @@ def _read(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
             _gather(block, having, (public_attributes(each, name) for each in alike))
 
 
-def _split(keys: list[K], rows: Ints, items: Sequence[Any]) -> Iterator[tuple[K, Ints, Any]]:
+def _split(keys: list[K], rows: Ints, items: Sequence[V]) -> Iterator[tuple[K, Ints, Sequence[V]]]:
     """Yield each distinct one of the items' keys, with the rows and the items that have it."""
     places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
     if len(places) == 1:
@@ -308,12 +309,14 @@ def _arrays(block: Block, name: str, rows: Ints, items: Sequence[object]) -> Non
             _read(block, f"{name}.tolist()", having, [each.tolist() for each in alike])
 
 
-def _lists(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+def _lists(block: Block, name: str, rows: Ints, items: Sequence[Collection[object]]) -> None:
     """Read lists or tuples: their length and their entries."""
     _entries(block, name, rows, items, np.fromiter(itertools.chain.from_iterable(items), object))
 
 
-def _entries(block: Block, name: str, rows: Ints, items: Sequence[Any], flat: NDArray[Any]) -> None:
+def _entries(
+    block: Block, name: str, rows: Ints, items: Sequence[Sized], flat: NDArray[Any]
+) -> None:
     """Read sequences into a column for each position. `flat` holds their entries end to end."""
     lengths = np.fromiter(map(len, items), np.int64, len(items))
     block.columns[f"len({name})"].append((rows, lengths.astype(float)))
@@ -328,7 +331,7 @@ def _entries(block: Block, name: str, rows: Ints, items: Sequence[Any], flat: ND
             block.columns[f"{name}[{index}]"].append((rows[longer], entries))
 
 
-def _keyed(block: Block, name: str, rows: Ints, items: Sequence[Any]) -> None:
+def _keyed(block: Block, name: str, rows: Ints, items: Sequence[Collection[object]]) -> None:
     """Read dicts or sets: their keys in order, and the value under each key."""
     _lists(block, f"labels({name})", rows, list(map(list, items)))
     mappings = (item if isinstance(item, Mapping) else dict.fromkeys(item, 1) for item in items)

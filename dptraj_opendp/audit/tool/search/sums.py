@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, Final
+from typing import Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -113,19 +113,19 @@ class Linear:
         return weighed
 
 
-def _magnitudes(table: RunTable, index: int) -> NDArray[Any]:
+def _magnitudes(table: RunTable, index: int) -> Floats:
     """Return a column's numbers, or else its values, or if it has only one, where it has that."""
     feature = table.spec.features[index]
     if len(feature.edges):
         return table.numbers(index)
     several = np.isfinite(feature.atoms.view(np.float64)).sum() > 1
-    return table.values(index) if several else table.kinds(index) == 0
+    return table.values(index) if several else 1.0 * (table.kinds(index) == 0)
 
 
 @np.errstate(all="ignore")
 def _scaling(pilot: RunTable, index: int) -> tuple[float, float]:
     """Return a column's median and its spread, in a way that outliers do not sway."""
-    values = _magnitudes(pilot, index)[:: len(pilot) // 20_000 + 1].astype(float)
+    values = _magnitudes(pilot, index)[:: len(pilot) // 20_000 + 1]
     values = np.sort(values[np.isfinite(values)])
     if not len(values):
         return 0.0, 1.0

@@ -93,9 +93,10 @@ def frame_neighbours(frame: Frame, unit: Rows | Groups, count: int) -> Iterator[
         yield frames.without(frame, lost), f"the same without {brief(frames.without(frame, kept))}"
 
 
-def _outstanding(owners: list[Any], columns: Iterable[list[Any]]) -> Iterator[list[str]]:
+def _outstanding(owners: list[str], columns: Iterable[list[Any]]) -> Iterator[list[str]]:
     """Yield the units in order of position, of weight, and of each column's size or rarity."""
-    for values in [list(range(len(owners))), owners, *columns]:
+    columns = [list(range(len(owners))), owners, *columns]
+    for values in columns:
         counts = Counter(map(repr, values))
         numeric = all(isinstance(value, int | float) for value in values)
         order = np.argsort(values if numeric else [counts[repr(value)] for value in values])
