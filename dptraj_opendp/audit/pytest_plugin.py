@@ -27,7 +27,10 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    """Gather results in the main process, and refuse a bad folder before any test has run."""
+    """Register the plugin that gathers audit results, in pytest's main process only.
+
+    The report folder is made now, so that a bad one is refused before any test has run.
+    """
     if hasattr(config, "workerinput"):
         return
     if (folder := config.getoption("dp_audit_report")) is not None:
@@ -81,13 +84,16 @@ def _restored(fields: dict[str, Any], test: str) -> Check | Report:
 
 @attrs.define(eq=False)
 class _Summary:
-    """This plugin gathers results in pytest's main process, and writes them to `folder`."""
+    """This pytest plugin gathers audit results in the main process, and reports them at the end.
+
+    It prints a table, and writes JSON and HTML files if it has a `folder`.
+    """
 
     folder: Path | None
     results: list[Check | Report] = attrs.Factory(list)
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        """Keep the results that a test's report carries."""
+        """Keep the audit results that are attached to a test's report."""
         found = json.loads(getattr(report, "dp_audits", "[]"))
         self.results += [_restored(fields, report.nodeid) for fields in found]
 

@@ -18,26 +18,40 @@ from dptraj_opendp.core.errors import InvalidArgument, positive_number
 
 P = ParamSpec("P")
 R = TypeVar("R", bound="Check | Report")
+
 Kind = Literal["sensitivity", "replay", "game", "noise", "ledger", "release", "coverage"]
+"""The ways in which a check can test a privacy claim."""
+
 Quantity = Literal["epsilon", "rho", "distance", "surprise"]
+"""What a check bounds: an ε, a ρ, a distance between outputs, or -log10 of a p-value."""
 
 DEFAULT_ALPHA: Final = 1e-6
 """By default, an audit reports a violation of a true claim with at most this probability."""
 COMPOSED: Final = "composed synopsis"
-"""The name of the game on a whole synopsis ends in this. Its bound is a report's headline."""
+"""The suffix of the name of a check that attacks all of a synopsis's queries together.
+
+The largest lower bound among such checks is a report's headline figure.
+"""
+
 NOT_PRIVATE: Final = (
     "This report was made with the real data and is NOT private: do not publish it."
 )
+"""The warning on every report of an audit that read real data."""
+
 SYMBOLS: Final = {"epsilon": "ε", "rho": "ρ", "distance": "distance", "surprise": "surprise"}
+"""How reports print each quantity that a check can bound."""
 
 _collections: list[list[Check | Report]] = []
+"""The lists that are collecting audit results, of which only the last gets each result."""
+
 _within_audit = ContextVar("within_audit", default=False)
+"""Whether an audit is under way, so that the audits nested in it are not reported again."""
 
 
 class AuditWarning(UserWarning):
-    """This warns that a game passed, but leans toward a violation or was very short.
+    """This warns that a distinguishing game passed, but its result is doubtful.
 
-    A game is very short if it could not have seen twice the claimed loss.
+    Either its counts lean toward a violation, or it was too short to see twice the claimed loss.
     """
 
 
@@ -138,12 +152,15 @@ def outcome(result: Check | Report) -> str:
 
 
 def figure(value: float) -> str:
-    """Format a number with four digits if it is small, and with all of them if it is large."""
+    """Format a number to four significant digits, or from 1,000 to 1e15 as a whole number."""
     return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
 
 
 def game_power(quantity: Quantity, detectable: float, where: str) -> str:
-    """Say in a sentence what loss a game could have seen, and `where`."""
+    """Say in a sentence how large a privacy loss a distinguishing game could have detected.
+
+    `where` is the phrase that ends the sentence, such as "in this one event".
+    """
     if math.isinf(detectable):
         return "Too few trials to see a violation of any size."
     return f"Could have seen {SYMBOLS[quantity]} above about {detectable:.3g} {where}."
@@ -200,7 +217,10 @@ class Report:
 
 
 def recorded(audit: Callable[P, R]) -> Callable[P, R]:
-    """Make an audit hand its result to whoever is `collecting`, unless it is part of another."""
+    """Decorate an audit function so that an open `collecting` block receives its result.
+
+    An audit that runs inside another audit is not collected.
+    """
 
     @functools.wraps(audit)
     def run(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -53,10 +53,10 @@ def exact_answers(
     gap: float | None = None,
     period: tuple[float, float] | None = None,
 ) -> ExactAnswers:
-    """Split, select, cap and count each of `parts`, which must hold whole privacy units.
+    """Compute the noise-free answers to a release's queries, apart from the mechanism's sums.
 
-    `gap` is the pause in seconds at which traces are split, and `period` bounds the start times of
-    trips.
+    Each of `parts` must hold whole privacy units. Traces are split at pauses of over `gap` seconds,
+    trips that start outside `period` are dropped, and each user keeps at most `cap` trips.
     """
     by_user = weighs_users(queries)
     counts = [np.zeros(query.size, dtype=np.int64) for query in queries]
@@ -104,7 +104,10 @@ def weighs_users(queries: Sequence[Query]) -> bool:
 
 
 def by_unit(query: UnitQuery, trips: Trajectories, by_user: bool) -> Contributions:
-    """Return what each user, by their code, or else each trip adds to a query of whole units."""
+    """Recompute what each privacy unit adds to a query that weights and clips whole units.
+
+    The unit is the user if `by_user`, and otherwise the trip.
+    """
     inner, full = query.weighting.query, query.weighting.full_trips
     owners = trips.owners if by_user else np.arange(len(trips))
     inside = _in_box(trips, inner.grid.box)
@@ -132,7 +135,10 @@ def by_unit(query: UnitQuery, trips: Trajectories, by_user: bool) -> Contributio
 
 
 def _root(square: int) -> int:
-    """Round a root up, as the bounded sum does: exactly, or from 2**31 on in steps of 2**15."""
+    """Return an integer square root, rounded up as this package's bounded sum rounds L2 norms.
+
+    Below 2**31 it is the exact ceiling. From there on, it is an upper bound in steps of 2**15.
+    """
     if square >= 2**62:
         return _root(2 * (square // 2**31 + 1)) * 2**15
     return math.isqrt(square - 1) + 1 if square else 0

@@ -17,12 +17,20 @@ from dptraj_opendp.releases.flow import release
 from dptraj_opendp.sampling import sample
 
 GRID: Final = Grid(Box(0, 0, 4, 1, planar=True), 1, 4)
+"""The row of four cells on which the distinguishing game on synthetic tables is played."""
+
 BACKGROUND: Final = [[0, 1], [1, 0], [0, 1, 0]] * 10
+"""The paths of grid cells that both inputs of the game on synthetic tables share."""
+
 RARE: Final = [3, 2]
+"""The path of grid cells that only the target privacy unit drives, away from all the others."""
 
 
 def black_box_checks(subject: AuditedMechanism, runs: int, alpha: float) -> list[Check]:
-    """Synthesize `runs` times with and without one unit that goes where nobody else does."""
+    """Test whether synthetic tables reveal one privacy unit that goes where nobody else does.
+
+    The whole pipeline runs `runs` times with that unit, and as often without it.
+    """
     trips = np.array([1] * len(BACKGROUND) + [PAST_THE_CAP]) * subject.trips
     without, with_rare = (
         subject.units(CellPaths.from_lists(GRID, routes), trips[: len(routes)])
@@ -43,7 +51,7 @@ def black_box_checks(subject: AuditedMechanism, runs: int, alpha: float) -> list
 
 
 def _features(table: pl.DataFrame) -> dict[str, float]:
-    """Measure a synthetic table's size, its extent, and its traffic on the rare route."""
+    """Measure a synthetic table's size, its extent, and its traffic on the target unit's route."""
     trip, x, y = (table[name].to_numpy() for name in ("trajectory_id", "lon", "lat"))
     cells = np.floor(x)
     driven = (cells[:-1] == RARE[0]) & (cells[1:] == RARE[1]) & (trip[:-1] == trip[1:])

@@ -22,7 +22,11 @@ from dptraj_opendp.core.transformations.users import split_trips
 
 
 class CanaryEvidence(NamedTuple):
-    """This holds each canary's log-odds of being in the data, and the most that they could be."""
+    """This holds the evidence that a synopsis gives about each canary, a planted privacy unit.
+
+    `score` is the log-odds that the canary is in the data. `ceiling` is the greatest possible score
+    under Laplace noise, and a present canary's mean score under Gaussian noise.
+    """
 
     score: Floats
     ceiling: Floats
@@ -30,12 +34,13 @@ class CanaryEvidence(NamedTuple):
 
 @attrs.frozen(slots=False)
 class CanaryGrid:
-    """This lays out `size` canaries that each start in a cell of their own, in one row.
+    """This lays out `size` canaries (planted privacy units) along one row of grid cells.
 
-    A canary puts all its weight on one count of each query, where the noise hides it least. For
-    the paper's method it has `order` cells. The background on its route, which keeps the tree
-    growing there, then turns back, so that above order 1 the canary's n-gram is otherwise empty.
-    For the fitted method every trip has one cell, since shorter trips than usual weigh less.
+    Each starts in a cell of its own, and puts all its weight on one count of each query, where the
+    noise hides it least. For the `Paper` method its path has `order` cells. Background units share
+    that path, which keeps the prefix tree growing there, and then turn back, so that above order 1
+    the canary's n-gram is otherwise empty. For the `Fitted` method every trip has one cell, since
+    shorter trips than usual weigh less.
     """
 
     subject: AuditedMechanism
@@ -51,7 +56,7 @@ class CanaryGrid:
 
     @cached_property
     def routes(self) -> CellPaths:
-        """Return the path of every canary, and then the path of each one's background."""
+        """Return the cell path of every canary, then that of the ordinary units beside each."""
         depth = self.subject.depth
         lengths = np.repeat([depth, depth + self.subject.paper], self.size)
         cells, offsets = spans(np.tile(np.arange(self.size), 2), lengths), offsets_of(lengths)
@@ -60,19 +65,22 @@ class CanaryGrid:
 
     @cached_property
     def _every_unit(self) -> Trajectories:
-        """Return every canary and then all of the background, which is built once for all runs."""
+        """Return the traces of every canary, followed by those of all the ordinary units."""
         copies = np.repeat([1, self.background], self.size)
         route = np.repeat(np.arange(2 * self.size), copies)
         trips = np.where(route < self.size, PAST_THE_CAP, 1) * self.subject.trips
         return self.subject.units(self.routes.take(route), trips)
 
     def data(self, present: Mask) -> Trajectories:
-        """Return a data set of the background, and of the canaries that are marked as present."""
+        """Return a data set of the canaries marked in `present`, and all the ordinary units."""
         background = np.arange(self.size, len(self._every_unit))
         return self._every_unit.take(np.append(np.flatnonzero(present), background))
 
     def added(self, query: Query, canaries: bool) -> Contributions:
-        """Return what each canary adds to a query, or else each unit of the background."""
+        """Return what each canary adds to a query's counts, if `canaries` is set.
+
+        Otherwise return what one ordinary unit on each canary's route adds.
+        """
         routes = self.routes.take(np.arange(self.size) + (0 if canaries else self.size))
         if isinstance(query, UnitQuery):
             trips = np.full(self.size, self.subject.trips * (PAST_THE_CAP if canaries else 1))
@@ -83,9 +91,10 @@ class CanaryGrid:
         return added._replace(weight=added.weight * self.subject.trips)
 
     def evidence(self, answer: Answer, scale: float) -> CanaryEvidence:
-        """Weigh the evidence in an answer whose noise has this scale.
+        """Return each canary's log-odds of being in the data, given one noisy answer.
 
-        Only counts that one canary alone touches are used, since the others say little about any.
+        `scale` is the scale of the answer's noise. Only counts that one canary alone touches are
+        used, since the others say little about any.
         """
         query, background = answer.query, np.zeros(answer.query.size, dtype=np.int64)
         np.add.at(background, *self.added(query, canaries=False)[1:])
@@ -103,7 +112,7 @@ class CanaryGrid:
         return CanaryEvidence(*(part.astype(np.float64) for part in sums))
 
     def neighbours(self) -> tuple[str, str]:
-        """Describe the two inputs between which each canary's coin chooses."""
+        """Describe in words the data set without one canary, and the data set with it."""
         canary = f"a {self.subject.depth}-cell trip"
         if self.subject.unit == "user":
             canary = f"a user who makes {canary} {PAST_THE_CAP * self.subject.trips} times"

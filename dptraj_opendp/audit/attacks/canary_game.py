@@ -23,21 +23,24 @@ from dptraj_opendp.core.runtime import cores, threaded_map
 from dptraj_opendp.releases.flow import release
 
 COMPOSED_SHARE: Final = 0.75
-"""This share of a game's false-alarm rate goes to the synopsis as a whole.
+"""The share of the canary game's false-alarm rate that goes to all queries taken together.
 
 Query j gets 1 / (j (j + 1)) of the rest, however many queries there are.
 """
 
 RUN_SIZE: Final = 20_000
-"""One run holds at most this many canaries."""
+"""The most canaries (planted privacy units) that one audited release holds."""
 ZCDP_RUNS: Final = 600
-"""A game under Gaussian noise makes about this many runs, since only runs are independent."""
+"""The canary game makes about this many releases if the noise is Gaussian.
+
+Its bound for zCDP and (ε, δ)-DP treats only whole releases as independent, and not canaries.
+"""
 
 
 class QueryRun(NamedTuple):
-    """This is one run as one query saw it, or as all did together.
+    """This holds the evidence on the canaries from one query of one release, or from all queries.
 
-    `present` marks the canaries that were in the data, and `loss` is the loss that was declared.
+    `present` marks the canaries that were in the data, and `loss` is the declared ε or ρ.
     """
 
     query: str
@@ -47,9 +50,10 @@ class QueryRun(NamedTuple):
 
 
 def canary_game(subject: AuditedMechanism, trials: int, alpha: float) -> list[Check]:
-    """Check the composed synopsis against the budget, and each query against its ledger entry.
+    """Bound a synopsis's privacy loss by guessing which planted units (canaries) it counted.
 
-    `trials` is the number of canaries over all runs.
+    All queries together are checked against the budget, and each query against its ledger entry.
+    `trials` is the number of canaries over all releases.
     """
     # A run's work doubles with each order and grows with the cap: keep its memory level.
     most = max(RUN_SIZE // 2 ** max(subject.depth - 2, 0) // subject.trips, 10)
@@ -63,6 +67,7 @@ def canary_game(subject: AuditedMechanism, trials: int, alpha: float) -> list[Ch
     plan = subject.plan(canaries.grid)
 
     def play(_: int) -> list[QueryRun]:
+        """Release a random half of the canaries, and return the evidence in all and by query."""
         present = np.random.default_rng().random(canaries.size) < 0.5
         # Each run builds its own measurement, since threads cannot share OpenDP's filter.
         synopsis = release(plan.measurement(), canaries.data(present))
@@ -91,7 +96,7 @@ def canary_game(subject: AuditedMechanism, trials: int, alpha: float) -> list[Ch
 def _judge(
     name: str, canaries: CanaryGrid, rounds: list[QueryRun], runs: int, alpha: float
 ) -> Check:
-    """Guess the canaries' coins from their evidence, and bound the loss by the right guesses."""
+    """Guess which canaries were in the data, and bound the privacy loss by the right guesses."""
     subject, claimed = canaries.subject, max(each.loss for each in rounds)
     # Under (ε, δ) the whole has that claim, and each query has a ρ in the ledger.
     delta = subject.claim.delta if name == COMPOSED else 0.0
@@ -136,9 +141,10 @@ def _expected_epsilon(strength: Floats) -> float:
 
 
 def _best_threshold(strength: Floats, alpha: float) -> float:
-    """Return the threshold on log-odds that gives the best bound if the ledger is true.
+    """Return the log-odds above which guessing at canaries should give the best bound on ε.
 
-    It does not depend on the canaries' coins, so choosing it costs none of `alpha`.
+    `strength` holds each canary's absolute log-odds, assuming that the ledger is true. The choice
+    does not look at which canaries were in the data, so it costs none of `alpha`.
     """
     strength = np.sort(strength)[::-1]
     thresholds = np.unique(strength[np.geomspace(1, len(strength), 200).astype(int) - 1])

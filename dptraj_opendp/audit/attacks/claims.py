@@ -32,8 +32,13 @@ _AMOUNTS: Final[list[Arguments]] = [
     {"rho": 0.03},
     {"epsilon": 1.5, "delta": 1e-7},
 ]
+"""One privacy budget of each kind: pure DP, zCDP and (ε, δ)-DP."""
+
 _NAMES: Final = {"ε": "epsilon", "δ": "delta", "ρ": "rho"}
+"""The argument name for each symbol that a printed privacy guarantee uses."""
+
 _UNITS: Final[tuple[Unit, ...]] = ("trajectory", "user")
+"""The privacy units that a release can protect."""
 
 
 def claims_checks() -> Iterator[Check]:
@@ -80,7 +85,10 @@ def _fault(ledgers: Sequence[Ledger], unit: str, claim: Arguments) -> str | None
 
 
 def _described(folder: Path) -> Iterator[tuple[str, str | None]]:
-    """Describe releases of mixed units and measures together, and yield each claim's fault."""
+    """Run `describe` on sets of releases that mix privacy units and privacy measures.
+
+    Yield each set in words, with how its stated total understates the loss, or with None.
+    """
     ledgers = {}
     with simulated_noise():
         for unit, amount in product(_UNITS, _AMOUNTS):
@@ -99,7 +107,10 @@ def _described(folder: Path) -> Iterator[tuple[str, str | None]]:
 
 
 def _charged(folder: Path) -> Iterator[tuple[str, str | None]]:
-    """Use up a budget of each kind, and yield the fault of each claim that is made on the way."""
+    """Spend a budget file of each kind until it refuses, and check its accounting throughout.
+
+    Yield each budget in words, with what was wrong at that step, or with None.
+    """
     for number, (unit, total) in enumerate(zip((*_UNITS, "trajectory"), _AMOUNTS, strict=True)):
         budget = Budget.create(folder / f"budget {number}", **total, privacy_unit=unit, releases=3)
         about, ledgers = f"a budget of {total} for one {unit}", list[Ledger]()

@@ -16,7 +16,7 @@ from dptraj_opendp.core.queries import UnitQuery
 from dptraj_opendp.synopsis.value import Synopsis
 
 SLACK: Final = 1e-10
-"""Rounding in floats may bring this relative error to a loss."""
+"""The relative error that is tolerated between a ledger's privacy loss and a recomputed one."""
 
 
 def epsilon_of(rho: float, delta: float) -> float:

@@ -22,12 +22,15 @@ from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.synopsis.value import Synopsis
 
 _OUTER: Final = (1.0, 0.95, 0.8, 0.5, 0.2, 0.1, 0.05, 0.01, 1e-3, 1e-5, 1e-9)
-"""Noise is counted outside bands around zero, which leave out about these shares of it."""
+"""The two-sided tail probabilities at which drawn noise is compared with its distribution."""
 _SHORTEST: Final = 8
-"""The shortest stretch of consecutive values that is tested has this many."""
+"""The length of the shortest window of consecutive noise values that is tested by itself."""
+
 _TINY: Final = 1e-300
+"""The floor on a p-value, which keeps its logarithm finite."""
+
 _SCALES: Final = (1e-100, 2.0**56)
-"""Only scales in this range are tested. Beyond it, noise overflows int64 or floats underflow."""
+"""The range of noise scales that are tested. Beyond it, int64 overflows or floats underflow."""
 
 
 class NoiseSample(NamedTuple):
@@ -44,6 +47,8 @@ class NoiseSample(NamedTuple):
 
 
 Samples = Sequence[NoiseSample]
+"""The noise in each of several noisy answers, in the order in which it was drawn."""
+
 PValue = tuple[float, str]
 """This pairs a p-value, corrected for the number of tests, with the finding in words."""
 
@@ -80,7 +85,11 @@ def distribution_function(values: Ints, scale: float, pure: bool) -> Floats:
 
 
 def fit_checks(prefix: str, kind: Kind, samples: Samples, alpha: float) -> list[Check]:
-    """Test noise as a whole, in stretches, by true count and for independence, within `alpha`."""
+    """Test drawn noise against its declared distribution, in four checks that share `alpha`.
+
+    They test all values together, windows of consecutive values, windows in order of the true
+    count, and independence.
+    """
     alpha /= 4
     whole, stretches, by_count = [], [], []
     for share, sample in _shares(samples):
@@ -125,7 +134,7 @@ def near_zero_check(synopsis: Synopsis, alpha: float) -> Check:
 
 
 def _shares(samples: Samples) -> Iterator[tuple[float, NoiseSample]]:
-    """Pair sample j with its share 1 / (j (j + 1)) of a test's false-alarm rate."""
+    """Pair the j-th query's noise with its share, 1 / (j (j + 1)), of the false-alarm rate."""
     return ((1 / (place * (place + 1)), each) for place, each in enumerate(samples, start=1))
 
 
@@ -144,13 +153,13 @@ def _bands(sample: NoiseSample) -> Iterator[_Event]:
 
 
 def _signs(sample: NoiseSample) -> Iterator[_Event]:
-    """Yield the events that a value is negative, and that it is positive."""
+    """Yield the events that a noise value is negative, and that it is positive."""
     yield _Event("are below 0", sample.noise < 0, _below(sample, 0)[0])
     yield _Event("are above 0", sample.noise > 0, _below(sample, 0)[0])
 
 
 def _lengths(sample: NoiseSample) -> list[int]:
-    """Return the lengths of the stretches that are tested, which double up to the sample's size."""
+    """Return the lengths of the windows of noise to test, doubling up to the sample's size."""
     size = len(sample.noise)
     return [_SHORTEST << step for step in range((size // _SHORTEST).bit_length())] or [size]
 
@@ -158,10 +167,11 @@ def _lengths(sample: NoiseSample) -> list[int]:
 def _scan(
     where: str, events: list[_Event], lengths: list[int], share: float, too_many: bool = True
 ) -> list[PValue]:
-    """Test each event's emptiest stretch of each length, and with `too_many` its fullest one.
+    """Test whether any window of noise values has too few hits of an event, or too many.
 
-    Return each p-value, corrected for the number of tests and for `share`, with its finding in
-    words. `where` says in those words which values were tested.
+    Windows have the given `lengths`, and an excess counts only with `too_many`. Return each
+    binomial p-value with its finding in words, corrected for the number of tests and for this
+    query's `share` of the false-alarm rate. `where` names the values in those words.
     """
     size, findings = len(events[0].happened), []
     for event in events:
@@ -184,9 +194,9 @@ def _scan(
 
 
 def _dependence(samples: Samples) -> Iterator[PValue]:
-    """Test for agreement in sign at every lag, within queries and between them.
+    """Test noise for correlated signs at every lag, within queries and between them.
 
-    A coin gives a zero its sign. At one lag, the products of signs are then fair coins.
+    A zero gets a random sign, so for independent noise the products of signs are fair coins.
     """
     rng = np.random.default_rng(0)
     signs = [np.sign(each.noise + (rng.random(len(each.noise)) - 0.5)) for each in samples]
@@ -203,9 +213,10 @@ def _dependence(samples: Samples) -> Iterator[PValue]:
 
 
 def _at_any_lag(signs: Floats, share: float, where: str) -> PValue:
-    """Return the corrected p-value of the lag at which signs agree or differ most, and words.
+    """Test the signs of noise for autocorrelation, and return the worst lag's p-value and words.
 
-    Hoeffding's maximal inequality holds up to any power of two, so the noise may set the length.
+    The p-value is corrected for all lags and for `share` of the false-alarm rate. Hoeffding's
+    maximal inequality holds up to any power of two, so earlier noise may decide the length.
     """
     span = 2 ** max(len(signs) - 1, 1).bit_length()
     sums = np.rint(irfft(np.abs(rfft(signs, 2 * span)) ** 2)[1:span])
@@ -216,7 +227,7 @@ def _at_any_lag(signs: Floats, share: float, where: str) -> PValue:
 
 
 def _bare_power(samples: Samples, alpha: float, where: str) -> str:
-    """Say how many counts without noise it takes to be seen, in the query that hides them best."""
+    """Say in a sentence how many counts must lack noise for the tests to notice, in any query."""
     needed = 0.0
     for share, sample in _shares(samples):
         tests = 4 * len(_OUTER) * len(_lengths(sample)) * len(sample.noise) / share

@@ -32,17 +32,26 @@ from dptraj_opendp.core.plugins import invoke
 from dptraj_opendp.releases.flow import release
 
 RUNS: Final = 2
+"""The test of real noise releases the same data this many times, to catch reused noise."""
+
 CELLS: Final = noise.PIECE + 100
-"""The test of real noise uses this many cells.
+"""The number of grid cells in the release whose real noise is tested.
 
 Even the first query is then drawn in several pieces, the last of them short.
 """
 SIZES: Final = (0, 1, noise.PIECE - 1, noise.PIECE, noise.PIECE + 1, 2**16, 2**18 + 1)
-"""Queries of these sizes, around the edges of the sampler's pieces, must get all their noise."""
+"""The query sizes at which the audit checks that every count gets noise.
+
+Several lie around `noise.PIECE`, the number of values that go to OpenDP's sampler in one call.
+"""
 RECORDED: Final = 2**22 + 1
-"""The largest query whose noise is recorded has this many values."""
+"""The size of the largest query that is recorded in the check that every count gets noise."""
+
 SCALES: Final = (0.4, 3.0, 3e6, 1e13)
+"""The scales, from tiny to huge, at which the Laplace and Gaussian samplers are tested."""
+
 SWEEP_VALUES: Final = 3000
+"""The number of noise values that are drawn to test one sampler at one scale."""
 
 
 def noise_checks(name: str, subject: AuditedMechanism, alpha: float) -> list[Check]:
@@ -100,7 +109,10 @@ def _size_fault(pure: bool, size: int) -> str | None:
 
 
 def _foreign_noise() -> str | None:
-    """Say which noise is left when OpenDP's samplers are built at the scale 0, if any is."""
+    """Describe any noise that does not come from OpenDP's samplers, or return None.
+
+    OpenDP's constructors are forced to the scale 0, so any noise that remains has another source.
+    """
 
     def silent(make: Callable[..., Measurement]) -> Callable[..., Measurement]:
         return lambda domain, metric, *_, **__: make(domain, metric, 0.0)

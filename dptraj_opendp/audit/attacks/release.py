@@ -23,9 +23,9 @@ from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
 
 NEAR_ZERO_SHARE: Final = 0.2
-"""This share of the false-alarm rate goes to the test of the synopsis alone.
+"""The share of a release audit's false-alarm rate for the test that needs only the synopsis.
 
-The tests that need the data have the rest.
+That test looks for too many noisy counts near zero. The tests against the data have the rest.
 """
 
 

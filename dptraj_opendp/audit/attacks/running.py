@@ -76,7 +76,7 @@ def run_all(attacks: Sequence[Attack], on_check: Listener) -> tuple[Check, ...]:
 
 
 def _leave_one_core() -> None:
-    """Keep this thread and those that it starts off one core, which is left for replay."""
+    """Keep this thread and its children off one CPU core, leaving it to the main thread."""
     if hasattr(os, "sched_setaffinity") and len(cores := sorted(os.sched_getaffinity(0))) > 1:
         with suppress(OSError):
             os.sched_setaffinity(0, cores[1:])
@@ -92,6 +92,6 @@ def coverage(what: str, required: Set[str], seen: Set[str]) -> Check:
 
 
 def _coverage(name: str, covered: bool, event: str, power: str) -> Check:
-    """Return a check of whether the audit reached what it must."""
+    """Return a pass-or-fail check of whether the audit exercised all that it is meant to."""
     witness = Witness(("what the audit must cover", "what it covered"), event)
     return NO_FAULT.check(name, "coverage", 0.0 if covered else math.inf, witness, power)

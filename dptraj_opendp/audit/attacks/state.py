@@ -28,6 +28,8 @@ from dptraj_opendp.synopsis.methods import Fitted, Paper
 from dptraj_opendp.synopsis.value import Synopsis
 
 _NO_LOSS: Final = Claim("epsilon", 0.0)
+"""The claim ε = 0, since an earlier release must have no effect at all on a later one."""
+
 _USUAL: Final[Arguments] = {
     "box": CITY,
     "epsilon": 9.0,
@@ -37,7 +39,7 @@ _USUAL: Final[Arguments] = {
     "split_gap": SPLIT_GAP,
     "period": "2023-11-16/2023-11-27",
 }
-"""Every comparison ends in a release with this plan."""
+"""The settings of the release that must come out the same after any earlier release."""
 _CHANGES: Final[tuple[Arguments, ...]] = (
     {"box": Box(11.0, 47.0, 11.04, 47.06)},
     {"epsilon": 1.0},
@@ -54,11 +56,17 @@ _CHANGES: Final[tuple[Arguments, ...]] = (
     {"period": "2023-11-15/2023-11-20"},
     {"label": "another"},
 )
-"""Each of these changes makes the plan of an earlier release from the usual plan."""
+"""The ways in which an earlier release's settings differ, one for each field of a `Plan`.
+
+Each is tried before the same later release, to look for state that survives between the two.
+"""
 
 
 def state_checks() -> Iterator[Check]:
-    """Release twice from one object, varying each field of the plan, and compare with a new one."""
+    """Check that a release is unaffected by an earlier release from the same data object.
+
+    The earlier release differs in each field of the plan in turn.
+    """
     varied = {name for change in _CHANGES for name in change}
     yield coverage("field of a plan", attrs.fields_dict(Plan).keys(), varied)
     # `synthesize` also runs the generator, which is slow for these three fields.
@@ -79,7 +87,11 @@ def _release(plan: Plan, data: object) -> Synopsis:
 def _after_another(
     drawn: NoiseInterceptor, sharded: bool, changes: Sequence[Arguments]
 ) -> Iterator[ReplayResult]:
-    """Record the usual release on a new data object, and replay it on objects that were used."""
+    """Yield, for each of `changes`, whether an earlier release with it alters a later release.
+
+    The later release is recorded on a fresh table, or on fresh shards if `sharded`. It is then
+    replayed with the same noise on an object that the earlier release has used.
+    """
     data, usual = DataSet("", scaled_to(random_traces(120).trips, CITY)), Plan(**_USUAL)
 
     def new() -> object:

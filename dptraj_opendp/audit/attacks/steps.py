@@ -55,18 +55,27 @@ from dptraj_opendp.releases.flow import release
 from dptraj_opendp.releases.plan import Plan
 
 _NORMS: Final[tuple[Norm, ...]] = (1, 2)
+"""The norms, L1 and L2, in which the sensitivity of each query is searched."""
 
 CAP: Final = 2
+"""The cap on trips per user in the transformations whose sensitivity is searched."""
+
 DEEPEST: Final = 4
-"""The search tries orders up to this one, since a table of n-grams grows sixfold with each."""
+"""The highest Markov order that the sensitivity search tries.
+
+Each further order would make the table of n-grams about six times as large.
+"""
 FEW_CELLS: Final = 4
-"""One step limits a path to this many cells, which the search's small trips can reach."""
+"""A limit on a path's cells that is low enough for the sensitivity search's trips to reach."""
 DISTANCES: Final = (2, 70)
-"""Each step is also tried on inputs that are this many privacy units apart."""
+"""Each transformation's stability is also checked on inputs this many privacy units apart."""
 
 
 def example_queries(order: int) -> list[queries.TripQuery]:
-    """Return a query of each kind on paths. Some leave out part of what the data holds."""
+    """Return a query of each kind on paths of grid cells, for the sensitivity search.
+
+    Some omit prefixes or contexts that occur in the data, as the queries of a real release do.
+    """
     levels = [
         queries.PrefixCounts(GRID, level, codes.all_runs(GRID, level - 1)[1:])
         for level in range(2, order + 2)
@@ -86,7 +95,7 @@ def example_queries(order: int) -> list[queries.TripQuery]:
 
 
 def released_queries() -> list[queries.TripQuery]:
-    """Return the last query of each name in a release that asks for everything."""
+    """Make a release with fine maps and times, and return its last query of each name."""
     plan = Plan(box=BOX, epsilon=20, grid=(GRID.rows, GRID.columns), **EVERYTHING)
     with simulated_noise():
         synopsis = release(plan.measurement(), scaled_to(random_traces(200).trips, BOX))
@@ -95,7 +104,10 @@ def released_queries() -> list[queries.TripQuery]:
 
 
 def hostile_contributions(trips: Trajectories) -> queries.Contributions:
-    """Give each point a weight of any size and sign, in a column that may repeat or not exist."""
+    """Return adversarial contributions of trips, which a bounded sum must still keep in bounds.
+
+    Each point gets a weight of any size and sign, in a column that may repeat or be out of range.
+    """
     bits = np.nan_to_num(trips.x + 3 * trips.y + 1).view(np.int64) * 0x5851F42D4C957F2D
     weight = bits >> (bits >> 40) % 64
     trip = np.repeat(np.arange(len(trips)), trips.lengths)
@@ -103,7 +115,7 @@ def hostile_contributions(trips: Trajectories) -> queries.Contributions:
 
 
 def _as_frame(trips: Trajectories, rng: np.random.Generator) -> pl.DataFrame:
-    """Return one row for each point, in a random order."""
+    """Return trips as a data frame with one row for each point, in a random order."""
     index = np.repeat(np.arange(len(trips)), trips.lengths)
     columns = {"trajectory_id": index, "user_id": trips.owners[index], "lon": trips.x}
     frame = pl.DataFrame(columns | {"lat": trips.y, "timestamp": trips.times})
@@ -157,7 +169,10 @@ def _records_of(query: queries.TripQuery, trips: list[records.Trip]) -> object:
 
 
 def sensitivity_checks(order: int, trials: int) -> Iterator[Check]:
-    """Search every step, for both units and every kind of query. Then try greater distances."""
+    """Search each of this package's transformations for a violation of its stability map.
+
+    Each gets up to `trials` neighbouring pairs. A last check tries inputs that are further apart.
+    """
     rng, far = np.random.default_rng(0), []
     for name, step, (record, collect) in _steps(order):
         name = f"sensitivity: {name}"
@@ -189,7 +204,10 @@ def _counts(query: queries.TripQuery, norm: Norm) -> Transformation:
 
 
 def _grouping(unit: Unit) -> Transformation:
-    """Wrap the function behind `make_from_polars` and `make_from_spark`, with their map."""
+    """Return the grouping of rows into privacy units as a transformation that can be audited.
+
+    It has the function and the stability map of `make_from_polars` and `make_from_spark`.
+    """
     space = user_domain("Frames", lambda data: isinstance(data, pl.DataFrame)), symmetric_distance()
     columns = Columns(user="user_id" if unit == "user" else None)
     return transformation(space, trajectories_space(unit), columns.group, lambda d_in: d_in)

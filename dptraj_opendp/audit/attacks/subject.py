@@ -18,16 +18,16 @@ Arguments = dict[str, Any]
 """These are keyword arguments for a plan, a reader or the generator."""
 
 CITY: Final = Box(11.0, 47.0, 11.08, 47.06)
-"""Most releases that are replayed use this box."""
+"""The bounding box, in degrees, of most releases that the audit makes on made-up data."""
 
 SPLIT_GAP: Final = PAUSE
-"""Users' traces are split into trips at pauses longer than this many seconds."""
+"""The audit's releases split users' traces into trips at pauses of over this many seconds."""
 
 PAST_THE_CAP: Final = 3
-"""A user who is a canary has this many times the trips of an ordinary one."""
+"""A user whom the audit plants makes about this many times the trips that the cap allows."""
 
 EVERYTHING: Final[Arguments] = {"detail": True, "times": "week", "timezone": "Europe/Lisbon"}
-"""Under these settings, a release asks every query that it can."""
+"""The settings that turn on all of a release's optional queries: fine maps and times."""
 
 
 def budget_of(claim: Claim) -> Arguments:
@@ -50,7 +50,7 @@ class AuditedMechanism:
 
     @property
     def paper(self) -> bool:
-        """Return whether the method is the paper's."""
+        """Return whether the audited method is `Paper`, the published DPTraj-PM algorithm."""
         return isinstance(self.method, Paper)
 
     @property
@@ -70,7 +70,7 @@ class AuditedMechanism:
 
     @property
     def depth(self) -> int:
-        """Return how many cells a canary's path has. Each one doubles the noise to be drawn."""
+        """Return how many cells a planted trip has: the order for `Paper`, and otherwise 1."""
         return self.method.order if isinstance(self.method, Paper) else 1
 
     def plan(self, grid: Grid) -> Plan:
@@ -86,7 +86,10 @@ class AuditedMechanism:
         )
 
     def units(self, paths: CellPaths, trips: Ints) -> Trajectories:
-        """Make a privacy unit of each path. A user drives the path `trips` times, in one trace."""
+        """Turn each path of grid cells into the trace of one privacy unit.
+
+        If the unit is the user, user i drives path i `trips[i]` times, with long pauses between.
+        """
         if self.unit != "user":
             return Trajectories(*paths.grid.place(paths.cells), paths.offsets)
         driven = paths.take(np.repeat(np.arange(len(paths)), trips))

@@ -23,9 +23,15 @@ from dptraj_opendp.core.data.grid import Floats
 _ORDERS: Final = 1 + np.geomspace(0.05, 200, 40)
 """A bound on ρ tries the Rényi divergences of these orders."""
 _STAKES: Final = 1 / (1 + np.geomspace(0.01, 300, 16))
-"""Each bettor in `mean_at_least` stakes one of these shares of its wealth in every round."""
+"""The shares of wealth that are staked in the betting confidence bound on a mean.
+
+`mean_at_least` averages the wealth of one bettor for each share.
+"""
 _ARC: Final = np.sin(np.linspace(0, np.pi / 2, 65))
-"""These are the sines of equal steps along a quarter circle."""
+"""The sines of 65 equally spaced angles from 0 to π/2.
+
+They place the corners of the staircase that covers the confidence region of two binomial rates.
+"""
 
 
 def rate_at_least(hits: ArrayLike, trials: ArrayLike, alpha: float | Floats) -> Floats:
@@ -78,10 +84,10 @@ def _least_rho(p: Floats, q: Floats) -> Floats:
 
 @attrs.frozen
 class Claim:
-    """A claim states that a quantity is at most `loss`.
+    """A claim states that a privacy loss, or another audited quantity, is at most `loss`.
 
-    For an ε that means (`loss`, `delta`)-DP, and for a ρ it means `loss`-zCDP. Only those two
-    quantities limit the rates of events.
+    For an ε that means (`loss`, `delta`)-DP, and for a ρ it means `loss`-zCDP. The methods on the
+    rates of events apply only to those two quantities.
     """
 
     quantity: Quantity
@@ -147,11 +153,14 @@ class Claim:
 
 
 NO_FAULT: Final = Claim("distance", 0.0)
-"""This is the claim of a check that simply holds or fails. A fault is an infinite distance."""
+"""The claim of a pass-or-fail check, which reports 0 if it passes and infinity if it fails."""
 
 
 class Bound(NamedTuple):
-    """A game shows a loss of at least `lower`, and could have flagged one above `detectable`."""
+    """A distinguishing game's lower confidence bound on the privacy loss, and the game's power.
+
+    `detectable` is the true loss above which the game would probably have refuted the claim.
+    """
 
     lower: float
     detectable: float
@@ -159,7 +168,10 @@ class Bound(NamedTuple):
 
 @functools.lru_cache(16)
 def radius(alpha: float) -> float:
-    """Return the length that two standard normals' positive parts pass with chance `alpha`."""
+    """Return the r for which P(hypot(max(X, 0), max(Y, 0)) > r) = `alpha`.
+
+    X and Y are independent standard normal variables.
+    """
     return last_true(lambda r: bool(ndtr(-r) + math.exp(-r * r / 2) / 4 > alpha), 0, 40) + 1e-12
 
 
@@ -181,7 +193,11 @@ def loss_at_least(claim: Claim, often: float, seldom: float, runs: int, alpha: f
 
 
 def repeated_runs_bound(claim: Claim, often: int, seldom: int, runs: int, alpha: float) -> Bound:
-    """Bound the loss from an event's counts, and say what so common an event could show."""
+    """Bound the privacy loss from an event's counts in `runs` runs on each of two neighbours.
+
+    `often` is the count on the likelier input, and `seldom` that on the other. The result also says
+    what loss an event of about this frequency would need to refute the claim.
+    """
 
     def apart(step: float) -> tuple[float, float]:
         """Move the two counts from equal (at 0) to wholly separate (at 1), around their mean."""
@@ -193,7 +209,10 @@ def repeated_runs_bound(claim: Claim, often: int, seldom: int, runs: int, alpha:
 
 
 def alpha_share(step: int) -> float:
-    """Return the share of α for one of endlessly many steps, counted from 0. They add up to 1."""
+    """Return the share of the false-alarm rate for test number `step` of an endless sequence.
+
+    Steps count from 0, and the shares of all steps add up to 1.
+    """
     return 6 / ((step + 6) * (step + 7))
 
 
@@ -210,7 +229,11 @@ def looks(first: int) -> Iterator[tuple[int, float]]:
 
 
 def detectable_at(claim: Claim, rate: float, runs: int, alpha: float) -> float:
-    """Return the loss that it takes to refute the claim with an event of at most this rate."""
+    """Return the least privacy loss at which an event would refute the claim in `runs` runs.
+
+    The event has the probability `rate` on its likelier input. The result is infinite if no loss
+    would do.
+    """
     return _turning_loss(claim, lambda step: (rate * runs, rate * runs * (1 - step)), runs, alpha)
 
 
@@ -241,17 +264,22 @@ def _turning_loss(
 
 
 def one_run_epsilon(right: ArrayLike, guesses: ArrayLike, alpha: float) -> Floats:
-    """Return Steinke, Nasr and Jagielski's bound on ε, from guesses at canaries' fair coins.
+    """Return Steinke, Nasr and Jagielski's lower bound on ε, from membership guesses in one run.
 
-    Given the guesses, the number that are right is stochastically at most binomial with the rate
-    of randomized response, however the canaries interact. So which canaries get a guess may
-    depend on the output in any way.
+    A fair coin decides whether each canary record is in the data, and `right` of the `guesses` at
+    those coins were correct. Given the guesses, the number that are right is stochastically at most
+    binomial with the rate of randomized response, however the canaries interact. So which canaries
+    get a guess may depend on the output in any way.
     """
     return np.maximum(logit(rate_at_least(right, guesses, alpha)), 0.0)
 
 
 def one_run_bound(epsilon: float, right: int, guesses: int, alpha: float) -> Bound:
-    """Bound ε from one run's guesses at canaries, and say what so many guesses could show."""
+    """Bound ε from one run, in which `right` of `guesses` membership guesses were correct.
+
+    Each guess says whether a canary record was in the data. The result also says what ε so many
+    guesses would need to refute the claimed `epsilon`.
+    """
 
     def within(rate: float) -> bool:
         return bool(one_run_epsilon(rate * guesses, guesses, alpha) <= epsilon)

@@ -22,8 +22,10 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.shards import LocalShards
 
 Distance = Callable[[Any, Any], float]
+"""A function that returns how far apart two outputs of a transformation are."""
 
 _NORMS = {"AbsoluteDistance": 1, "L1Distance": 1, "L2Distance": 2}
+"""The p of the Lp norm that each OpenDP metric on numbers uses."""
 
 
 def metric_name(metric: Metric) -> str:
@@ -90,14 +92,17 @@ def fingerprint(value: object) -> Hashable:
 
 
 def has_fields(kind: type) -> bool:
-    """Return whether `fields_of` takes the values of a type apart."""
+    """Return whether a type is a record, frame, series, pandas index or masked array.
+
+    Those are the types whose values `fields_of` splits into named parts.
+    """
     record = attrs.has(kind) or dataclasses.is_dataclass(kind) or hasattr(kind, "_asdict")
     labelled = frames.is_labelled(kind) or frames.from_pandas(kind, "Index")
     return record or labelled or issubclass(kind, np.ma.MaskedArray)
 
 
 def fields_of(value: Any, name: str) -> dict[str, object]:
-    """Return the parts of a frame, series, masked array or record, by expressions in `name`."""
+    """Return the parts of a frame, series, masked array or record, keyed as in `name.field`."""
     if frames.from_pandas(type(value), "Index"):
         value = value.to_frame(index=False)
     if frames.is_labelled(type(value)):
@@ -120,7 +125,10 @@ def fields_of(value: Any, name: str) -> dict[str, object]:
 
 
 def public_attributes(value: object, name: str) -> dict[str, object]:
-    """Return what a subclass of a number or of a container carries beside its content."""
+    """Return an object's public instance attributes, keyed as in `name.attribute`.
+
+    A subclass of a number or of a container could leak data through them.
+    """
     extra = getattr(value, "__dict__", {})
     return {f"{name}.{key}": item for key, item in extra.items() if not key.startswith("_")}
 

@@ -32,27 +32,34 @@ from dptraj_opendp.audit.tool.search.sums import Additive, Linear
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 PILOT_RUNS: Final = 1 << 17
-"""The pilot sample, from which features are extracted, has at most this many runs an input."""
+"""The most runs on each input in the pilot sample, from which output features are chosen."""
 PILOT_VALUES: Final = 1 << 21
-"""The pilot sample holds at most this many values for each input, to bound its memory."""
+"""The most output values on each input that the event search holds in memory as a sample."""
 STUDIED_COLUMNS: Final = 24
-"""Only this many columns of an output are studied closely: those that differ most."""
+"""The event search studies this many output columns: those that differ most between inputs."""
 
 PairSampler = Callable[[int], Iterator[Sequence[Block]]]
 """A pair sampler yields a given number of fresh runs on each of two inputs, block by block."""
 
 _FEWEST_TO_FIT: Final = 20
+"""The event search fits models only if it can give them this many runs on each input."""
+
 _FINALISTS: Final = 10
+"""After each stage of counting, the event search keeps this many of its best scores."""
+
 _RIVAL_SCORES: Final = 5
+"""This many of the best scores supply runner-up events, which are tested beside the best."""
+
 _NO_LOSS: Final = 1e-4
+"""A runner-up event is tested only if its estimated privacy loss is above this."""
 
 
 @attrs.frozen(eq=False)
 class Event:
-    """An event holds where a run's score is on one side of `thresholds[cut]`.
+    """An event is the set of outputs whose score is on one side of `thresholds[cut]`.
 
     `side` is an index into `SIDES`, and `likelier` is the input (0 or 1) on which the event is
-    commoner. `merit` estimates the loss that it shows, and `example` is an output that is in it.
+    commoner. `merit` estimates the privacy loss that it shows, and `example` is an output in it.
     """
 
     score: RunScore
@@ -94,7 +101,7 @@ class HitCounts:
     hits: Ints = attrs.Factory(lambda: np.zeros((2, len(SIDES), 1), np.int64))
 
     def add(self, tables: Sequence[RunTable]) -> None:
-        """Count one table of runs for each input. The two must be equally long."""
+        """Count a table of runs on each of the two inputs. The tables must be equally long."""
         self.runs += len(tables[0])
         hits = np.stack([sides(self.score.of(table), self.thresholds) for table in tables])
         self.hits = self.hits + hits
@@ -109,10 +116,10 @@ class HitCounts:
 def search(
     draw: PairSampler, runs: int, claim: Claim, low_bits: bool
 ) -> tuple[FeatureSpec, list[Event]]:
-    """Search `runs` runs on each input, and return their features and the best events.
+    """Find the output events that best tell two inputs apart, in `runs` runs on each.
 
-    The first event has the best confidence bound, allowing for the number of candidates. The others
-    are its rivals.
+    Return the outputs' features and the events. The first event has the best confidence bound on
+    the privacy loss, allowing for the number of candidates. The others are runners-up.
     """
     fitting = runs // 2 if runs >= 2 * _FEWEST_TO_FIT else runs
     spec, pilot = _pilot(draw, fitting)
@@ -154,7 +161,7 @@ def _fit(
 
 
 def _shortlist(counted: Sequence[HitCounts], claim: Claim, margin: float) -> list[Event]:
-    """Return the best event and its rivals, one of which may do better in the longer test."""
+    """Return the event that shows most privacy loss, and runners-up that may test better."""
     best, bold = (
         max((counts.best(claim, errors) for counts in counted), key=lambda event: event.merit)
         for errors in (margin, margin / 2)
@@ -195,9 +202,10 @@ def _pilot(draw: PairSampler, most: int) -> tuple[FeatureSpec, RunTable]:
 def _screen(
     halves: Sequence[RunTable], claim: Claim, low_bits: bool
 ) -> tuple[list[int], list[HitCounts]]:
-    """Choose the summaries and the columns that differ most between the pilot's two inputs.
+    """Choose the output columns that differ most between two inputs, and every summary feature.
 
-    Return their indices, and the pilot's counts for each of their plain scores.
+    `halves` holds a sample of runs on each input. Return the indices of the chosen features, and
+    the sample's counts at each threshold of their unfitted scores.
     """
     spec, width = halves[0].spec, len(halves[0].columns)
     counted: dict[int, list[HitCounts]] = {}
@@ -216,7 +224,10 @@ def _screen(
 
 
 def _with_example(event: Event, pilot: RunTable) -> Event:
-    """Give an event on a fitted score its most typical output, since its name says little."""
+    """Attach an example output to an event on a fitted score, whose name alone says little.
+
+    The example is the run of the sample `pilot` that lies furthest inside the event.
+    """
     if not event.score.opaque or not len(inside := event.holds(pilot)):
         return event
     scores = event.score(pilot)[inside]
@@ -225,13 +236,19 @@ def _with_example(event: Event, pilot: RunTable) -> Event:
 
 
 def curve(present: Floats, absent: Floats) -> tuple[tuple[float, float], ...]:
-    """Return pairs of (false alarms, misses), from the rising rates of nested events."""
+    """Return the (false-alarm rate, miss rate) points of a trade-off curve, with both its ends.
+
+    `present` and `absent` are the rising rates of nested events, with and without the target unit.
+    """
     points = zip(absent.round(5).tolist(), (1 - present).round(5).tolist(), strict=True)
     return tuple(dict.fromkeys([(0.0, 1.0), *points, (1.0, 0.0)]))
 
 
 def trade_off(present: Floats, absent: Floats) -> tuple[tuple[float, float], ...]:
-    """Return the (false alarms, misses) of guessing "present" at or above each threshold."""
+    """Return the (false-alarm rate, miss rate) curve of a membership test that thresholds a score.
+
+    `present` holds the scores of units that were in the data, and `absent` those of the others.
+    """
     if not len(present) or not len(absent):
         return ()
     thresholds = thresholds_of(present, absent)[::-1]

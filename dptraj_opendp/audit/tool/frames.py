@@ -60,7 +60,7 @@ def index_of(table: Frame) -> list[object] | None:
 
 
 def columns_of(table: Frame) -> dict[str, list[object]]:
-    """Return the values of each column by its subscript, which is empty for a series."""
+    """Return each column's values, keyed by a subscript such as `['age']`, or "" for a series."""
     if not is_frame(table):
         return {"": table.to_list()}
     pairs = table.to_dict().items() if isinstance(table, pl.DataFrame) else table.items()
@@ -72,7 +72,7 @@ def columns_of(table: Frame) -> dict[str, list[object]]:
 
 
 def header_of(table: Frame) -> dict[str, object]:
-    """Return all that a frame or series holds beside its rows, by the attribute that has it."""
+    """Return the metadata of a frame or series, keyed by attribute, such as `.dtypes`."""
     header: dict[str, object]
     if is_frame(table):
         header = {".columns": list(table.columns), ".dtypes": list(map(_dtype, table.dtypes))}
@@ -115,7 +115,7 @@ def cells_of(table: Frame) -> tuple[list[object] | None, dict[str, object]]:
 
 
 def parts_of(table: Frame, name: str) -> dict[str, object]:
-    """Return the whole content of a frame or series, each part by an expression in `name`."""
+    """Return every cell and all metadata of a frame or series, keyed as in `name['age'][0]`."""
     labels, cells = cells_of(table)
     parts = {name + key: value for key, value in (header_of(table) | cells).items()}
     return {f"len({name})": len(table), f"labels({name})": labels} | parts

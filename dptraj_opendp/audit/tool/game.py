@@ -18,7 +18,7 @@ from dptraj_opendp.core.errors import InvalidArgument
 CURVE_RUNS: Final = 100_000
 """A game's plot of error rates is drawn from about this many runs on each input."""
 SUSPICION: Final = 0.02
-"""A game that passed is called suspicious if it would fail at this false-alarm rate."""
+"""A statistical audit that passed is called suspicious if it fails at this false-alarm rate."""
 
 
 class _Test(NamedTuple):
@@ -34,9 +34,10 @@ class _Test(NamedTuple):
 
 
 class Game:
-    """A game chooses events on `runs` early runs on a pair of inputs, and counts them in others.
+    """A distinguishing game tries to tell a mechanism's outputs on two inputs apart.
 
-    `second` describes the second input, for the witness.
+    It chooses events from `runs` runs on each input, and `test` then counts them in fresh runs.
+    `second` describes the second input in words, for the report.
     """
 
     def __init__(self, runner: MechanismRunner, pair: Pair, second: str, runs: int) -> None:
@@ -76,7 +77,10 @@ class Game:
         return bounds.loss_at_least(self.claim, test.often, test.seldom, self.runs, test.alpha)
 
     def check(self, name: str, alpha: float, trials: int) -> Check:
-        """Return the result of the latest test, or refuse to pass what could not be read."""
+        """Return the game's latest test as a `Check`.
+
+        Raise `InvalidArgument` if it found no violation, but part of the output could not be read.
+        """
         claim, runs, (event, often, seldom, share) = self.claim, self.runs, self.best
         bound = bounds.repeated_runs_bound(claim, often, seldom, runs, share)
         passed = bound.lower <= claim.loss

@@ -34,12 +34,14 @@ from dptraj_opendp.core.plugins import FEATURES
 P = ParamSpec("P")
 
 CONSTRUCTORS: Final = ("make_laplace", "make_gaussian", "make_geometric", "make_noise")
+"""The names of OpenDP's additive noise constructors, which replay intercepts."""
 
 _ONE_AT_A_TIME: Final = threading.RLock()
+"""This lock lets only one thread intercept noise at a time, since the patches are global."""
 
 
 class Diverged(DPTrajError):
-    """This ends a replay whose next query is not the recorded one."""
+    """This error ends a replay when the mechanism asks a query other than the recorded one."""
 
 
 @attrs.define(eq=False, slots=False)
@@ -104,7 +106,7 @@ class NoiseInterceptor:
     active: bool = True
 
     def start(self, recording: Sequence[NoiseDraw] | None = None) -> None:
-        """Begin a run, which replays `recording` if that is given."""
+        """Begin a run of the mechanism, which reuses the noisy answers in `recording` if given."""
         self.recording, self.draws, self.divergence = recording, [], ""
 
     def answer(self, draw: NoiseDraw, sample: Callable[[], object]) -> object:
@@ -125,8 +127,9 @@ class NoiseInterceptor:
 
 @contextmanager
 def intercepted(own_draw: object = None) -> Iterator[NoiseInterceptor]:
-    """Send all noise through an interceptor. Measurements built inside draw real noise afterwards.
+    """Route this package's noise and OpenDP's additive noise through an interceptor, and yield it.
 
+    A measurement that is built inside the `with` block draws real noise once the block ends.
     `own_draw`, if given, takes the place of this package's `draw`, and must call the interceptor.
     """
     interceptor, real = NoiseInterceptor(), noise.draw

@@ -22,19 +22,31 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.simulate import SIMULATED_BOX
 
 Trip = list[tuple[float, float, float]]
+"""A made-up trip is a list of (x, y, seconds since 1970) points."""
+
 User = list[Trip]
+"""A made-up user is a list of trips."""
 
 BOX: Final = Box(0, 0, 4, 3, planar=True)
+"""The small planar box in which the sensitivity search draws trips by default."""
+
 GRID: Final = Grid(BOX, 3, 4)
+"""The grid of 3 by 4 cells on which the sensitivity search draws paths by default."""
 
 PAUSE: Final = 600.0
-"""Some points of a drawn trip are this many seconds apart, and some twice as many."""
+"""Pauses between the points of a made-up trip last this many seconds, or twice as many."""
 
 _ODD: Final = np.array([math.nan, math.inf, -math.inf, -0.0, 0.0, 3.0, 4.0, -1.0, 1e300, 5e-324])
+"""The edge-case coordinates that some points of a made-up trip get."""
+
 _PAUSES: Final = np.array([0.0, 1.0, 1.0, PAUSE, 2 * PAUSE, -2 * PAUSE])
+"""The seconds between consecutive points of a made-up trip are drawn from these values."""
+
 _EARTH: Final = Box(-180, -90, 180, 90)
+"""The box of all longitudes and latitudes."""
+
 _LATTICE: Final = 0.05
-"""The search for the place where a step counts trips tries points this many degrees apart."""
+"""The spacing in degrees of the points that probe for a transformation's bounding box."""
 
 
 class UnitGenerator(NamedTuple):
@@ -45,10 +57,11 @@ class UnitGenerator(NamedTuple):
 
 
 def generator_for(domain: object, counts: Callable[[Records], bool]) -> UnitGenerator | None:
-    """Return a generator for one of this package's domains, or None for any other.
+    """Return a generator of random privacy units for a domain of this package, or else None.
 
-    `counts` says whether a data set has another output than the empty one. Trips are drawn where
-    that is so, since a step hides the box in which it counts.
+    `counts` says whether a data set gives the audited transformation another output than the empty
+    data set does. Trips are drawn where that is so, since a transformation does not expose its
+    bounding box.
     """
     descriptor = domain.descriptor if isinstance(domain, ExtrinsicDomain) else None
     if isinstance(descriptor, Grid):
@@ -65,7 +78,10 @@ def generator_for(domain: object, counts: Callable[[Records], bool]) -> UnitGene
 
 
 def _counted_place(counts: Callable[[Records], bool]) -> Box:
-    """Find a small box in which trips count, by trying a lattice of points and halving it."""
+    """Find a small box in which trips affect a transformation, by bisecting a global lattice.
+
+    `counts` says whether a data set gives another output than the empty data set does.
+    """
 
     def hit(points: Floats) -> bool:
         times = np.full(len(points), 1.7e9)
@@ -124,7 +140,7 @@ def of_trips(trips: list[Trip], users: list[int] | None = None) -> Trajectories:
 
 
 def of_users(users: list[User], rng: np.random.Generator, unowned: bool = False) -> Trajectories:
-    """Return all users' trips in a random order, under random codes.
+    """Return all users' trips as one collection, in a random order and with random user ids.
 
     With `unowned`, up to two trips that belong to no user are added.
     """

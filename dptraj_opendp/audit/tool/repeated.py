@@ -37,8 +37,11 @@ from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_nu
 D = TypeVar("D")
 
 SEARCH_SHARE: Final = 0.25
-"""This share of a game's runs chooses its events, and the rest test them."""
+"""The share of a distinguishing game's runs that choose its events. The rest test them."""
+
 MAX_TRIALS: Final = 10**9
+"""The most runs on each input that `audit_game` accepts."""
+
 FIRST_ROUND: Final = 128
 """The first round of a game with a time budget is planned for this many trials."""
 LAST_START: Final = 0.25
@@ -52,6 +55,7 @@ class _Default(int):
 
 
 _TRIALS: Final = _Default(20_000)
+"""The default number of runs on each input in `audit_game`, unless it has a time budget."""
 
 
 @recorded
@@ -166,7 +170,7 @@ def audit_game(
 
 
 def _searching(trials: int) -> int:
-    """Return the runs that the search for a neighbour gets in a game of this size."""
+    """Return how many runs a game of `trials` trials may spend on finding the worst neighbour."""
     return min(trials, 3_000_000 + trials // 10)
 
 

@@ -29,11 +29,14 @@ from dptraj_opendp.core.ledger import Ledger
 D = TypeVar("D")
 
 ROUNDING: Final = 1e-12
-"""Adding up losses in floats may bring this relative error."""
+"""The relative error that is tolerated when privacy losses are added up in floats."""
 
 
 class Recording(NamedTuple):
-    """A recording holds the draws of one run, its output, and that output's fingerprint."""
+    """A recording holds the noise draws of one run of a mechanism, and its output.
+
+    `fingerprint` is a hashable copy of the output's content, to compare replays with.
+    """
 
     draws: list[NoiseDraw]
     output: Any
@@ -126,7 +129,7 @@ def audit_replay(
 def _shrunk(
     noise: NoiseInterceptor, mechanism: Mechanism, pair: Pair, claim: Claim, result: ReplayResult
 ) -> ReplayResult:
-    """Restate a violation on smaller inputs, if they cost as much for the same reason."""
+    """Restate a replay's violation on smaller inputs that fail as badly, for the same reason."""
     events, reason = [result.event], re.sub(r"[\d.,]", "", result.event)
 
     def fails(first: object, second: object) -> bool:
@@ -143,7 +146,10 @@ def _shrunk(
 
 
 def record(noise: NoiseInterceptor, mechanism: Mechanism, data: object) -> Recording:
-    """Run a mechanism once with new noise. A release of this package also names its queries."""
+    """Run a mechanism once with fresh noise, and record its noise draws and its output.
+
+    If the output has one of this package's ledgers, each draw is named after its query.
+    """
     noise.start()
     output, draws = call(mechanism, data), noise.draws
     ledger = getattr(getattr(output, "synopsis", output), "ledger", None)

@@ -23,15 +23,15 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.runtime import threaded_map
 
 BLOCK_RUNS: Final = 1 << 15
-"""A block holds at most this many runs."""
+"""The most runs of a mechanism whose outputs are read together, as one block."""
 BLOCK_VALUES: Final = 1 << 19
-"""A block holds at most about this many values, to bound its memory."""
+"""About the most output values that are read together as one block, to bound memory."""
 
 T = TypeVar("T")
 U = TypeVar("U")
 
 _PROBE: Final = 16
-"""This many runs are drawn first, to learn how large an output is."""
+"""A mechanism is first run this many times, to learn how large its output is."""
 
 
 class OutOfTime(Exception):
@@ -88,7 +88,7 @@ class MechanismRunner:
         )
 
     def raise_any_error(self) -> None:
-        """Raise the first error of the mechanism, if there was one."""
+        """Raise again the first error that the audited mechanism raised, if there was one."""
         for error, data in self.errors.values():
             error.add_note(f"The audited mechanism raised this on the input {brief(data)}.")
             raise error
@@ -111,7 +111,10 @@ class MechanismRunner:
         return search(partial(self.draw, [first, second]), runs, self.claim, self.low_bits)
 
     def tested_pairs(self, first: object, second: object) -> PairSampler:
-        """Return a sampler of the runs that a bound rests on, which refuses dependent batches."""
+        """Return a function that draws fresh runs on two inputs, for a confidence bound.
+
+        For a batched mechanism, that function refuses runs that are plainly not independent.
+        """
         draw, earliest = partial(self.draw, [first, second]), list[Sequence[Block]]()
         return (lambda runs: _independent(draw(runs), earliest)) if self.batch else draw
 
@@ -126,6 +129,7 @@ class MechanismRunner:
 
         def batches(size: int) -> tuple[Block, ...]:
             # The largest batch so far, with its seconds, foretells how long this one will take.
+            """Call a batched mechanism for `size` runs on each input, if time allows."""
             began, (most, took) = monotonic(), self._largest
             if began + took * size / most > self._start + self.seconds:
                 raise OutOfTime
@@ -134,6 +138,7 @@ class MechanismRunner:
             return blocks
 
         def observe(data: object) -> object:
+            """Run the mechanism once, and return its scored output or the name of its error."""
             if self.spent() > 1:
                 raise OutOfTime
             try:

@@ -36,11 +36,12 @@ from dptraj_opendp.core.shards import LocalShards
 R = TypeVar("R")
 
 MOST_RECORDS: Final = 6
-"""The two data sets of a pair share at most this many records."""
+"""Two neighbouring data sets in the sensitivity search share at most this many records."""
 ROUNDING: Final = 1e-9
 """A plain function may exceed `d_out` by this share of it, since its floats are rounded."""
 
 _CHOICES: Final[dict[str, list[object]]] = {"bool": [False, True], "String": ["", "a", "0", "1.5"]}
+"""The values that the sensitivity search draws for vectors of booleans or of strings."""
 
 
 class _Outcome(NamedTuple):
@@ -159,7 +160,7 @@ def audit_sensitivity(
 def _claim(
     step: object, d_in: float, d_out: float | None, distance: str | Distance | None
 ) -> tuple[Distance, float]:
-    """Return how to measure two outputs, and how far apart they may be."""
+    """Return the distance function on a transformation's outputs, and the claimed `d_out`."""
     if isinstance(step, Measurement) or not callable(step):
         raise InvalidArgument(
             f"expected an OpenDP Transformation or a function, not {type(step).__name__}: "
@@ -178,7 +179,10 @@ def _claim(
 
 
 def _compare(step: Any, measure: Distance, allowed: float, one: object, other: object) -> _Outcome:
-    """Apply a step to two inputs, and measure its outputs. An error is infinitely far from any."""
+    """Apply a transformation to two inputs, and measure how far apart its outputs are.
+
+    If either input raises an error, the distance is infinite.
+    """
     pair, outputs, errors, own = (one, other), [], [], isinstance(step, Transformation)
     for data in pair:
         try:
@@ -209,9 +213,10 @@ def _interference(
     trials: int,
     rng: np.random.Generator,
 ) -> Iterator[_Outcome]:
-    """Yield a data set whose output changes when each unit gets a shard, if one is found.
+    """Yield a violation if splitting some data set into one shard a unit changes the output.
 
-    Shards are the same data set, and the data decides where they are cut, so no distance is safe.
+    The shards hold the same data, so the output must be equal. Any difference counts as infinite,
+    since in a real release the data decides where shards are cut.
     """
 
     def apart(drawn: list[object]) -> _Outcome:

@@ -20,17 +20,24 @@ from dptraj_opendp.core import plugins
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 
 T = TypeVar("T")
+
 Pair = tuple[object, object]
+"""Two inputs of a mechanism or of a transformation, which are usually neighbours."""
 
 _REPR: Final = reprlib.Repr()
+"""This abbreviates the inputs and outputs that a report shows."""
+
 _REPR.maxlist = _REPR.maxtuple = _REPR.maxdict = 12
 _REPR.maxother = 160
 _CALLERS: Final = (str(Path(__file__).parent), str(Path(opendp.__file__).parent), plugins.__file__)
-"""Code under these paths only passes a call on, so a witness does not point at it."""
+"""The source paths of the audit tool, of OpenDP and of this package's plugin wrappers.
+
+A report skips their stack frames, so that it points at the audited code.
+"""
 
 
 def brief(value: object) -> str:
-    """Return a value on one short line."""
+    """Format an input or an output on one short line, for a report."""
     if frames.is_frame(value):
         rows = ", ".join(map(brief, frames.rows_of(value.head(3)))) + ", ..." * (len(value) > 3)
         count = f"{len(value):,} row{'s' * (len(value) != 1)}"
@@ -46,7 +53,7 @@ def brief(value: object) -> str:
 
 
 def places(stack: Iterable[tuple[FrameType, int]], text: str = "") -> list[str]:
-    """Return the file and line of each call of the audited code, in a stack and then in a text."""
+    """Return "file:line" for each frame of audited code in a stack, then in a traceback's text."""
     calls = [(frame.f_code.co_filename, line) for frame, line in stack]
     calls += re.findall(r'File \\?"(.+?)\\?", line (\d+)', text)
     return [f"{Path(file).name}:{line}" for file, line in calls if not file.startswith(_CALLERS)]
@@ -94,7 +101,7 @@ def _children(value: object, name: str) -> dict[str, object]:
 
 
 def shrink(items: list[T], fails: Callable[[list[T]], object], attempts: int = 200) -> list[T]:
-    """Drop halves, then quarters and so on down to single items, as long as the rest `fails`."""
+    """Minimize a failing list: drop halves, then quarters and so on, while the rest `fails`."""
     size = len(items)
     while items and size:
         size, start = (size + 1) // 2, 0

@@ -41,24 +41,42 @@ from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.synopsis.methods import Fitted, Method, Paper
 
 CAP: Final = 3
+"""The cap on trips per user in most replayed releases that protect users."""
 
 _PURE: Final[Arguments] = {"epsilon": 1.0}
+"""The usual budget of a replayed release under pure DP."""
+
 _APPROXIMATE: Final[Arguments] = {"epsilon": 3.0, "delta": 1e-7}
+"""The usual budget of a replayed release under (ε, δ)-DP."""
+
 _ZCDP: Final[Arguments] = {"rho": 0.5}
+"""The usual budget of a replayed release under zCDP."""
+
 _CAPPED: Final[Arguments] = {"max_trips_per_user": CAP}
+"""The settings of a release that caps each user's trips, and does not split traces."""
+
 _USERS: Final = _CAPPED | {"split_gap": SPLIT_GAP}
+"""The settings of a release that splits traces at pauses, and caps each user's trips."""
+
 _WEIGHTED: Final[Arguments] = {"privacy_unit": "user", "split_gap": SPLIT_GAP}
+"""The settings of a release that splits traces, and weights and clips each user's trips."""
+
 _NATURAL: Final[Arguments] = {"placement": "natural", "seed": 1, "max_length": 30}
+"""The generator's options for short, seeded trips with the "natural" placement of points."""
+
 _DETAIL: Final[Arguments] = {"detail": True}
+"""The setting that makes a release also measure maps finer than its grid."""
+
 _TIMES: Final[Arguments] = {"times": "day"}
+"""The setting that makes a release also measure the times of day of trips."""
 
 
 def cases(subjects: list[AuditedMechanism], command: Command | None) -> Iterator[ReplayCase]:
-    """Yield every case. Without a `command`, those that read files stop at the synopsis.
+    """Yield every release that the audit records and then replays on other data.
 
-    The claim and the cap under audit may be too weak to generate from, and the order too high for a
-    large grid. So only the cases that can bear them take them. An audit of weighted users
-    replays more cases of them.
+    Without a `command`, those that read files stop at the synopsis. Only some take the budget, cap
+    and order under audit, since those may leave too little to generate from, or be too costly on a
+    large grid. An audit of weighted users replays more releases with that privacy unit.
     """
     budgets = {"ε": _PURE, "(ε, δ)": _APPROXIMATE, "ρ": _ZCDP}
     for subject in subjects:
@@ -82,7 +100,7 @@ def cases(subjects: list[AuditedMechanism], command: Command | None) -> Iterator
 
 
 def _completed(method: Method, pure: Arguments, some: Iterator[ReplayCase]) -> Iterator[ReplayCase]:
-    """Give each case the box, the method, the grid and the budget `pure`, unless it has its own."""
+    """Fill in each replay case's default box, method, grid and pure-DP budget (`pure`)."""
     # A high order needs a grid of one row, to stay within the limit on a table.
     usual = {"box": CITY, "method": method, "grid": (1 if (method.order or 0) > 3 else 4, 5)}
     for case in some:
@@ -93,7 +111,11 @@ def _completed(method: Method, pure: Arguments, some: Iterator[ReplayCase]) -> I
 def _claims_and_units(
     paper: bool, free_grid: Arguments, budgets: dict[str, Arguments], users: Arguments
 ) -> Iterator[ReplayCase]:
-    """Yield each kind of claim for trips and for capped users, on a given grid and a chosen one."""
+    """Yield replay cases for pure DP, (ε, δ)-DP and zCDP, with trips and with capped users.
+
+    Some have a given grid, and some let the method choose. Others add a period, fine maps and
+    times, or start from no data.
+    """
     extras = {"ε, users": EVERYTHING, "(ε, δ), trips": _DETAIL, "ρ, users": _TIMES}
     for symbol, unit in product(budgets, ("trips", "users")):
         name, settings = f"{symbol}, {unit}", budgets[symbol] | (users if unit == "users" else {})
@@ -142,7 +164,10 @@ def _more_weighted_users(grid: Arguments, budgets: dict[str, Arguments]) -> Iter
 
 
 def _sizes_of_method(paper: bool) -> Iterator[ReplayCase]:
-    """Yield the extreme grids, orders and budgets on which a method's own code may branch."""
+    """Yield replay cases with extreme grids, orders and budgets, on which a method may branch.
+
+    They are for the `Paper` method if `paper`, and otherwise for `Fitted`.
+    """
     yield ReplayCase("one cell", {"grid": 1})
     yield ReplayCase("ε = 1e9", {"epsilon": 1e9})
     yield ReplayCase("ρ = 1e-8", {"rho": 1e-8})
@@ -166,7 +191,7 @@ def _sizes_of_method(paper: bool) -> Iterator[ReplayCase]:
 
 
 def _shared_sizes() -> Iterator[ReplayCase]:
-    """Yield the extreme budgets, caps, boxes and data that both methods meet in the same code."""
+    """Yield replay cases with extreme budgets, caps, boxes and data, which any method meets."""
     planar, free_grid = Box(-4e5, 0, 6e5, 2e5, planar=True), {"grid": None}
     yield ReplayCase("ε = 1e-6, a planar box", {"epsilon": 1e-6, "box": planar})
     # These two share an ε or a δ with the usual claim, in case a conversion is cached by only one.
@@ -221,7 +246,10 @@ def _the_command(paper: bool, grid: Arguments, command: Command | None) -> Itera
 
 
 def _file_formats() -> Iterator[ReplayCase]:
-    """Yield a case for each way to store traces. Under a schema it also gets malformed records."""
+    """Yield a replay case for each file format and layout in which traces can be read.
+
+    Most that read under a schema are also replayed with malformed records.
+    """
     for schema, settings, group in (
         (False, {}, (layouts.CSV, layouts.THREE_CSVS, layouts.WITHOUT_IDS, layouts.LEGS)),
         (False, _USERS, (layouts.CSV, layouts.SHUFFLED_CSV, layouts.PARTITIONS, layouts.JSON_ROWS)),

@@ -15,13 +15,17 @@ from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.core.data.trajectories import NO_USER, Trajectories, offsets_of, spans
 
 Points = Sequence[tuple[float, float]]
+"""A route is a sequence of (x, y) points, scaled so that the bounding box is the unit square."""
 
 START: Final = 1.7e9
-"""The first traces start at about this time, in seconds since 1970."""
+"""The time near which the audit's earliest made-up traces start, in seconds since 1970."""
 
 ZIGZAG: Final = [(0.0, 0.0), (1.0, 1.0)]
-"""One lap of this route crosses the whole box and comes back."""
+"""Two opposite corners of the unit square. Repeating them gives a route that crosses the box."""
+
 _ROUND: Final = [(0.3, 0.3), (0.45, 0.3), (0.45, 0.45), (0.3, 0.45)]
+"""A small square loop through the area where most made-up traces start."""
+
 ROUTES: Final[dict[str, Points]] = {
     "a trip in the far corner": [(0.98, 0.97), (0.52, 0.97), (0.52, 0.03)],
     "a trip that leaves the box and returns": [(0.1, 0.1), (1.4, 0.5), (-0.2, 0.5), (0.9, 0.9)],
@@ -31,16 +35,20 @@ ROUTES: Final[dict[str, Points]] = {
     "an empty trip": [],
 }
 """A neighbour of a data set has one more privacy unit, which drives one of these routes."""
+
 _ODD_PLACES: Final = (math.nan, math.inf, -math.inf, 0.0, 1.0, 0.5, -1.0, 1e300, 5e-324)
+"""The edge-case coordinates in made-up traces: non-finite, extreme or on the box's edge."""
+
 _ODD_TIMES: Final = (
     *(math.nan, math.inf, -math.inf, 0.0, -1.0, 1e300, -1e18, 2.0**63),
     # Europe's clocks go back, and forward. Then a leap day starts, and a week.
     *(1_698_539_400.0, 1_698_543_000.0, 1_711_846_800.0, 1_709_164_800.0, 1_704_067_200.0),
 )
+"""The edge-case times in made-up traces, in seconds since 1970."""
 
 
 class DataSet(NamedTuple):
-    """A data set holds some traces, and describes them in words.
+    """A data set holds made-up traces for a replay, and describes them in words in `about`.
 
     Attributes:
         apart: How many privacy units it is from the recorded data set, if that is few.
@@ -104,7 +112,7 @@ def edge_cases() -> DataSet:
 
 
 def shuffled(data: DataSet) -> DataSet:
-    """Return the same privacy units in another order, under other codes."""
+    """Return the same privacy units in another order, with their user ids permuted."""
     return DataSet("the same in another order", _joined([data.trips]), 0)
 
 
@@ -118,9 +126,10 @@ class AddUnits:
     def __call__(
         self, data: DataSet, about: str = "a long zigzag", route: Points = ZIGZAG * 20
     ) -> DataSet:
-        """Add units who drive `route`. A user does so more often than the cap, in two traces.
+        """Return a neighbour of `data` with more privacy units, each of which drives `route`.
 
-        Where the data names no users, one trace is a unit.
+        An added user drives it more often than the cap allows, over two traces. Where the data
+        names no users, one trace is a unit.
         """
         x, y = np.array(route, dtype=np.float64).reshape(-1, 2).T
         named, cap, units = data.trips.users is not None, self.cap, self.units

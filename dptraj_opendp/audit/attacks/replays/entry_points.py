@@ -54,7 +54,7 @@ class ViaMeasurement:
     schema: None = None
 
     def measurement(self, plan: Plan) -> Measurement:
-        """Build the measurement for a plan, which by itself can only ask for a distance of 1."""
+        """Build a plan's OpenDP measurement, calibrated for inputs that are `units` apart."""
         if self.units == 1:
             return plan.measurement()
         settings = _settings(plan)
@@ -93,7 +93,10 @@ class ViaCall:
     schema: bool = False
 
     def prepare(self, plan: Plan, first: DataSet, folder: Path) -> Run:
-        """Return a function that releases any data set. `first` is the one to be recorded."""
+        """Return a function that calls `synthesize` on a data set, with the plan's settings.
+
+        If a schema is wanted, it is drafted once, from the data set `first`.
+        """
         schema = io.guess_schema(self._table(first)) if self.schema else None
         options = None if schema is None else io.ReadOptions(schema=schema)
 
@@ -175,7 +178,7 @@ def _settings(plan: Plan) -> Arguments:
 
 
 def _flags(plan: Plan, more: Arguments) -> list[str]:
-    """Spell a plan and `more` options as the command's flags, most of which have their names."""
+    """Convert a plan and `more` options to command-line flags for `dptraj synthesize`."""
     settings = _settings(plan)
     box, method, grid = (settings.pop(name, None) for name in ("box", "method", "grid"))
     settings |= {"bbox": box, "planar": box.planar, "method": method.name}
@@ -197,7 +200,7 @@ def _emptied(folder: Path) -> Path:
 
 
 def _contents(path: Path) -> object:
-    """Read all of a file, but for the clock in an archive and the row groups of a Parquet file."""
+    """Return a file's content for comparison, without ZIP timestamps or Parquet row groups."""
     if path.suffix == ".parquet":
         return pl.read_parquet(path), pl.read_parquet_metadata(path)
     if path.suffix != ".synopsis":

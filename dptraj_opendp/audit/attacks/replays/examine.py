@@ -52,10 +52,13 @@ from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.value import Synopsis
 
 WEIGHTED_TRIPS: Final = 3
-"""Where weighted users have no given K, a neighbour's new user is sized as for this cap."""
+"""The cap on trips that sizes a neighbour's added user, if a user-level release gives none."""
 
 PART: Final = 20_000
-"""The recount takes about this many traces at a time. Less data is cut in three parts."""
+"""The audit recounts a release's exact answers in parts of about this many traces.
+
+It always makes at least three parts, to show whether one privacy unit affects another.
+"""
 
 
 @attrs.frozen(slots=False)
@@ -79,7 +82,7 @@ class ReplayCase:
 
     @cached_property
     def plan(self) -> Plan:
-        """Build the plan when it is first needed, since a fault may show even in that."""
+        """Build the release's `Plan` on first use, so that an error in it fails only this case."""
         return Plan(**self.settings)
 
     @property
@@ -89,7 +92,7 @@ class ReplayCase:
 
     @cached_property
     def claim(self) -> Claim:
-        """Return what the plan allows its queries to cost, in a measure that adds up."""
+        """Return the release's budget in a measure that adds up: ε if pure, and otherwise ρ."""
         epsilon, delta = self.plan.epsilon, self.plan.delta
         if epsilon is None:
             return Claim("rho", self.plan.rho or 0.0)
@@ -112,7 +115,7 @@ def examine(case: ReplayCase, covered: set[str]) -> Check:
         bypassed.append(bypass_fault(sampler, counts))
 
     def finished(result: ReplayResult, data: DataSet, other: str) -> ReplayResult:
-        """Name a run's inputs, and check that its counts are right and all reach the sampler."""
+        """Label a replay's inputs, and fail it if its counts are wrong or miss the sampler."""
         fault = next(filter(None, bypassed), None)
         if not result.fault and (fault := fault or count_fault(plan, synopsis, data, drawn.draws)):
             result = ReplayResult(math.inf, fault, True)
@@ -168,7 +171,7 @@ def _neighbour_result(
 
 
 def _in_words(case: ReplayCase) -> str:
-    """Describe a case's settings for a witness."""
+    """Describe a replayed release's settings on one line, for a report."""
     settings = attrs.asdict(case.plan, recurse=False) | {"d_in": case.units}
     settings["points in a shard"] = case.shard_points
     return ", ".join(f"{name} = {value}" for name, value in settings.items() if value)
@@ -187,6 +190,7 @@ def _ledger_result(
     total, pure = math.fsum(losses), claim.quantity == "epsilon"
 
     def faults() -> Iterator[str]:
+        """Yield each way in which the ledger disagrees with the noise draws or with the plan."""
         for draw, loss, entry, answer in zip(draws, losses, entries, answers, strict=True):
             if draw.pure != pure or (ledger.measure == "pure") != pure:
                 yield f"'{entry.query}' or its ledger has another kind of noise than was asked for"
@@ -218,9 +222,10 @@ def _ledger_result(
 
 
 def _reading(case: ReplayCase) -> tuple[object, str]:
-    """Return whether a case reads under a schema, and where its guarantee must start.
+    """Return what a replayed release must record as its (`schema`, `starts_at`) provenance.
 
-    That follows from the case's file layout, without asking the readers.
+    The first says whether it read under a schema, and the second whether its guarantee starts at
+    the "files" or at the parsed "records". Both follow from the case, without asking the readers.
     """
     if not (isinstance(case.entry, ViaFiles) and case.entry.schema):
         return case.entry.schema, "records"

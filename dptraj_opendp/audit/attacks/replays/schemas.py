@@ -25,16 +25,28 @@ from dptraj_opendp.io.schema.value import GEOMETRY, Format
 
 HAS_GEO: Final = all(map(importlib.util.find_spec, ["fastexcel", "pyarrow", "pyogrio", "pyproj"]))
 """This is true if the libraries for workbooks, GDAL layers and projections are installed."""
+
 _NEEDS_GEO: Final = {"crs = other", *(f"format = {to}" for to in ("gpkg", "shp", "fgb", "xlsx"))}
+"""The schema settings that can be tested only if the optional GIS libraries are installed."""
 
 _IDS: Final = {"trajectory": "trajectory_id", "user": "user_id"}
+"""The names of the id columns in the audit's tables of points."""
+
 _POINTS: Final = Columns(**_IDS, time="timestamp", lon="lon", lat="lat")
+"""The roles of the columns in the audit's tables of points."""
+
 _PER_SECOND: Final = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "days": 1 / 86_400}
+"""For each time unit that a schema can declare, how many of it make one second."""
+
 _EARTH_RADIUS: Final = 6_378_137
+"""The radius in metres of the sphere of Web Mercator (EPSG:3857)."""
 
 
 def values_of(schema: Schema) -> Iterator[str]:
-    """Name the value of each field of a schema. Free numbers and texts are named `other`."""
+    """Yield "field = value" for each field of a schema, to track what the audit has covered.
+
+    A free-form number or text that is not the field's default is written as `other`.
+    """
     for holder in (schema, schema.columns):
         for field in attrs.fields(type(holder)):
             value = getattr(holder, field.name)
@@ -43,7 +55,7 @@ def values_of(schema: Schema) -> Iterator[str]:
 
 
 def legal_values() -> set[str]:
-    """Name every value that a field may take, as far as the installed libraries can read it."""
+    """Return "field = value" for every schema setting that the installed libraries can read."""
     found = {f"format = {name}" for name in (*get_args(Format), "table")}
     for field in (*attrs.fields(Schema), *attrs.fields(Columns)):
         usual = (True, False) if isinstance(field.default, bool) else ("other",)

@@ -23,14 +23,22 @@ from dptraj_opendp.audit.attacks.replays.data_sets import (
 from dptraj_opendp.core.data.trajectories import Trajectories
 
 DataSequence = Callable[[AddUnits], list[DataSet]]
+"""A function that lists a replay's data sets, given a function that makes neighbours.
+
+A release is recorded on the first data set, and replayed with the same noise on the others.
+"""
 
 SIZE: Final = 400
-"""Most recordings are made on this many traces."""
+"""The number of made-up traces on which most replayed releases are first recorded."""
 
 EMPTY: Final = DataSet("an empty data set", random_traces(0).trips)
+"""A data set with no traces."""
+
 USUAL: Final = random_traces(SIZE)
+"""The made-up traces on which most replayed releases are first recorded."""
+
 ELSEWHERE: Final = random_traces(SIZE // 3, 2, centre=0.85, spread=0.04, points=9)
-"""These traces share neither places, dates nor speeds with the usual ones."""
+"""Made-up traces whose places, dates and speeds all differ from those of the `USUAL` data set."""
 
 
 def _with_malformed(first: DataSet) -> DataSet:
@@ -39,78 +47,105 @@ def _with_malformed(first: DataSet) -> DataSet:
 
 
 def varied(add: AddUnits) -> list[DataSet]:
-    """Replay on a neighbour, and on data that is empty, ten times as large, elsewhere or odd."""
+    """List data sets for a replay: the usual one, a neighbour, and four very different ones.
+
+    Those are empty, ten times as large, in another place, and full of edge cases.
+    """
     return [USUAL, add(USUAL), EMPTY, random_traces(10 * SIZE, 1), ELSEWHERE, edge_cases()]
 
 
 def every_neighbour(add: AddUnits) -> list[DataSet]:
-    """Replay on varied data, on the same data in another order, and on neighbours of many kinds."""
+    """List data sets for a replay: varied ones, a reordering, and neighbours of many kinds."""
     return [*varied(add), shuffled(USUAL), *(add(USUAL, *route) for route in ROUTES.items())]
 
 
 def spread_out(add: AddUnits) -> list[DataSet]:
-    """Record on data all over the box, and replay on a neighbour and on edge cases."""
+    """List data sets for a replay: traces all over the box, a neighbour, and edge cases."""
     first = random_traces(SIZE, spread=0.3)
     return [first, add(first), edge_cases()]
 
 
 def from_nothing(add: AddUnits) -> list[DataSet]:
-    """Record on no data, so that the answers are noise alone, and replay on data."""
+    """List data sets for a replay that is recorded on no data, so its answers are noise alone."""
     return [EMPTY, add(EMPTY), USUAL, without(ELSEWHERE, "times")]
 
 
 def heavy_user(add: AddUnits) -> list[DataSet]:
-    """Replay with one more user, whose trips are so short that they can pass even a huge cap."""
+    """List data sets for a replay: the usual one, and a neighbour with one very active user.
+
+    That user's trips have one point each, so it is cheap to exceed even a huge cap.
+    """
     return [USUAL, add(USUAL, "a trip of one point", [(0.5, 0.5)])]
 
 
 def long_paths(add: AddUnits) -> list[DataSet]:
-    """Replay with a path whose importance passes 2^20 on 256 cells, and one whose length does."""
+    """List data sets for a replay: the usual one, and two neighbours with one very long trip.
+
+    On a row of 256 cells, the first trip's summed cell weights pass 2^20, and so does the second
+    trip's length in cells.
+    """
     return [USUAL, *(add(USUAL, route=ZIGZAG * laps) for laps in (300, 2100))]
 
 
 def large(size: int, points: float) -> DataSequence:
-    """Record on `size` traces that have `points` points on average, and replay on a few."""
+    """Return a lister of a replay's data sets: first `size` traces, and then a few others.
+
+    The traces of the first have `points` points on average.
+    """
     return lambda add: [random_traces(size, points=points), ELSEWHERE]
 
 
 def guessable(add: AddUnits) -> list[DataSet]:
-    """Replay on data that needs no schema: a neighbour, much more data, and none in the box."""
+    """List data sets for a replay, all of which can be read without a schema.
+
+    They are the usual one, a neighbour, much more data, and data outside the box.
+    """
     more = random_traces(10 * SIZE, 1, centre=0.7)
     return [USUAL, add(USUAL), more, random_traces(3, centre=5)]
 
 
 def unrelated(add: AddUnits) -> list[DataSet]:
-    """Record and replay on two data sets that have nothing in common."""
+    """List two data sets for a replay, which share no places, dates or speeds."""
     return [USUAL, ELSEWHERE]
 
 
 def from_one(add: AddUnits) -> list[DataSet]:
-    """Record on one trace, so that the answers are almost all noise, and replay on data."""
+    """List data sets for a replay recorded on one trace, so that its answers are mostly noise."""
     return [random_traces(1), USUAL]
 
 
 def no_users(add: AddUnits) -> list[DataSet]:
-    """Record on traces that name no user, and replay with one more that splits into many trips."""
+    """List data sets for a replay: traces without user ids, and the same with one more trace.
+
+    The added trace has pauses that split it into many trips.
+    """
     return [without(USUAL, "users"), add(without(USUAL, "users"))]
 
 
 def needing_schema(add: AddUnits) -> list[DataSet]:
-    """Replay on what only a schema makes safe: malformed records, and no records at all."""
+    """List data sets for a replay, including some that are safe to read only under a schema.
+
+    Those have malformed records, or no records at all.
+    """
     return [USUAL, _with_malformed(USUAL), EMPTY, ELSEWHERE]
 
 
 def long_unit(add: AddUnits, size: int, laps: int, malformed: bool) -> list[DataSet]:
-    """Record on `size` traces and a unit that is longer than a shard and than a block of a file."""
+    """List a data set for a replay: `size` traces, and a unit too long for a shard or file block.
+
+    That unit crosses the box and returns `laps` times. With `malformed`, the same data follows with
+    malformed records added.
+    """
     trips = add(random_traces(size), route=ZIGZAG * laps).trips
     first = DataSet(f"{size} traces, and a unit of hundreds of points", trips)
     return [first, _with_malformed(first)] if malformed else [first]
 
 
 def small(add: AddUnits, ends: bool, timed: bool) -> list[DataSet]:
-    """Record on a small data set, and replay with malformed records and on another data set.
+    """List small data sets for a replay: 40 traces, the same with malformed records, and 7 others.
 
-    With `ends` each trace has two points. Unless `timed`, times are written but must not be read.
+    With `ends` each trace has two points. Unless `timed`, times are written but must not be read,
+    and the malformed records are left out.
     """
     both = random_traces(40), random_traces(7, 2, centre=0.85)
     first, other = ((_ends(each) if ends else each)._replace(timed=timed) for each in both)

@@ -31,19 +31,21 @@ from dptraj_opendp.synthesis.streets import router
 T = TypeVar("T")
 
 SMALL_MEMORY: Final = 10_000
-"""Shards spill to disk beyond this many bytes, so about one small shard stays in memory."""
+"""During a replay, shards spill to disk beyond this many bytes, which is about one shard."""
 
 _ODD: Final = np.int64(0x5851F42D4C957F2D)
+"""An odd 64-bit multiplier that mixes the bits of a hash."""
 
 
 @contextmanager
 def simulated_noise(
     sign: int = 0, on_draw: Callable[[Measurement, Ints], object] = lambda sampler, counts: None
 ) -> Iterator[NoiseInterceptor]:
-    """Intercept this thread's noise, and seed it. It all has one sign if `sign` is 1 or -1.
+    """Replace this thread's noise by fast, seeded NumPy noise, and yield its interceptor.
 
-    A generator that is given no seed gets a fixed one, so a run needs no `--seed` to be repeated.
-    `on_draw` is given the sampler and the exact counts before each draw.
+    The noise all has one sign if `sign` is 1 or -1. An unseeded NumPy generator gets a fixed seed,
+    so that runs can be repeated. `on_draw` is given the sampler and the exact counts before each
+    draw.
     """
     rng, seeded = np.random.default_rng(0), np.random.default_rng
 
@@ -88,6 +90,7 @@ def bypass_test() -> Iterator[Callable[[Measurement, Ints], str | None]]:
     calls: dict[int, list[tuple[int, int]]] = {}  # By the id of the sampler under test.
 
     def marking(measurement: Measurement, values: Ints) -> object:
+        """Add known random offsets in place of noise, if the sampler is the one under test."""
         if id(measurement) not in calls:
             return measurement_invoke(measurement, values)
         marks = rng.integers(-(2**62), 2**62, len(values))
@@ -96,6 +99,7 @@ def bypass_test() -> Iterator[Callable[[Measurement, Ints], str | None]]:
         return values + marks
 
     def fault(sampler: Measurement, exact: Ints) -> str | None:
+        """Say how `draw` fails to give each count the sampler's result, or return None."""
         calls[id(sampler)] = []
         # A copy keeps a `draw` that works in place from changing the recording.
         noisy, pieces = draw(sampler, exact.copy()), calls.pop(id(sampler))
@@ -122,7 +126,11 @@ def _digest(before: Ints, after: Ints) -> int:
 
 @contextmanager
 def small_pieces(shard_points: int) -> Iterator[None]:
-    """Read, shard, spill and write a little data in as many pieces as a lot of data takes."""
+    """Shrink the sizes of shards, blocks and batches, so that small data takes many of each.
+
+    A replay then covers the code that otherwise runs only on large data. A shard holds about
+    `shard_points` points.
+    """
     spill = Spill.__init__
     sizes = (
         (sharding, "SHARD_POINTS", shard_points),

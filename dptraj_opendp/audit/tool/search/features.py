@@ -24,24 +24,34 @@ from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block, is_symbo
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 MAX_ATOMS: Final = 32
-"""A column has at most this many finite atoms, which are values that it takes repeatedly."""
+"""The most finite values of an output column that are treated as categories ("atoms").
+
+An atom is a value that recurs across a mechanism's runs, such as a boolean or a sentinel.
+"""
 MAX_STEPS: Final = 16
-"""The differences of at most this many pairs of adjacent columns are tried as features."""
+"""The most pairs of adjacent output columns whose difference is tried as a feature."""
 SLOTS: Final = 1 << 16
-"""Values and patterns are hashed into this many slots, so that they can be counted."""
+"""The number of hash buckets in which a mechanism's outputs are counted."""
 
 Bits = NDArray[np.uint64]
+"""An array of the bit patterns of floats, which tell apart NaNs with different payloads."""
+
 T = TypeVar("T")
 
 _FEWEST_TEXTS: Final = 20
+"""A text column is reported as unreadable only if more than this many values occur just once."""
+
 _ODD: Final = np.uint64(0x9E37_79B9_7F4A_7C15)
+"""The odd multiplier of Fibonacci hashing, which is 2^64 divided by the golden ratio."""
 
 
 @attrs.frozen(eq=False)
 class OutputFeature:
-    """A feature is one column of the outputs, or a summary of all columns.
+    """A feature is one column of a mechanism's outputs, or a summary of several columns.
 
-    Its bins are: one for each atom, one for unforeseen non-numbers, and then the numbers' in order.
+    Its "atoms" are the values that recur across runs, such as booleans, None or a sentinel. It has
+    a histogram bin for each atom, then one for any other non-finite value, and then bins for the
+    remaining numbers in ascending order.
 
     Attributes:
         atoms: The bits of the values that it takes again and again.
@@ -58,17 +68,17 @@ class OutputFeature:
 
     @property
     def first_number(self) -> int:
-        """Return the index of the lowest bin that holds numbers."""
+        """Return the index of the first quantile bin, after the bins of categorical values."""
         return len(self.atoms) + 1
 
     @property
     def size(self) -> int:
-        """Return how many bins the feature has."""
+        """Return how many histogram bins this feature of a mechanism's output has."""
         return self.first_number + len(self.edges) + 1
 
 
 def _feature(name: str, values: Floats) -> OutputFeature:
-    """Find the atoms and the bin edges of a feature, from its values in the pilot sample."""
+    """Find an output feature's recurring values and histogram edges, from a sample of runs."""
     distinct, counts = np.unique(values.view(np.uint64), return_counts=True)
     finite = np.isfinite(distinct.view(np.float64))
     ranked = np.sort(counts[finite])[::-1]
@@ -93,7 +103,7 @@ def _feature(name: str, values: Floats) -> OutputFeature:
 
 @attrs.frozen(eq=False)
 class FeatureSpec:
-    """This lists the features of an output: the columns that are read, and their summaries.
+    """This lists the columns of a mechanism's output that are read, and their summaries.
 
     `unread` names a part of the outputs that no event can look at, if there is one.
     """
@@ -105,19 +115,20 @@ class FeatureSpec:
     unread: str
 
     def table(self, *blocks: Block) -> RunTable:
-        """Return the runs of these blocks as one table."""
+        """Join blocks of a mechanism's outputs into one table with these features as columns."""
         parts = [block.dense(self.names) for block in blocks]
         return RunTable(self, parts[0] if len(parts) == 1 else np.hstack(parts))
 
     def show(self, value: np.float64) -> str:
-        """Format one value as it was in the output."""
+        """Format one output value, decoding a NaN that encodes a string, None or other label."""
         return self.labels.get(int(value.view(np.uint64)), f"{value:.6g}")
 
 
 def extract_features(blocks: Sequence[Block]) -> tuple[FeatureSpec, RunTable]:
-    """Choose the commonest columns of a pilot sample, and summaries of them, as features.
+    """Choose the features of a mechanism's output, from a first (pilot) sample of its runs.
 
-    Return those, and the pilot sample as a table of them.
+    The features are the columns that most runs have, and summaries of them. Return the features,
+    and the sample as a table.
     """
     filled: Counter[str] = Counter()
     for block in blocks:
@@ -152,7 +163,11 @@ def extract_features(blocks: Sequence[Block]) -> tuple[FeatureSpec, RunTable]:
 
 
 def _summaries(pilot: RunTable) -> dict[str, Callable[[RunTable], Floats]]:
-    """Return, by name, the functions of several columns that are worth measuring."""
+    """Return, by name, the functions of several output columns that may tell inputs apart.
+
+    They are the counts of common categorical values, the minimum, maximum and sum of the numbers,
+    and the differences between adjacent columns.
+    """
     spec = pilot.spec
     entries = [i for i, name in enumerate(spec.names) if is_value(name) and name[:4] != "len("]
     numeric = [i for i in entries if len(spec.features[i].edges)]
@@ -203,9 +218,10 @@ def _cached(method: Callable[[RunTable, int], T]) -> Callable[[RunTable, int], T
 
 @attrs.define(eq=False, slots=False)
 class RunTable:
-    """A table holds some runs, with a row of `columns` for each column of their outputs.
+    """A table holds the outputs of many runs of a mechanism, as floats.
 
-    Its methods give one value a run, for the feature at `index`.
+    `columns[i, j]` is output column i of run j. Most methods return one value for each run, for the
+    feature (a column, or a summary of columns) at `index`.
     """
 
     spec: FeatureSpec
@@ -216,20 +232,24 @@ class RunTable:
         return int(self.columns.shape[1])
 
     def remember(self, key: object, compute: Callable[[], T]) -> T:
-        """Return what `compute` gives, which is called only once for each key."""
+        """Return the result of `compute()`, which is cached on this table under `key`."""
         if key not in self.known:
             self.known[key] = compute()
         return cast(T, self.known[key])
 
     @_cached
     def values(self, index: int) -> Floats:
-        """Return a feature's values, with atoms and numbers alike."""
+        """Return each run's raw value of the output feature at `index`."""
         beyond = index - len(self.columns)
         return self.spec.summaries[beyond](self) if beyond >= 0 else self.columns[index]
 
     @_cached
     def kinds(self, index: int) -> NDArray[np.uint8]:
-        """Return the bin of each atom or other non-number, and `first_number` for any number."""
+        """Return each run's category for the output feature at `index`.
+
+        Each recurring value (atom) has its own category, other non-finite values share the next,
+        and all remaining numbers share the last, which is the feature's `first_number`.
+        """
         feature, values = self.spec.features[index], self.values(index)
         # Counted from the top down, so that the first bin that fits is the greatest.
         depth = (~np.isfinite(values)).view(np.uint8)
@@ -239,7 +259,10 @@ class RunTable:
         return np.uint8(feature.first_number) - depth
 
     def numbers(self, index: int) -> Floats:
-        """Return a feature's values, with NaN in place of each atom."""
+        """Return each run's value of an output feature, with NaN for any finite sentinel.
+
+        A sentinel is a value that recurs across runs, such as -1 among noisy numbers.
+        """
         feature = self.spec.features[index]
         if not np.isfinite(feature.atoms.view(np.float64)).any():
             return self.values(index)
@@ -247,7 +270,10 @@ class RunTable:
 
     @_cached
     def bins(self, index: int) -> NDArray[np.uint8]:
-        """Return the bin of each value: that of its atom, or else that of its quantile."""
+        """Return each run's histogram bin for the output feature at `index`.
+
+        A recurring value has a bin of its own, and other numbers are binned by quantile.
+        """
         feature, kinds = self.spec.features[index], self.kinds(index)
         above = np.zeros(len(self), np.uint8)
         for edge in feature.edges:
@@ -257,28 +283,38 @@ class RunTable:
 
     @_cached
     def precision(self, index: int) -> Floats:
-        """Return the binary places that each number needs: 2 for 0.75, 0 for 3 and -1 for 6."""
+        """Return how many binary places each run's value of an output feature needs.
+
+        That is 2 for 0.75, 0 for 3 and -1 for 6. Zero and non-finite values give NaN.
+        """
         values = self.values(index)
         exponent = (values.view(np.int64) >> 52) & 0x7FF
         places = (1075 - np.maximum(exponent, 1) - _trailing_zeros(values)).astype(float)
         return np.where(np.isfinite(values) & (values != 0), places, np.nan)
 
     def low_bits(self, index: int) -> Ints:
-        """Hash each value's sign, its exponent and the zeros that end its significand."""
+        """Hash the sign, exponent and trailing zero bits of each run's value of a feature.
+
+        These show how a float was rounded, which can leak the input of a textbook mechanism.
+        """
         values = self.values(index)
         return slot((values.view(np.uint64) >> 52 << 6) + _trailing_zeros(values))
 
     def exact(self, index: int) -> Ints:
-        """Hash each value to a slot."""
+        """Hash each run's exact value of an output feature to a bucket, for counting."""
         return slot(self.values(index).view(np.uint64))
 
     def crossed(self, one: int, other: int) -> Ints:
-        """Combine the bins of two features into one code, at six bits each."""
+        """Return each run's joint histogram bin for two features, as `64 * bin + other bin`."""
         return self.bins(one).astype(np.int64) << 6 | self.bins(other)
 
     @functools.cached_property
     def pattern(self) -> Ints:
-        """Hash each run's pattern, which is its atoms with a blank for each number."""
+        """Hash the discrete part (the "pattern") of each run's output to a bucket.
+
+        Recurring values such as booleans are kept, and all other numbers count as equal. So
+        `[False, 3.2]` and `[False, 7.9]` share a bucket, and `[True, 3.2]` has another.
+        """
         return slot(*map(self.kinds, range(len(self.columns))))
 
     def show(self, run: int, blanks: bool = False) -> str:
@@ -305,7 +341,10 @@ def _trailing_zeros(values: Floats) -> NDArray[np.uint8]:
 
 
 def slot(*keys: NDArray[np.unsignedinteger]) -> Ints:
-    """Hash unsigned keys to below `SLOTS`. A collision blunts a score, and harms no bound."""
+    """Hash arrays of unsigned keys, position by position, to bucket numbers below `SLOTS`.
+
+    A collision can weaken the audit's attack, but cannot invalidate a confidence bound.
+    """
     mixed = np.zeros(len(keys[0]), np.uint64)
     for key in keys:
         mixed += key

@@ -16,9 +16,13 @@ from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 
 Norm = Literal["linf", "monotonic", "l1", "l2"]
+"""The ways in which a neighbouring vector may differ from an input.
+
+"monotonic" is the L∞ norm with every entry moving in the same direction.
+"""
 
 MAX_PLACES: Final = 32
-"""At most this many entries of a vector are each tried as the only one that moves."""
+"""The search for a vector's worst neighbour moves at most this many entries one at a time."""
 
 _MEANINGS: Final = {
     "linf": "in which each entry moves by at most {:g}",
@@ -26,6 +30,8 @@ _MEANINGS: Final = {
     "l1": "whose entries move by at most {:g} in total",
     "l2": "within a Euclidean distance of {:g}",
 }
+"""For each norm, the words that describe the neighbours of a vector, with a blank for `d_in`."""
+
 _NORMS: Final = {
     "AbsoluteDistance": "linf",
     "DiscreteDistance": "linf",
@@ -33,14 +39,15 @@ _NORMS: Final = {
     "L1Distance": "l1",
     "L2Distance": "l2",
 }
+"""For each OpenDP metric on numbers, the norm in which neighbouring inputs are generated."""
 
 
 @attrs.frozen(eq=False)
 class Neighbour:
-    """A neighbour is an input near the first one.
+    """A neighbour is an input within `d_in` of the input that the caller gave to an audit.
 
-    For a vector, `direction` says which way (-1, 0 or 1) each entry moved. For a frame, `change`
-    says in words how it differs from the first, which its head may not show.
+    For a vector, `direction` says which way (-1, 0 or 1) each entry moved. For a data frame,
+    `change` says in words which rows were added or removed.
     """
 
     data: object
@@ -71,9 +78,11 @@ class Neighbourhood:
 
 
 def neighbourhood(mechanism: object, first: object, d_in: float, stated: object) -> Neighbourhood:
-    """Return the neighbourhood of `first` that is `stated`, or that of a measurement's metric.
+    """Return the neighbours of the input `first` that an audit may try.
 
-    For a plain function, each entry may by default move by `d_in`.
+    `stated` is the caller's `neighbours` argument: a norm, `Rows`, `Groups` or a list of inputs. If
+    it is None, a measurement's input metric decides, and for a plain function each entry may move
+    by `d_in`.
     """
     if isinstance(stated, Rows | Groups):
         count = whole_number("d_in", d_in, 1, 10**4)
@@ -166,7 +175,7 @@ def _moved(origin: Any, step: Any) -> Any:
 
 
 def _like(first: object, moved: NDArray[np.generic]) -> object:
-    """Convert an array to the kind of container, or of number, that `first` is."""
+    """Convert the array `moved` to the type of `first`: an array, a list, a tuple or a number."""
     if isinstance(first, np.ndarray | np.generic):
         return moved if isinstance(first, np.ndarray) else moved[()]
     return tuple(moved.tolist()) if isinstance(first, tuple) else moved.tolist()

@@ -34,25 +34,33 @@ from dptraj_opendp.core.data.grid import Floats, Ints
 from dptraj_opendp.core.errors import InvalidArgument
 
 MAX_COLUMNS: Final = 2048
-"""At most this many values of one array or list are read."""
+"""An audit reads at most this many values of any array or list in a mechanism's output."""
 
 K = TypeVar("K")
 V = TypeVar("V")
 Reader = Callable[["Block", str, Ints, Sequence[Any]], None]
-"""A reader adds values of one type to a block, given their name and the runs that have them."""
+"""A reader is a function that stores output values of one type as columns of floats.
+
+It takes the block to fill, the values' name, the runs that have them, and the values.
+"""
 
 _SYMBOL: Final = 0x7FF8_0001 << 32
-"""A NaN with these high bits stands for a label, whose checksum is in its low bits."""
+"""The high bits of a NaN that encodes a string, None or other label in a column of floats.
+
+The low 32 bits of that NaN are the CRC-32 of the label.
+"""
 _ABSENT: Final = _SYMBOL - 1
 """The NaN with these bits stands for a part that a run's output does not have."""
 _SPELLED: Final = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-"""Values of these types are read as labels, by their text."""
+"""Dates, times and durations in a mechanism's output are compared as text, not as numbers."""
+
 _FLAT: Final = frozenset({bool, int, float, str, NoneType, np.bool_, np.int64, np.float64})
+"""Outputs of these types are immutable scalars, so keeping one needs no copy."""
 
 
 @attrs.define
 class Block:
-    """A block holds the outputs of `runs` runs on one input, as named columns of floats.
+    """A block holds the outputs of `runs` runs of a mechanism on one input, as float columns.
 
     Attributes:
         columns: For each name, pieces of (the runs that have it, their values).
@@ -72,16 +80,16 @@ class Block:
     unread: str = ""
 
     def filled(self) -> dict[str, int]:
-        """Return how many runs have each column."""
+        """Return, for each output column by name, how many runs have a value in it."""
         return {name: sum(len(rows) for rows, _ in parts) for name, parts in self.columns.items()}
 
     def width(self) -> int:
-        """Return how many values a run has on average, without their types."""
+        """Return the mean number of values in one run's output, not counting types and labels."""
         values = (count for name, count in self.filled().items() if is_value(name))
         return sum(values) // self.runs
 
     def dense(self, names: Sequence[str]) -> Floats:
-        """Return an array with a row for each of these columns, and in it a value for each run."""
+        """Return the named output columns as an array of shape (names, runs), with NaN for gaps."""
         table = np.empty((len(names), self.runs))
         missing = np.nan if self.nan_padded else np.uint64(_ABSENT).view(np.float64)
         for column, name in zip(table, names, strict=True):
@@ -96,12 +104,12 @@ class Block:
 
 
 def is_value(name: str) -> bool:
-    """Return whether a column holds values, and not their types or labels."""
+    """Return whether the output column of this name holds values, and not types or labels."""
     return not name.startswith(("type(", "labels(")) and not name.endswith(".dtype")
 
 
 def is_symbol(values: Floats) -> NDArray[np.bool_]:
-    """Return which values stand for a string, a type or anything else that is no number."""
+    """Return a mask of the floats that are NaNs encoding a string, a type or another label."""
     symbols: NDArray[np.bool_] = values.view(np.uint64) >> 32 == _SYMBOL >> 32
     return symbols
 
@@ -122,21 +130,24 @@ def snapshot(output: Any) -> Any:
 
 
 def read_each(outputs: Sequence[object]) -> Block:
-    """Read a sequence that has one output for each run."""
+    """Convert a sequence of a mechanism's outputs, one for each run, to columns of floats."""
     block = Block(len(outputs))
     _read(block, "output", np.arange(block.runs), outputs)
     return block
 
 
 def read_batch(batch: object, runs: int) -> Block:
-    """Read an array or list with the runs along its first axis, or a tuple or dict of those."""
+    """Convert the output of a batched mechanism, which holds `runs` runs, to columns of floats.
+
+    The batch is an array or list with the runs along its first axis, or a tuple or dict of those.
+    """
     block = Block(runs)
     _read_part(block, "output", batch)
     return block
 
 
 def _read_part(block: Block, name: str, part: Any) -> None:
-    """Add one part of a batch to a block, under `name`."""
+    """Store one array, list, frame or dict of a batched output in `block`, under `name`."""
     if isinstance(part, tuple) and all(_length(each) == block.runs for each in part):
         part = dict(enumerate(part))
     if isinstance(part, Mapping):
@@ -189,13 +200,13 @@ def _read_table(block: Block, name: str, array: NDArray[Any]) -> None:
 
 
 def _share(block: Block, name: str, value: object) -> None:
-    """Add a type or a label that a batch has once for all of its runs."""
+    """Store metadata of a whole batch of runs, such as its dtype, as a constant column."""
     block.shared[name] = repr(value)
     block.columns[name].append((np.arange(block.runs), _same(block, repr(value), block.runs)))
 
 
 def _limit(block: Block, name: str, length: int) -> None:
-    """Note in the block if a part has too many values to be read in full."""
+    """Note in `block.unread` if the output part `name` has more values than an audit reads."""
     if length > MAX_COLUMNS:
         block.unread = f"{name} beyond its first {MAX_COLUMNS:,} of {length:,} values"
 
@@ -208,13 +219,16 @@ def _length(value: object) -> int | None:
 
 @functools.lru_cache(64)
 def _names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """Return the subscripted names of an array's entries, up to the most that are read."""
+    """Return names such as `output[0][1]` for an array's entries, up to `MAX_COLUMNS` of them."""
     places = itertools.islice(np.ndindex(shape), MAX_COLUMNS)
     return [name + "".join(f"[{index}]" for index in place) for place in places]
 
 
 def _read(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
-    """Note each item's type, and hand the items of each type, all at once, to its reader."""
+    """Store output values of any types in `block` under `name`, with a column for their type.
+
+    `items[i]` comes from the run `rows[i]`.
+    """
     for kind, having, alike in _split(list(map(type, items)), rows, items):
         if (reader := _reader(kind)) is None:
             raise _unreadable(name, kind)
@@ -225,7 +239,7 @@ def _read(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
 
 
 def _split(keys: list[K], rows: Ints, items: Sequence[V]) -> Iterator[tuple[K, Ints, Sequence[V]]]:
-    """Yield each distinct one of the items' keys, with the rows and the items that have it."""
+    """Group the parallel `rows` and `items` by `keys`, and yield (key, its rows, its items)."""
     places = {key: place for place, key in enumerate(dict.fromkeys(keys))}
     if len(places) == 1:
         yield keys[0], rows, items
@@ -237,7 +251,7 @@ def _split(keys: list[K], rows: Ints, items: Sequence[V]) -> Iterator[tuple[K, I
 
 
 def _reader(kind: type) -> Reader | None:
-    """Return the function that reads values of a type, or None if there is none."""
+    """Return the function that stores outputs of a type as floats, or None if there is none."""
     if issubclass(kind, _SPELLED) or frames.from_pandas(kind, "Interval", "Period"):
         return lambda block, name, rows, items: _symbols(block, name, rows, list(map(str, items)))
     if issubclass(kind, Real | Decimal | np.bool_):
@@ -255,7 +269,7 @@ def _reader(kind: type) -> Reader | None:
 
 
 def _unreadable(name: str, kind: type) -> InvalidArgument:
-    """Return the error for a part of an output whose type has no reader."""
+    """Return the error for a part of a mechanism's output whose type an audit cannot read."""
     return InvalidArgument(
         f"the event search cannot read {name}, which is a {kind.__name__}: give a score function "
         "that turns each output into numbers"
@@ -263,7 +277,7 @@ def _unreadable(name: str, kind: type) -> InvalidArgument:
 
 
 def _numbers(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
-    """Read numbers into one column."""
+    """Store the numbers that the runs `rows` gave as the float column `name` of `block`."""
     values = np.fromiter(items, float, len(items))
     block.columns[name].append((rows, values))
     if isinstance(items[0], int | np.integer):
@@ -277,14 +291,17 @@ def _note_rounding(block: Block, name: str, integers: Floats) -> None:
 
 
 def _same(block: Block, label: str, count: int) -> Floats:
-    """Return `count` times the NaN that stands for a label."""
+    """Encode a label as a NaN with its own payload, and return `count` copies of that NaN.
+
+    The label is noted in `block`, so that it can be printed again.
+    """
     code = _SYMBOL | zlib.crc32(label.encode(errors="backslashreplace"))
     block.labels[code] = label
     return np.full(count, code, np.uint64).view(np.float64)
 
 
 def _symbols(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
-    """Read strings, None and other labels into one column, each as a NaN of its own."""
+    """Store strings, None and other labels as one column, encoding each as a distinct NaN."""
     codes = {}
     for item in set(items):
         # Equal items get one label, whichever of them stands for the rest.
@@ -296,7 +313,7 @@ def _symbols(block: Block, name: str, rows: Ints, items: Sequence[object]) -> No
 
 
 def _arrays(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
-    """Read arrays: their type, their shape and their entries."""
+    """Store the arrays that some runs gave as columns for their dtype, shape and entries."""
     arrays = list(map(np.asarray, items))
     _symbols(block, f"{name}.dtype", rows, [(each.dtype, *each.shape[1:]) for each in arrays])
     plain = [each.ndim == 1 and each.dtype.kind in "biuf" for each in arrays]
@@ -310,14 +327,17 @@ def _arrays(block: Block, name: str, rows: Ints, items: Sequence[object]) -> Non
 
 
 def _lists(block: Block, name: str, rows: Ints, items: Sequence[Collection[object]]) -> None:
-    """Read lists or tuples: their length and their entries."""
+    """Store the lists or tuples that some runs gave as columns for their length and entries."""
     _entries(block, name, rows, items, np.fromiter(itertools.chain.from_iterable(items), object))
 
 
 def _entries(
     block: Block, name: str, rows: Ints, items: Sequence[Sized], flat: NDArray[Any]
 ) -> None:
-    """Read sequences into a column for each position. `flat` holds their entries end to end."""
+    """Store one sequence from each run as a column of lengths and a column for each position.
+
+    `flat` holds the entries of all the sequences `items`, end to end.
+    """
     lengths = np.fromiter(map(len, items), np.int64, len(items))
     block.columns[f"len({name})"].append((rows, lengths.astype(float)))
     _limit(block, name, int(lengths.max()))
@@ -332,14 +352,14 @@ def _entries(
 
 
 def _keyed(block: Block, name: str, rows: Ints, items: Sequence[Collection[object]]) -> None:
-    """Read dicts or sets: their keys in order, and the value under each key."""
+    """Store the dicts or sets that some runs gave as columns for their keys and their values."""
     _lists(block, f"labels({name})", rows, list(map(list, items)))
     mappings = (item if isinstance(item, Mapping) else dict.fromkeys(item, 1) for item in items)
     _gather(block, rows, ({f"{name}[{k!r}]": v for k, v in each.items()} for each in mappings))
 
 
 def _records(block: Block, name: str, rows: Ints, items: Sequence[object]) -> None:
-    """Read frames, dataclasses and other records, field by field."""
+    """Store the frames, dataclasses or other records that some runs gave, field by field."""
     _gather(block, rows, (fields_of(item, name) for item in items))
 
 

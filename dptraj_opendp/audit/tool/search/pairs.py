@@ -22,12 +22,15 @@ from dptraj_opendp.audit.tool.witnesses import shrink_pair
 from dptraj_opendp.core.data.grid import Ints
 
 LOCAL_ROUNDS: Final = 2
-"""The best neighbour of a vector is improved by local search this many times."""
+"""The rounds of local search that refine the most distinguishable neighbour of a vector."""
 MAX_STRETCHES: Final = 12
-"""Local search cuts a long vector into this many stretches, and moves each as a whole."""
+"""The search for a vector's worst neighbour moves at most this many slices, each as a whole."""
 
 _FEWEST_RUNS: Final = 8
+"""The search for the worst neighbour runs the mechanism at least this often on each one."""
+
 _SHRINKS: Final = 12
+"""The most attempts at dropping shared rows from two frames that refute a privacy claim."""
 
 
 class _Candidate(NamedTuple):
@@ -40,14 +43,21 @@ class _Candidate(NamedTuple):
 
 @attrs.frozen
 class PairSearch:
-    """This searches the neighbourhood `around` the input `first` for the worst neighbour."""
+    """This searches the neighbours of the input `first` for the one easiest to tell from it.
+
+    `around` holds the neighbours, and `runner` runs the mechanism.
+    """
 
     runner: MechanismRunner
     first: object
     around: Neighbourhood
 
     def worst(self, runs: int) -> tuple[object, Neighbour]:
-        """Return the pair that shows the most loss, for about the cost of `runs` runs on a pair."""
+        """Return the input and the neighbour that show the greatest privacy loss.
+
+        The search runs the mechanism about `2 * runs` times in all. The input is `first`, perhaps
+        without some rows that the two share.
+        """
         start = self.around.usual[0]
         if len(self.around.usual) == 1:
             return self.first, start
@@ -62,7 +72,10 @@ class PairSearch:
         return self.first, best.neighbour
 
     def _shrunk(self, neighbour: Neighbour, runs: int) -> tuple[object, Neighbour]:
-        """Drop rows that two frames share, if they refute the claim and do so as well without."""
+        """Shrink a pair of frames that seems to refute the claim, by dropping shared rows.
+
+        A smaller pair must keep 80% of the estimated privacy loss, and still exceed the claim.
+        """
 
         def merit(first: Frame, second: Frame) -> float:
             if not (len(first) and len(second)):  # Many mechanisms take no empty frame.
@@ -76,7 +89,10 @@ class PairSearch:
         return pair[0], attrs.evolve(neighbour, data=pair[1])
 
     def _best_of(self, remaining: list[Neighbour], runs: int) -> _Candidate:
-        """Find the best neighbour in stages that cost the same, each keeping the best third."""
+        """Find the neighbour that shows the most privacy loss, by successive elimination.
+
+        Each stage spends an equal share of `runs`, and keeps the best third of `remaining`.
+        """
         stages = max(math.ceil(math.log(len(remaining), 3) - 1e-9), 1)
         for _ in range(stages):
             each = max(runs // (stages * len(remaining)), _FEWEST_RUNS)
@@ -86,15 +102,16 @@ class PairSearch:
         return candidates[0]
 
     def _try(self, neighbour: Neighbour, runs: int) -> _Candidate:
-        """Search `runs` runs on a neighbour and on the first input for their best event."""
+        """Find the event that best tells a neighbour from the first input, in `runs` runs each."""
         spec, found = self.runner.search(self.first, neighbour.data, runs)
         return _Candidate(neighbour, spec, found[0])
 
     def _improvements(self, best: _Candidate, round_: int, runs: int) -> list[Neighbour]:
-        """Return neighbours that may beat the best one so far, by one move or by several.
+        """Return up to two neighbouring vectors that may show more privacy loss than `best`.
 
-        One makes the move that widens the gap in the best event most, and one makes all moves that
-        widen it.
+        Each change of one entry or slice is tried on the event of `best`. One result makes the
+        change that most widens the gap between the event's rates on the two inputs, and the other
+        makes every change that widens it.
         """
         direction = best.neighbour.direction
         assert direction is not None
@@ -110,15 +127,16 @@ class PairSearch:
         return self.around.toward([combined, better[-1]]) if better else []
 
     def _hits(self, best: _Candidate, neighbour: Neighbour, runs: int) -> int:
-        """Count the runs on a neighbour that are in the best candidate's event."""
+        """Run the mechanism `runs` times on a neighbour, and count the outputs in `best.event`."""
         blocks = self.runner.draw([neighbour.data], runs)
         return sum(len(best.event.holds(best.spec.table(block))) for (block,) in blocks)
 
 
 def _moves(direction: Ints, round_: int) -> Iterator[Ints]:
-    """Yield each direction that differs from this one in an entry, or in a stretch of entries.
+    """Yield copies of a vector of signs, each with one entry or slice set to -1, 0 or 1.
 
-    The stretches of a long vector are cut anew in each round.
+    The signs say which way a neighbour moves each entry of an input. The slices of a long vector
+    are shifted in each round of the search.
     """
     places = np.roll(np.arange(len(direction)), round_ * len(direction) // (2 * MAX_STRETCHES))
     for stretch in np.array_split(places, min(len(direction), MAX_STRETCHES)):

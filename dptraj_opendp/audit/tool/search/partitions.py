@@ -19,17 +19,28 @@ from dptraj_opendp.audit.tool.search.scores import RunScore, has_bits, likeliest
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 MAX_PATTERNS: Final = 127
-"""At most this many of the commonest patterns of output are told apart."""
+"""The most patterns of output that the event search tells apart. Rarer ones are pooled.
+
+A pattern is the discrete part of an output, such as its booleans, without its noisy numbers.
+"""
 MAX_SLICES: Final = 500
-"""A feature's values are cut into at most about this many slices of equal mass."""
+"""The finest histogram of an output feature has about this many bins of equal mass."""
 KEPT_OF_A_FAMILY: Final = 3
-"""This many partitions of each family become scores: those that promise most."""
+"""Of each kind of histogram of the outputs, the event search keeps this many as scores.
+
+It keeps those that show the greatest privacy loss.
+"""
 
 _PURE: Final = Claim("epsilon", 0)
+"""A claim of pure DP, so that histograms are ranked by ε whatever claim is under audit."""
 
 
 class Partitions:
-    """This model counts runs in every partition that suits the `chosen` features of a pilot."""
+    """This model estimates the likelihood ratio between two inputs from histograms of outputs.
+
+    It bins a mechanism's runs in several ways: by the whole output, by the value or the low bits of
+    each `chosen` feature, and by pairs of features. `pilot` is a first sample of runs.
+    """
 
     def __init__(self, pilot: RunTable, chosen: Sequence[int], low_bits: bool):
         features, width = pilot.spec.features, len(pilot.columns)
@@ -56,19 +67,19 @@ class Partitions:
         self.families: list[Sequence[_Binning]] = [whole, within, values, bits, pairs, slices]
 
     def add(self, side: int, table: RunTable) -> None:
-        """Count some runs on input `side`, which is 0 or 1, in every partition."""
+        """Count a table of runs on input `side`, which is 0 or 1, in every histogram."""
         for each in itertools.chain(*self.families):
             each.counts[side] += np.bincount(each.key(table), minlength=each.counts.shape[1])
 
     def scores(self) -> Iterator[RunScore]:
-        """Yield the scores of the most promising partitions in each family."""
+        """Yield log-odds scores from the histograms of each kind that show most privacy loss."""
         for family in self.families:
             for best in sorted(family, key=lambda each: -each.best_merit())[:KEPT_OF_A_FAMILY]:
                 yield from best.scores()
 
 
 def _slices(pilot: RunTable, index: int) -> _Binning:
-    """Cut a feature into thin slices of equal mass, to find a hole or a bump that bins blur."""
+    """Return a fine equal-mass histogram of an output feature, to find narrow gaps or spikes."""
     values = np.sort(pilot.values(index))
     edges = np.unique(values[:: max(len(values) // MAX_SLICES, 40)])
     name = pilot.spec.features[index].name
@@ -76,7 +87,11 @@ def _slices(pilot: RunTable, index: int) -> _Binning:
 
 
 def _pattern_ranks(pilot: RunTable) -> Ints:
-    """Rank each hash slot among the commonest patterns. All the others share the last rank."""
+    """Return, for each hash bucket, the rank by frequency of the output pattern that it holds.
+
+    A pattern is the discrete part of an output, without its noisy numbers. Patterns that are rare
+    in the sample `pilot` share the last rank.
+    """
     counts = np.bincount(pilot.pattern, minlength=SLOTS)
     seen = np.flatnonzero(counts >= 5)
     common = seen[np.argsort(-counts[seen])[:MAX_PATTERNS]]
@@ -86,7 +101,10 @@ def _pattern_ranks(pilot: RunTable) -> Ints:
 
 
 class _Binning:
-    """A binning counts the runs on each input by the part that `key` assigns to them."""
+    """A binning is a histogram of a mechanism's outputs on each of two inputs.
+
+    `key` gives each run's bin, which is below `size`.
+    """
 
     def __init__(
         self, name: str, key: Callable[[RunTable], Ints], size: int = SLOTS, low_bits: bool = False
@@ -103,13 +121,14 @@ class _Binning:
         return float(self.merits(self.counts[:, self.counts.any(axis=0)]).max())
 
     def smoothed(self) -> Floats:
-        """Return the counts from which the log-odds are estimated."""
+        """Return each input's bin counts as floats. A subclass may smooth them across bins."""
         return self.counts.astype(float)
 
     def scores(self) -> Iterator[RunScore]:
-        """Yield log-odds that are shrunk to suit most parts, and others that are barely shrunk.
+        """Yield scores that give each run the log-odds of its bin between the two inputs.
 
-        The second kind suits a mechanism in which only a few parts leak.
+        The first adds a pseudocount that is fitted to all bins. If that is large, a second adds
+        only 1, which suits a mechanism that leaks in only a few bins.
         """
         counts = self.smoothed()
         first, second = counts[:, counts.any(axis=0)]
@@ -120,12 +139,15 @@ class _Binning:
             yield RunScore(self.name, of, opaque=True, low_bits=self.low_bits)
 
     def _looked_up(self, weights: Floats, table: RunTable) -> Floats:
-        """Return the weight of each run's part."""
+        """Return, for each run in `table`, the entry of `weights` for its histogram bin."""
         return weights[self.key(table)]
 
 
 class _WithinPatterns(_Binning):
-    """This bins one feature's numbers within each common pattern of output."""
+    """This is a joint histogram of one numeric feature and of the output's pattern.
+
+    A pattern is the discrete part of an output, such as its booleans, without its noisy numbers.
+    """
 
     def __init__(self, pilot: RunTable, index: int, rank: Ints):
         self.pilot, self.index, self.rank = pilot, index, rank
@@ -138,18 +160,24 @@ class _WithinPatterns(_Binning):
         )
 
     def _tails(self) -> Floats:
-        """Return, for each pattern, the merit of the best threshold on the number."""
+        """Estimate the greatest ε that a threshold on the feature shows, in each output pattern.
+
+        A pattern is the discrete part of an output. Each estimate is less three standard errors.
+        """
         counts = self.counts.reshape(2, -1, self.feature.size)[..., self.feature.first_number :]
         hits = np.concatenate([counts.cumsum(axis=2), counts[..., ::-1].cumsum(axis=2)], axis=2)
         best: Floats = self.merits(hits).max(axis=(0, 2))
         return best
 
     def best_merit(self) -> float:
-        """Estimate the greatest ε that any one bin shows, or any threshold within a pattern."""
+        """Estimate the greatest ε that one histogram bin, or a tail of the feature, shows.
+
+        A tail is taken among outputs whose discrete parts are equal.
+        """
         return max(super().best_merit(), float(self._tails().max()))
 
     def smoothed(self) -> Floats:
-        """Return the counts, with each bin of numbers blurred into the bins beside it."""
+        """Return each input's histogram, with the numeric bins smoothed into those nearby."""
         counts = self.counts.reshape(2, -1, self.feature.size).astype(float)
         numbers = counts[..., self.feature.first_number :]
         places = np.arange(numbers.shape[-1])
@@ -157,7 +185,11 @@ class _WithinPatterns(_Binning):
         return counts.reshape(2, -1)
 
     def scores(self) -> Iterator[RunScore]:
-        """Yield the log-odds over all patterns, and the number within the best pattern alone."""
+        """Yield the log-odds of each run's bin, and a score for the most revealing pattern.
+
+        A pattern is the discrete part of an output. That last score is the feature's value in the
+        runs with that pattern, and NaN in the others.
+        """
         yield from super().scores()
         if self.patterns > 1:
             index, rank, best = self.index, self.rank, self._tails()[:-1].argmax()

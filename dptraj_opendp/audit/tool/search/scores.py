@@ -14,15 +14,23 @@ from dptraj_opendp.audit.tool.search.features import FeatureSpec, OutputFeature,
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 SIDES: Final = ("≥", "<", "is not ≥", "is not <")
+"""The four ways to compare a score with a threshold. A NaN score satisfies only the last two."""
 
 _PRIORS: Final = np.geomspace(1e-5, 4, 24)
+"""The prior variances of log-odds among which the empirical Bayes fit chooses."""
+
 _TAIL: Final = np.geomspace(2e-6, 0.05, 36)
+"""The levels of the quantiles at which thresholds are tried in a score's lower tail."""
+
 _QUANTILES: Final = np.concatenate([_TAIL, np.linspace(0, 1, 41), 1 - _TAIL])
+"""The levels of all quantiles at which thresholds on a score are tried, finer in the tails."""
 
 
 @attrs.frozen(eq=False)
 class RunScore:
-    """A score gives each run a number, to compare with a threshold. NaN is on neither side.
+    """A score maps each output of a mechanism to a number, to compare with a threshold.
+
+    A score of NaN is neither above nor below any threshold.
 
     Attributes:
         opaque: Whether its name alone says little about the outputs that score high.
@@ -42,15 +50,18 @@ class RunScore:
 
 
 def has_bits(feature: OutputFeature, low_bits: bool) -> bool:
-    """Return whether to read a feature's low bits. An integer's are part of its value."""
+    """Return whether the event search may read the low bits of an output feature's numbers.
+
+    It always may for integers, and for floats only if `low_bits` is set.
+    """
     return len(feature.edges) > 0 and (low_bits or feature.whole)
 
 
 def plain_scores(spec: FeatureSpec, index: int, low_bits: bool) -> list[RunScore]:
-    """Return the scores of one feature that need no fitting.
+    """Return the test statistics of one output feature that need no fitting.
 
-    They are its value, its value without sentinels, its precision, and a test for each of its
-    non-numbers.
+    They are its value, its value without sentinels such as -1, its number of binary places, and an
+    indicator for each of its commonest non-numbers, such as None or a string.
     """
     feature = spec.features[index]
     name, atoms = feature.name, feature.atoms.view(np.float64)
@@ -89,7 +100,10 @@ def thresholds_of(*samples: Floats) -> Floats:
 
 
 def sides(scores: Floats, thresholds: Floats) -> Ints:
-    """Count the scores on each of the `SIDES` of each threshold."""
+    """Count the scores that are ≥, <, not ≥ and not < each threshold, in one row for each.
+
+    The last two rows include the scores that are NaN.
+    """
     ordered = _ordered(scores)
     below = np.searchsorted(ordered, thresholds)
     above = len(ordered) - below
@@ -97,10 +111,10 @@ def sides(scores: Floats, thresholds: Floats) -> Ints:
 
 
 def merit(hits: Ints, runs: int, claim: Claim, margin: float) -> Floats:
-    """Estimate the loss that each event shows, less `margin` standard errors.
+    """Estimate the privacy loss that each event shows, less `margin` standard errors.
 
-    The first axis of `hits` is the input, and that of the result is the likelier input. It only
-    ranks events, so normal bounds on the arcsine scale will do.
+    `hits[i]` counts each event in `runs` runs on input i, and row i of the result takes input i as
+    the likelier one. The estimate only ranks events, so normal bounds on the arcsine scale will do.
     """
     variance = (runs - hits + 1) / (hits + 1)
     step = margin * np.sqrt(variance / variance.sum(axis=0) / (4 * runs))
@@ -116,7 +130,11 @@ def merit(hits: Ints, runs: int, claim: Claim, margin: float) -> Floats:
 
 
 def likeliest_prior(evidence: Floats, information: Floats) -> float:
-    """Return the prior variance of independent log-odds that makes this evidence likeliest."""
+    """Return the empirical Bayes variance of a Gaussian prior on independent log-odds.
+
+    For each log-odds, `evidence` is the slope of the log-likelihood at zero, and `information` is
+    the Fisher information.
+    """
     spread = 1 + _PRIORS[:, None] * information
     fit = (_PRIORS[:, None] * evidence**2 / spread - np.log(spread)).sum(axis=1)
     return float(_PRIORS[fit.argmax()])

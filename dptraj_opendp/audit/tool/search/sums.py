@@ -15,13 +15,15 @@ from dptraj_opendp.audit.tool.search.scores import RunScore, likeliest_prior
 from dptraj_opendp.core.data.grid import Floats
 
 MAX_CORRELATED: Final = 256
-"""The linear score allows for correlations among at most this many columns."""
+"""Fisher's discriminant between two inputs uses at most this many columns of the output."""
 
 
 class Additive:
-    """This model sums a smooth curve for each feature, fitted jointly for shared noise.
+    """This is an additive model of the log-odds that an output came from one of two inputs.
 
-    It is the first Newton step of a logistic regression on the bins, under a Gaussian prior.
+    It sums a smooth curve for each output feature, and fits them jointly, since features may share
+    noise. The fit is the first Newton step of a logistic regression on the features' histogram
+    bins, under a Gaussian prior.
     """
 
     def __init__(self, pilot: RunTable, chosen: Sequence[int]):
@@ -29,17 +31,20 @@ class Additive:
         self.counts = {i: np.zeros((2, feature.size)) for i, feature in self.features.items()}
 
     def add(self, side: int, table: RunTable) -> None:
-        """Count the bins of some runs on input `side`, which is 0 or 1."""
+        """Add a table of runs on input `side`, which is 0 or 1, to each feature's histogram."""
         for index, counts in self.counts.items():
             counts[side] += np.bincount(table.bins(index), minlength=counts.shape[1])
 
     def _together(self, one: int, other: int) -> Floats:
-        """Return the share of the pilot's runs in each pair of bins of two features."""
+        """Return the joint histogram of two output features, as shares of the pilot sample."""
         shares = np.bincount(self.pilot.crossed(one, other), minlength=1 << 12) / len(self.pilot)
         return shares.reshape(64, 64)[: self.features[one].size, : self.features[other].size]
 
     def scores(self) -> Iterator[RunScore]:
-        """Yield the fitted score under the likeliest prior, and under one ten times as wide."""
+        """Fit the additive model of the log-odds between two inputs, and yield it as two scores.
+
+        One has the empirical Bayes prior, and the other a prior with ten times that variance.
+        """
         chosen, counts = list(self.features), np.hstack(list(self.counts.values()))
         joint = {(i, j): self._together(i, j) for i in chosen for j in chosen if i <= j}
         blocks = [[joint[i, j] if i <= j else joint[j, i].T for j in chosen] for i in chosen]
@@ -59,7 +64,11 @@ class Additive:
 
 
 def _curves(feature: OutputFeature) -> Floats:
-    """Return a basis for a feature's curve: a weight for each atom, a level, a slope and steps."""
+    """Return the basis functions of one feature's term in an additive model, as columns.
+
+    The rows are the feature's histogram bins. Each categorical bin has a weight of its own, and the
+    numeric bins share a constant, a slope and step functions.
+    """
     count = len(feature.edges) + 1
     steps = (np.tri(count)[:, 1:] - 0.5) / np.sqrt(count)
     smooth = np.column_stack([np.ones(count), np.linspace(-1, 1, count), steps])
@@ -68,13 +77,13 @@ def _curves(feature: OutputFeature) -> Floats:
 
 
 def _summed(weights: dict[int, Floats], table: RunTable) -> Floats:
-    """Add up, for each run, the weight of its bin in each feature."""
+    """Evaluate an additive model on each run, given each feature's weight for each of its bins."""
     parts = (curve.take(table.bins(index)) for index, curve in weights.items())
     return functools.reduce(np.add, parts)
 
 
 class Linear:
-    """This model weighs the columns of an output and adds them up."""
+    """This model tells two inputs apart by a weighted sum of the columns of an output."""
 
     def __init__(self, pilot: RunTable):
         self.scaling = [_scaling(pilot, index) for index in range(len(pilot.columns))]
@@ -85,7 +94,7 @@ class Linear:
 
     @np.errstate(all="ignore")
     def _standard(self, table: RunTable) -> NDArray[np.float32]:
-        """Centre, scale and clip each column, and put 0 for whatever is no number."""
+        """Standardize each output column and clip it to ±30, with 0 for non-finite values."""
         standard = np.empty(table.columns.shape, np.float32)
         for index, (centre, spread) in enumerate(self.scaling):
             standard[index] = (_magnitudes(table, index) - centre) / spread
@@ -93,11 +102,14 @@ class Linear:
         return np.clip(standard, -30, 30, out=standard)
 
     def add(self, side: int, table: RunTable) -> None:
-        """Add up the columns of some runs on input `side`, which is 0 or 1."""
+        """Add the standardized outputs of runs on input `side` (0 or 1) to that input's sums."""
         self.sums[side] += self._standard(table).sum(axis=1, dtype=float)
 
     def scores(self) -> Iterator[RunScore]:
-        """Yield Fisher's discriminant, which cancels shared noise, and a plain weighted sum."""
+        """Yield two linear scores that tell apart a mechanism's outputs on two inputs.
+
+        Fisher's discriminant cancels noise that columns share. The other ignores correlations.
+        """
         shift, width = self.sums[0] - self.sums[1], len(self.scatter)
         joint = np.zeros(len(shift))
         joint[:width] = np.linalg.solve(self.scatter + 1e-4 * np.eye(width), shift[:width])
@@ -114,7 +126,11 @@ class Linear:
 
 
 def _magnitudes(table: RunTable, index: int) -> Floats:
-    """Return a column's numbers, or else its values, or if it has only one, where it has that."""
+    """Return one output column as numbers that a linear model can use.
+
+    A numeric column has NaN in place of its sentinels. A categorical column keeps its values if
+    several are finite, and otherwise becomes an indicator of its commonest value.
+    """
     feature = table.spec.features[index]
     if len(feature.edges):
         return table.numbers(index)

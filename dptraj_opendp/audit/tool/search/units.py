@@ -20,9 +20,13 @@ from dptraj_opendp.audit.tool.witnesses import brief
 from dptraj_opendp.core.errors import InvalidArgument, whole_number
 
 FAR: Final = 1000
-"""An extreme number is this many times as large as any in its column."""
+"""An outlier that is added to a frame is about this many times its column's largest magnitude.
+
+For dates and durations, it lies this many days beyond the column's range.
+"""
 
 _UNFIT: Final = (TypeError, ValueError, ArithmeticError, pl.exceptions.PolarsError)
+"""The errors that pandas and polars raise when a column's type cannot hold a value."""
 
 
 @attrs.frozen
@@ -94,7 +98,11 @@ def frame_neighbours(frame: Frame, unit: Rows | Groups, count: int) -> Iterator[
 
 
 def _outstanding(owners: list[str], columns: Iterable[list[Any]]) -> Iterator[list[str]]:
-    """Yield the units in order of position, of weight, and of each column's size or rarity."""
+    """Yield orderings of a frame's privacy units that put outliers first, to try removing them.
+
+    `owners` names each row's unit. The units are sorted both ways by position, by number of rows,
+    and by each column's value, or by its rarity if it is not numeric.
+    """
     columns = [list(range(len(owners))), owners, *columns]
     for values in columns:
         counts = Counter(map(repr, values))
@@ -104,7 +112,10 @@ def _outstanding(owners: list[str], columns: Iterable[list[Any]]) -> Iterator[li
 
 
 def _extremes(column: Frame, given: Sequence[object] | None) -> list[Any]:
-    """Return values to try that the column's type can hold, the greatest and the least first."""
+    """Return extreme values that a column's type can hold, to put in the rows that are added.
+
+    The greatest and the least come first. If the caller has `given` values, those are returned.
+    """
     if given is not None:
         if isinstance(given, list | tuple) and all(_fits(column, value) for value in given):
             return list(given)
