@@ -9,17 +9,28 @@ from typing import Final, Literal, NamedTuple, get_args
 Format = Literal[
     "csv", "parquet", "jsonl", "geojson", "gpx", "plt", "dat", "gpkg", "shp", "fgb", "kml", "xlsx"
 ]
+"""These are the file formats from which trajectories can be read."""
 RecordKind = Literal["point", "line"]
+"""A row or a feature of an input is either one point or a whole line."""
 Decimal = Literal["point", "comma"]
+"""Numbers in text have one of these decimal marks."""
 DateOrder = Literal["day-first", "month-first"]
+"""A date such as 01/02/2024 is read in one of these orders."""
 TimeUnit = Literal["s", "ms", "us", "ns", "days"]
+"""Numeric times have one of these units since 1970, or are a spreadsheet's serial days."""
 SameIds = Literal["merge", "separate"]
+"""Equal trajectory ids in different files are merged into one trajectory, or kept separate."""
 UserFrom = Literal["file", "folder"]
+"""A trajectory's user may be taken from the name of its file, or of that file's folder."""
 GeometryFormat = Literal["pairs", "wkb"]
+"""The trusted readers decode these forms of geometry: `[[x, y], ...]` as text, and 2-D WKB."""
 
 _TABLE_FILES: Final = "csv parquet jsonl geojson gpkg shp fgb kml xlsx"
+"""These file formats, separated by spaces, have columns or properties that can be given roles."""
 _FILES: Final = f"{_TABLE_FILES} gpx plt dat"
+"""These are all the file formats that are read, separated by spaces."""
 _TABLES, _ALL = f"{_TABLE_FILES} table", f"{_FILES} table"
+"""These lists of formats add `table`, which stands for a table in memory."""
 
 
 class Setting(NamedTuple):
@@ -84,8 +95,9 @@ SETTINGS: Final = {
         "any usual spelling",
     ),
 }
+"""This describes each field of `Schema` but `columns`, in the order of a saved schema's keys."""
 CHOICES: Final = {name: get_args(s.values) for name, s in SETTINGS.items() if get_args(s.values)}
-"""This maps each setting that has only a few possible values to those values."""
+"""This maps each field of `Schema` that has a fixed set of values, such as `format`, to them."""
 
 ROLES: Final = {
     "trajectory": "rows that share it, and the user, are one trajectory",
@@ -97,7 +109,7 @@ ROLES: Final = {
     "lat": "latitude, or y",
     "geometry": "a whole trip or a point, as [[lon, lat], ...], WKT or WKB",
 }
-"""A column can be given each of these roles with a flag, such as `--user-column`."""
+"""This maps each role that a flag such as `--user-column` gives a column to its help text."""
 RARE_ROLES: Final = {
     "end_lon": "where a trip of two points ends",
     "end_lat": "likewise",
@@ -106,4 +118,7 @@ RARE_ROLES: Final = {
     "north_south": "S makes the latitude negative",
     "visible": "a row in which it is false is dropped",
 }
-"""These roles of columns have no flag, so they are guessed or else named in a schema."""
+"""This maps each role of a column that has no flag to its comment in a saved schema.
+
+The columns for these roles are guessed, or else named in a schema.
+"""

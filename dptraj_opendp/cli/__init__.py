@@ -36,7 +36,11 @@ def dptraj() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
-    """Run the command. An error ends it in one line and status 2, or 3 if a budget is used up."""
+    """Run the `dptraj` command, and exit with its status.
+
+    An expected error is printed as one line. The status is then 2, or 3 if a privacy budget is used
+    up, or 130 after an interrupt.
+    """
     if threading.current_thread() is threading.main_thread():
         for name in ("SIGTERM", "SIGHUP"):
             number = getattr(signal, name, None)

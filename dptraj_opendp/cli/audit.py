@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from dptraj_opendp.io import ReadOptions
 
 MOST_WITNESSES: Final = 8
-"""The terminal shows at most this many failed checks. The report files hold them all."""
+"""`dptraj audit` prints the evidence of at most this many failed checks. Its files hold all."""
 
 _NAME_WIDTH: Final = 60
+"""The column of check names in the table of `dptraj audit` is this many characters wide."""
 
 _MECHANISM = {
     "--epsilon": number(float, "The budget ε to audit. [default: 1]"),
@@ -37,10 +38,12 @@ _MECHANISM = {
         int, "Canaries for each method; 1500000 is thorough. [default: up to 200000]"
     ),
 }
+"""These options of `dptraj audit` choose the mechanism to attack, and the number of trials."""
 _RELEASE = {
     "--release": text("SYNOPSIS", "Audit this saved synopsis, and not the mechanism."),
     "--split-gap": text("TIME", "The release's gap, if its synopsis is too old to record it."),
 }
+"""These options make `dptraj audit` check one saved synopsis."""
 _REPORTS = {
     "--alpha": number(float, "The most chance of a false alarm, over the whole audit.")
     | {"default": 1e-6, "show_default": True},
@@ -48,6 +51,7 @@ _REPORTS = {
     "--junit": text("FILE", "Write JUnit XML, for CI."),
     "--html": text("FILE", "Write a self-contained page."),
 }
+"""These options of `dptraj audit` set its false-alarm rate and name its report files."""
 
 
 @click.command(cls=Sectioned)
@@ -87,6 +91,7 @@ def audit(
     shown: list[Check] = []
 
     def show(check: Check) -> None:
+        """Print a finished check as a row, with the table's header before the first one."""
         if not shown:
             click.echo(_line("check", "of", "claimed", "at least", "could see", "violation"))
         shown.append(check)
@@ -110,7 +115,11 @@ def audit(
 
 
 def run_quietly(arguments: Sequence[str]) -> str:
-    """Run `dptraj synthesize` here, for the audit to watch, and give its standard output."""
+    """Run `dptraj synthesize` in this process, and return what it wrote to standard output.
+
+    The audit can then observe the noise that the command draws. `arguments` starts with the
+    command's name. Standard error is discarded.
+    """
     with (
         contextlib.redirect_stdout(io.StringIO()) as printed,
         contextlib.redirect_stderr(io.StringIO()),
@@ -121,7 +130,10 @@ def run_quietly(arguments: Sequence[str]) -> str:
 
 
 def _conclude(report: Report, of_release: bool) -> None:
-    """Print the witnesses of failed checks, the verdict, and what the verdict does not mean."""
+    """Print the evidence of an audit's failed checks, its verdict, and the verdict's limits.
+
+    `of_release` says that a saved synopsis was audited, and not the mechanism.
+    """
     failed = [check for check in report.checks if not check.passed]
     for check in failed[:MOST_WITNESSES]:
         click.echo(f"\n{check}")
@@ -144,7 +156,7 @@ def _conclude(report: Report, of_release: bool) -> None:
 
 
 def _row(check: Check) -> str:
-    """Format a check as a row of the terminal's table. A long name goes on below its figures."""
+    """Format a check as a row of the audit's table. A long name wraps onto further lines."""
     from dptraj_opendp.audit.results import SYMBOLS, figure
 
     name, *rest = textwrap.wrap(check.name, _NAME_WIDTH, subsequent_indent="  ")
@@ -156,5 +168,5 @@ def _row(check: Check) -> str:
 
 
 def _line(name: str, *cells: str) -> str:
-    """Align the columns of one line of the terminal's table."""
+    """Return one line of the table that `dptraj audit` prints, with its columns aligned."""
     return name.ljust(_NAME_WIDTH) + " {:8} {:>9} {:>9} {:>9}  {}".format(*cells)

@@ -74,7 +74,10 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[StrPath | None
 
 
 def enable_opendp() -> None:
-    """Opt in to OpenDP's plugins. Only the command does this; the library leaves it to its user."""
+    """Enable the OpenDP features that this package's plugins need.
+
+    Only the `dptraj` command does this. The library leaves that choice to its caller.
+    """
     from opendp.mod import enable_features
 
     from dptraj_opendp.core.plugins import FEATURES

@@ -50,7 +50,10 @@ def demo(output: str, trips: int, epsilon: float) -> None:
 
 
 def _between_corners(city: pl.DataFrame) -> pl.DataFrame:
-    """Move each inner fix a random way toward the next corner, as a GPS logger's fixes fall."""
+    """Move each point of a simulated trip, but its ends, a random fraction toward the next one.
+
+    The simulator puts points on street corners, whereas a GPS logger's fixes fall between them.
+    """
     import numpy as np
     import polars as pl
 

@@ -13,8 +13,11 @@ from dptraj_opendp.cli.sections import choice
 from dptraj_opendp.core.errors import InvalidArgument
 
 _UNIT = choice("What every release must protect.", "trajectory", "user", default="trajectory")
+"""These are click's settings for the `--privacy-unit` option of `dptraj budget create`."""
 _JSON = click.option("--json", "as_json", is_flag=True, help="Print the facts as JSON.")
+"""This decorator gives a command the flag `--json`."""
 _MARKDOWN = click.option("--markdown", is_flag=True, help="Print a privacy statement to publish.")
+"""This decorator gives a command the flag `--markdown`."""
 
 
 @click.command()

@@ -46,7 +46,7 @@ def progress_bar() -> Iterator[None]:
     task = bar.add_task("Starting", total=1)
 
     def update(stage: str, done: float, total: float | None) -> None:
-        """Show how much of a stage is done."""
+        """Show the name of a stage of work in the progress bar, and the share that is done."""
         # A task that reaches its total stops its clock, so the bar stays just short of it.
         completed = min(done / total, 0.999) if total else 0
         bar.update(task, description=_STAGES.get(stage, stage), completed=completed)
@@ -56,13 +56,13 @@ def progress_bar() -> Iterator[None]:
 
 
 def warn(message: str | None) -> None:
-    """Print a warning, if there is one."""
+    """Print a warning on standard error, unless the message is None or empty."""
     if message:
         click.echo(f"Warning: {message}", err=True)
 
 
 def show_ledger(synopsis: Synopsis) -> None:
-    """Print every query with its cost, then the guarantee in plain words."""
+    """Print each noisy query of a synopsis with its privacy cost, and then the guarantee."""
     from dptraj_opendp.budget.composition import NOISES
     from dptraj_opendp.review.text import aligned, ledger_table
 

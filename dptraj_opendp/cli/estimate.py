@@ -32,7 +32,7 @@ _TABLE = {
     "--seed": number(int, "Seeds the sample and the reruns. [default: 0]"),
     "--output -o": text("FILE", "A .csv or .parquet file. [default: CSV on standard output]"),
 }
-"""These options say which table to estimate, and where to write it."""
+"""These options of `dptraj estimate` say which counts of trips to estimate, and where they go."""
 
 
 @click.command(cls=Sectioned)
@@ -80,7 +80,10 @@ def estimate(synopsis_file: str, options: dict[str, Any], roads: dict[str, Any])
 
 
 def _as_csv(table: pl.DataFrame) -> str:
-    """Return CSV with all text quoted, and an apostrophe before any that looks like a formula."""
+    """Return a table as CSV with all text quoted, safe to open in a spreadsheet.
+
+    Text that a spreadsheet might run as a formula gets an apostrophe in front.
+    """
     import polars as pl
 
     escaped = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'$1"))
@@ -88,7 +91,11 @@ def _as_csv(table: pl.DataFrame) -> str:
 
 
 def _meaning(synopsis: Synopsis, level: float) -> str:
-    """Return the sentences that say how far to trust the intervals, and which trips they count."""
+    """Return the note that `dptraj estimate` prints about its intervals.
+
+    It says that their coverage `level` is calibrated and not proved, and whether they are for all
+    real trips or only for those that a per-user cap kept.
+    """
     from dptraj_opendp.estimation.reruns import given_up
 
     whose = "all real trips in the box"

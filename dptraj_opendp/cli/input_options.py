@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def _flags() -> Iterator[tuple[str, Mapping[str, object]]]:
-    """Yield each reading flag with click's settings for it."""
+    """Yield each command-line flag that says how to read an input, with click's settings for it."""
     about = "Guess nothing: read as this file from `inspect --write-schema` says."
     yield "--schema", text("FILE", about)
     hint = " A COLUMN is a name, a position counted from 1, or none."
@@ -44,6 +44,7 @@ def _read_options(**fields: Any) -> ReadOptions:
 
 
 input_options = section("Reading", "read_options", dict(_flags()), _read_options)
+"""This decorator gives a command all the flags for reading an input, as one `ReadOptions`."""
 
 
 def counted(report: Report) -> str:
@@ -53,9 +54,10 @@ def counted(report: Report) -> str:
 
 
 def report_lines(report: Report, *counts: str) -> list[str]:
-    """Return lines for the columns that were used, any `counts`, and the remarks on an input.
+    """Return the lines of text that tell the data's owner how an input was read.
 
-    Each guess, each reason for dropping something and each warning gets a line of its own.
+    The columns that were used come first, and then the ready-made lines in `counts`. Each guess,
+    each reason for dropping something and each warning follows on a line of its own.
     """
     columns = ", ".join(f"{role} = {name!r}" for role, name in report.columns.items())
     return [

@@ -86,7 +86,7 @@ def inspect(
 
 
 def _lines(report: Report) -> Iterator[str]:
-    """Yield the lines of text that `inspect` prints for a report."""
+    """Yield the lines that `dptraj inspect` prints to say how an input was read."""
     yield "This report is not private: it is for the data's owner."
     yield "Files: " + ", ".join(f"{count:,} {name}" for name, count in report.formats.items())
     counts = [f"Read: {counted(report)}"]

@@ -27,10 +27,10 @@ from dptraj_opendp.synopsis.value import Synopsis
 
 
 class Terminal(Reporter):
-    """This reports a release's progress on standard error, where the library would warn."""
+    """This reporter prints a release's progress, messages and warnings on standard error."""
 
     def working(self) -> AbstractContextManager[None]:
-        """Show a progress bar during a stretch of work."""
+        """Return a context manager that shows a progress bar while its block runs."""
         return progress_bar()
 
     def read(self, report: Report) -> None:
@@ -38,16 +38,16 @@ class Terminal(Reporter):
         show_report(report)
 
     def say(self, message: str) -> None:
-        """Print a message that needs no action."""
+        """Print a message that is only for information on standard error."""
         click.echo(message, err=True)
 
     def warn(self, message: str, category: type[Warning] = UserWarning) -> None:
-        """Print a warning of any category."""
+        """Print a warning on standard error, whatever its category."""
         warn(message)
 
 
 def show_plan(plan: Plan, spend: Spend | None) -> None:
-    """Print what a run would do, what it would cost, and what a budget would have left."""
+    """Print a dry run: a release's settings, its privacy cost, and any budget left after it."""
     fields = attrs.asdict(plan, recurse=False) | attrs.asdict(plan.method)
     fields["method"] = plan.method.name
     fields["privacy_unit"] = "user" if plan.by_user else "trajectory"
@@ -63,7 +63,11 @@ def show_plan(plan: Plan, spend: Spend | None) -> None:
 
 
 def advise(plan: Plan, spend: Spend | None, save_synopsis: str | None, labelled: bool) -> None:
-    """Tell the publisher what follows from the options, before any data is read."""
+    """Print advice on the options of a release, before any data is read.
+
+    It says if a stored synopsis will be reused, if a δ would improve accuracy, if a retry would be
+    charged again because the run is not `labelled`, and if a saved synopsis will be replaced.
+    """
     if spend is not None and spend.stored is not None:
         click.echo(f"{spend.label} is in the budget: using its synopsis, at no cost.", err=True)
         return
@@ -81,10 +85,11 @@ def advise(plan: Plan, spend: Spend | None, save_synopsis: str | None, labelled:
 
 @contextmanager
 def saved(synopsis: Synopsis, path: str | None, output: str, spend: Spend | None) -> Iterator[None]:
-    """Store the synopsis in any budget, save it to `path` if that is given, and run the block.
+    """Save a new synopsis and run the block, so that no failure loses what the budget paid for.
 
-    If one of these fails or is interrupted, the budget is spent all the same. The synopsis is then
-    kept in some file, beside the `output` if possible, and the publisher is told in which.
+    The synopsis is stored in the budget of `spend` and saved to `path`, where those are given. If
+    the run fails or is interrupted while neither holds it, it goes into a new file, beside `output`
+    if possible. After any failure the user is told where it is.
     """
     file, stored = None, False
     try:
@@ -106,10 +111,11 @@ def saved(synopsis: Synopsis, path: str | None, output: str, spend: Spend | None
 
 
 def _save_anywhere(synopsis: Synopsis, output: str, interrupted: bool) -> str | None:
-    """Save the synopsis under a new name in the first folder that takes it, and return the name.
+    """Save a synopsis in a new file after a failed run. Return its path, or None on failure.
 
-    The temporary folder is the last resort, since the system empties it. It comes first if the run
-    was `interrupted`, since whoever stops a run wants no new file of it.
+    The folder of `output`, the working folder, the home folder and the temporary folder are tried
+    in turn. The last is the worst, since the system empties it. The order is reversed if the run
+    was `interrupted`, since whoever stops a run wants no new files among their own.
     """
     folders = Path(output).parent.absolute, Path.cwd, Path.home, tempfile.gettempdir
     for folder in reversed(folders) if interrupted else folders:
@@ -126,7 +132,10 @@ def _save_anywhere(synopsis: Synopsis, output: str, interrupted: bool) -> str | 
 
 
 def _notice(file: str | None) -> str:
-    """Return the message that the budget is spent, and in which file its synopsis is, if any."""
+    """Return the message, after a failed run, that the privacy budget is spent all the same.
+
+    It names the `file` in which the synopsis was saved, or says that it could not be saved.
+    """
     if file is None:
         return (
             "The privacy budget is spent, and the synopsis could not be saved anywhere. "

@@ -47,7 +47,7 @@ _USE = {
     "--detail/--no-detail": {"default": None, "help": "Follow the fine maps. [default: if held]"},
     "--times": choice("Spread trips over this. [default: what is held]", "day", "week", "none"),
 }
-"""These options choose which parts of a synopsis a sample uses."""
+"""These options of `dptraj sample` choose whether to use a synopsis's fine maps and its times."""
 
 
 @click.command(cls=Sectioned)
@@ -77,7 +77,11 @@ def sample(
 
 
 def checked(sampling: dict[str, Any], detail: bool, times: str | None) -> dict[str, Any]:
-    """Return the output options as arguments of `sample_batches`, and refuse bad ones."""
+    """Check a command's sampling options, and return them as arguments for `sample_batches`.
+
+    `--point-interval` is converted to seconds. `detail` and `times` say whether the sample will use
+    fine maps and times, on which some of the options depend.
+    """
     from dptraj_opendp.synthesis.settings import check_sampling
 
     if (interval := sampling["point_interval"]) is not None:
@@ -91,7 +95,7 @@ def checked(sampling: dict[str, Any], detail: bool, times: str | None) -> dict[s
 
 
 def write_sample(synopsis: Synopsis, output: str, routing: Routing, **sampling: Any) -> None:
-    """Draw trajectories, write them to `output`, and print the guarantee that the file has."""
+    """Draw trajectories from a synopsis, write them to `output`, and print their guarantee."""
     from dptraj_opendp import io
     from dptraj_opendp.synopsis.cautions import cut_durations, weak_signal
     from dptraj_opendp.synopsis.value import digest
@@ -101,6 +105,7 @@ def write_sample(synopsis: Synopsis, output: str, routing: Routing, **sampling: 
     written = 0
 
     def batches() -> Iterator[pl.DataFrame]:
+        """Yield the tables of synthetic points, and count their trajectories in `written`."""
         nonlocal written
         for batch in routing.batches(synopsis, **sampling):
             written = batch["trajectory_id"][-1] + 1 if batch.height else written

@@ -9,11 +9,11 @@ from typing import Any
 import click
 
 Command = Callable[..., object]
-"""This is the function of a command, to which click passes untyped values by name."""
+"""This is the type of a click command's function, which gets untyped values by name."""
 
 
 class _Option(click.Option):
-    """This option knows the heading under which `--help` lists it."""
+    """This is a click option with the heading under which `--help` lists it."""
 
     def __init__(self, declarations: list[str], *, heading: str, **settings: Any) -> None:
         super().__init__(declarations, **settings)
@@ -21,10 +21,10 @@ class _Option(click.Option):
 
 
 class Sectioned(click.Command):
-    """This command's help lists its options by section, and those without a section last."""
+    """This is a click command whose `--help` lists options under headings, and the others last."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        """Write each heading with its options."""
+        """Write the options part of `--help`, with each option under its section's heading."""
         sections: dict[str, list[tuple[str, str]]] = {}
         for parameter in sorted(self.get_params(ctx), key=lambda p: not isinstance(p, _Option)):
             if isinstance(parameter, click.Option) and (row := parameter.get_help_record(ctx)):
@@ -52,11 +52,11 @@ def section(
     names = [str(click.Option(flags.split()).name) for flags in options]
 
     def decorate(command: Command) -> Command:
-        """Wrap the command's function, and declare the section's options on the wrapper."""
+        """Return a command's function, wrapped so that it takes this section's options."""
 
         @functools.wraps(command)
         def gathered(**arguments: Any) -> object:
-            """Call the command with the section's values gathered into one argument."""
+            """Call the command with the values of one section's options as a single argument."""
             values = {name: arguments.pop(name) for name in names}
             return command(**{keyword: build(**arguments.pop(keyword, {}), **values)}, **arguments)
 
@@ -68,7 +68,7 @@ def section(
 
 
 def number(kind: type, help: str, metavar: str | None = None) -> dict[str, Any]:
-    """Return click's settings for an option that takes an int or a float."""
+    """Return click's settings for an option whose value has the type `kind`, such as int."""
     return {"type": kind, "metavar": metavar, "help": help}
 
 
@@ -83,5 +83,5 @@ def choice(help: str, *choices: str, default: str | None = None) -> dict[str, An
 
 
 def flag(help: str) -> dict[str, Any]:
-    """Return click's settings for an option that takes nothing."""
+    """Return click's settings for an on/off flag, which takes no value."""
     return {"is_flag": True, "help": help}

@@ -14,14 +14,17 @@ if TYPE_CHECKING:
 
 
 class _Tolerant(io.RawIOBase):
-    """This stream writes to a file descriptor until that fails, and then keeps only the cause."""
+    """This stream writes to a file descriptor, and never raises if that fails.
+
+    It keeps the first error's message in `failure`, and discards all later output.
+    """
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self.failure: str | None = None
 
     def writable(self) -> bool:
-        """Tell the buffer around this stream that it may write."""
+        """Return True, which `io.BufferedWriter` requires of the stream that it wraps."""
         return True
 
     def write(self, data: ReadableBuffer, /) -> int:
@@ -36,9 +39,10 @@ class _Tolerant(io.RawIOBase):
 
 @contextmanager
 def tolerant(name: str) -> Iterator[_Tolerant]:
-    """Make "stdout" or "stderr" outlast a failed write, if it goes to a file or a pipe.
+    """Keep a failed write to `sys.stdout` or `sys.stderr` from raising inside this block.
 
-    The stream that is yielded tells afterwards whether a write failed.
+    `name` is `"stdout"` or `"stderr"`. Afterwards, the yielded stream's `failure` says why a write
+    failed, or is None. A terminal, or a stream that a caller has replaced, is not guarded.
     """
     stream = getattr(sys, name)
     if stream is not getattr(sys, f"__{name}__") or (stream is not None and stream.isatty()):

@@ -25,6 +25,7 @@ _PRIVACY = {
     "--max-trips-per-user": number(int, "Keep K trips a user, or weigh users down to K.", "K"),
     "--split-gap": text("TIME", "Cut traces at longer pauses, such as 10m."),
 }
+"""These options of `dptraj synthesize` set the privacy loss and the privacy unit."""
 _AREA_AND_METHOD = {
     "--bbox": text("W,S,E,N", "The public area. Never take it from the data."),
     "--grid": text("N|RxC", "Cells a side. [default: the method chooses]"),
@@ -39,24 +40,29 @@ _AREA_AND_METHOD = {
     ),
     "--level-offset": number(float, "Paper only: flattens that split. [default: 0.8]"),
 }
+"""These options of `dptraj synthesize` set the bounding box, the grid and the synthesis method."""
 _DETAIL_AND_TIMES = {
     "--detail": flag("Spend part of the budget on fine maps, and follow their streets."),
     "--times": choice("Spend part on the rhythm of starts and on durations.", "day", "week"),
     "--timezone": text("NAME", "Whose clocks count, such as Europe/Lisbon. [default: UTC]"),
 }
+"""These options of `dptraj synthesize` spend part of the budget on fine maps and on times."""
 _OUTPUT = OUTPUT_OPTIONS | {
     "--save-synopsis": text("FILE", "Also save the synopsis, for `dptraj sample`.")
 }
+"""These options of `dptraj synthesize` say which sample to draw, and which files to write."""
 _SERIES = {
     "--budget": text("FILE", "Charge this budget, and take its unit and an even share."),
     "--label": text("NAME", "Names the release. A budget spends it once. [default: the period]"),
     "--period": text("FROM/UNTIL", "Use the trips that start from one date up to another."),
     "--dry-run": flag("Show the plan and its charge, and read no data."),
 }
+"""These options of `dptraj synthesize` charge a release to a budget that several share."""
 _ENGINE = {
     "--engine": choice("Where to count.", "local", "spark", default="local"),
     "--master": text("URL", "The Spark master. [default: local[2]]"),
 }
+"""These options of `dptraj synthesize` choose between counting locally and on Spark."""
 
 
 @click.command(cls=Sectioned)
@@ -138,7 +144,10 @@ def synthesize(
 
 
 def _settings(options: dict[str, Any], inputs: Sequence[str], planar: bool) -> dict[str, Any]:
-    """Turn the options that decide a release into the fields of a `Plan`, or refuse them."""
+    """Check the options of `dptraj synthesize`, and return them as the settings of a release.
+
+    The box, the grid, the gap and the method are parsed. Options that were not given are left out.
+    """
     from dptraj_opendp.synopsis.methods import Paper, as_method
 
     given = {name: value for name, value in options.items() if value is not None}

@@ -25,10 +25,11 @@ SAMPLE_ROWS: Final = 50_000
 
 @attrs.frozen
 class ReadContext(jobs.Context):
-    """This extends the trusted readers' context with coordinate systems, guesses and a report.
+    """This holds what a parser needs beside its file: the schema, and where to leave remarks.
 
-    A guessed schema is read as a given one is, except that a record which does not fit it may show
-    that the guess was wrong, and then gets the file refused.
+    It extends the context of the trusted readers in `ingest` with CRS conversion and a report. If
+    the schema was `guessed`, a record that does not fit it may show that the guess was wrong, and
+    then the file is refused. Under a given schema such a record is only dropped.
 
     Attributes:
         notes: Parsers leave their remarks for the data's owner here, and never read them.
@@ -43,9 +44,10 @@ class ReadContext(jobs.Context):
     guessed: bool = attrs.field(default=True, kw_only=True)
 
     def tell(self, finding: str, *details: object) -> None:
-        """Pass a trusted reader's finding to the function of that name, which may refuse a guess.
+        """Handle something that a reader in `ingest` has noticed, such as a malformed row.
 
-        That is a function in `findings`, or else a method of `statistics`.
+        `finding` names a function in `findings`, or else a method of `statistics`, which is called
+        with the `details`. It may raise `InvalidInput` if the schema was guessed.
         """
         handler = vars(findings).get(finding) or getattr(self.statistics, finding)
         handler(self, *details)
@@ -56,12 +58,19 @@ class ReadContext(jobs.Context):
             raise InvalidInput(str(problem)) from None
 
     def reject(self, reason: str, problem: object, count: SupportsInt = 1) -> None:
-        """Refuse the file if its schema was guessed, and else count records as dropped."""
+        """Count `count` bad records as dropped for `reason`, or raise if the schema was guessed.
+
+        The error is an `InvalidInput` whose message is `problem`.
+        """
         self.refuse_if_guessed(problem)
         self.notes.drop(reason, count)
 
     def placed(self, x: Floats, y: Floats) -> dict[str, Floats]:
-        """Return the values `x` and `y`: exchanged, scaled and converted as the schema says."""
+        """Return coordinates under the keys `x` and `y`, converted as the schema says.
+
+        The axes may be swapped, divided by the schema's scale, and converted from its coordinate
+        system to degrees.
+        """
         values, crs = super().placed(x, y), self.schema.crs
         if crs is None or self.schema.planar or not (transformer := to_degrees(crs_text(crs))):
             return values
@@ -86,9 +95,11 @@ class ReadContext(jobs.Context):
         return attrs.evolve(self, schema=attrs.evolve(self.schema, crs=crs))
 
     def dated(self, seconds: Floats, ambiguous: Floats) -> dict[str, Floats]:
-        """Return the value `time`, and under a guess keep ambiguous dates apart in `time date`.
+        """Return times in seconds under the key `time`, and set aside dates such as 01/02/2024.
 
-        They are added to the times once all dates have been seen, and their order is known.
+        `ambiguous` has a code such as 20240102 for each of those, and NaN elsewhere. Under a
+        guessed schema the codes go under the key `time date`, to be added to the times once the
+        order of day and month is known. Under a given schema those times are missing.
         """
         if not self.guessed or np.isnan(ambiguous).all():
             return super().dated(seconds, ambiguous)
@@ -115,7 +126,11 @@ class Preview(NamedTuple):
 def whole_trips(
     context: ReadContext, lengths: Ints, values: dict[str, Floats], keys: pl.DataFrame | None = None
 ) -> jobs.Piece:
-    """Return a piece in which each run of points is a trajectory, without the empty runs."""
+    """Return parsed points as a `Piece` in which each line is a trajectory of its own.
+
+    `lengths` gives each line's number of points, `values` the points' coordinates and times, and
+    `keys` any id and user of each line. Lines without points are dropped and counted.
+    """
     keys = jobs.no_ids(len(lengths)) if keys is None else keys
     filled = lengths > 0
     context.notes.drop(EMPTY, len(lengths) - int(filled.sum()))

@@ -44,7 +44,11 @@ def numbered_tables(shards: Iterable[Trajectories]) -> Iterator[pl.DataFrame]:
 
 
 def _ids(keys: pl.DataFrame, distinct: bool) -> pl.DataFrame:
-    """Return each trajectory's id and user. Unless ids are `distinct`, each gets `#<number>`."""
+    """Return the `trajectory_id` and any `user_id` under which to write each trajectory.
+
+    An id that is missing, or every id unless they are known to be `distinct`, gets the suffix
+    `#<number>`, so that different trajectories do not merge when the file is read again.
+    """
     name = pl.col("trajectory")
     numbered = pl.format("{}#{}", name.fill_null(""), pl.col("part").clip(lower_bound=0))
     users = {"user_id": "user"} if "user" in keys else {}
@@ -52,7 +56,11 @@ def _ids(keys: pl.DataFrame, distinct: bool) -> pl.DataFrame:
 
 
 def _point_table(trips: Trajectories, ids: pl.DataFrame) -> pl.DataFrame:
-    """Return a row for each point: its trajectory's row of `ids`, any time, its step and place."""
+    """Return trajectories as a table with a row for each point.
+
+    `ids` has a row for each trajectory, which is repeated for its points. The other columns are any
+    `timestamp` in UTC, `step`, `lon` and `lat`.
+    """
     table = ids[np.repeat(np.arange(len(trips)), trips.lengths)]
     if trips.times is not None:
         seconds = np.where(np.abs(trips.times) < _LAST_SECOND, trips.times, np.nan)

@@ -13,10 +13,14 @@ from dptraj_opendp.io.extras import GEO_EXTRA, if_missing
 from dptraj_opendp.io.report import quoted
 
 _WGS84: Final = re.compile(r"(?i)(?:\S*(?:EPSG|OGC)\S*[:/])?(?:4326|4979|CRS:?84h?)|WGS ?84")
+"""This matches the usual names of WGS 84 in degrees, which are recognised without pyproj."""
 
 
 def crs_text(crs: object) -> str:
-    """Return a declared CRS as text for pyproj, by its code if it is JSON that has one."""
+    """Return the CRS that an input declares as text for pyproj.
+
+    A bare number becomes an EPSG code. A JSON object is reduced to its code or name, if it has one.
+    """
     if not isinstance(crs, dict):
         return re.sub(r"^(?:srid:)?(?=\d+$)", "EPSG:", str(crs).strip())
     code = crs.get("id", crs.get("properties"))

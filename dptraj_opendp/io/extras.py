@@ -7,7 +7,9 @@ from contextlib import contextmanager
 from typing import Final
 
 GEO_EXTRA: Final = "install dptraj-opendp[geo]"
+"""A message gives this advice when a library for GIS formats or coordinate systems is missing."""
 EXCEL_EXTRA: Final = "install dptraj-opendp[excel]"
+"""A message gives this advice when the library that reads workbooks is missing."""
 
 
 @contextmanager

@@ -27,15 +27,20 @@ NOT_READ: Final = {
     f"`gpsbabel -i {name} -f FILE -o gpx -F FILE.gpx`"
     for kind, name in (("nmea", "nmea"), ("fit", "garmin_fit"), ("tcx", "gtrnctr"))
 }
-"""This maps each known format that is not read to the advice that its owner gets."""
+"""This maps the GPS formats NMEA, FIT and TCX, which are not read, to advice on converting them."""
 TOO_DEEP: Final = f"it is nested deeper than the limit of {MAX_NESTING} levels: flatten it"
+"""This is the error message for JSON or XML that is nested too deeply."""
 NO_GEOMETRY: Final = rf"^[\[\]\s]*$|{MISSING}"
 """This matches text that stands for a missing or an empty geometry."""
 _BESIDE_A_SHAPEFILE: Final = (".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qmd")
+"""These are the suffixes of a shapefile's sidecar files, which are skipped without a warning."""
 
 
 def check_size(size: int, what: str, quotes: int = 0) -> None:
-    """Refuse a record, which the message calls `what`, if it has too many bytes or quotes."""
+    """Raise `InvalidInput` if a record's `size` in bytes, or its number of `quotes`, is too large.
+
+    The message calls the record `what`, such as "a JSON record".
+    """
     mend = "split it, or look for a quote or a bracket that is never closed"
     if size > (limit := text.MAX_RECORD):
         raise InvalidInput(f"{what} is longer than the limit of {limit >> 20} MiB: {mend}")
@@ -46,9 +51,10 @@ def check_size(size: int, what: str, quotes: int = 0) -> None:
 def refuse_if_mostly(
     bad: pl.Series, total: int, what: str, mend: str, context: ReadContext
 ) -> None:
-    """Refuse a guessed column if most of its `total` values are `bad`, and so are not `what`.
+    """Raise `InvalidInput` if the schema was guessed and most of a column's values are unreadable.
 
-    A few unreadable values are faults in the data, but a majority means that the guess is wrong.
+    `bad` holds the unreadable ones, out of `total`. A few are faults in the data, but a majority
+    means that the guess is wrong. The message says that a value is not `what`, and advises `mend`.
     """
     if len(bad) > total / 2 and (len(bad) > 2 or len(bad) == total > 1):
         context.refuse_if_guessed(
@@ -57,7 +63,10 @@ def refuse_if_mostly(
 
 
 def passed_over(context: ReadContext, paths: list[PurePath], chosen: list[PurePath]) -> None:
-    """Count the files of a folder or an archive that were not chosen, and warn of unknown ones."""
+    """Count the `paths` in a folder or an archive that are not among those `chosen` for reading.
+
+    There is a warning if a skipped file is neither hidden nor of a known kind.
+    """
     context.notes.drop("files that were passed over", len(paths) - len(chosen))
     for path in sorted(set(paths) - set(chosen)) if len(chosen) < len(paths) else ():
         name = files.unpacked(path).name.lower()
@@ -70,7 +79,10 @@ def passed_over(context: ReadContext, paths: list[PurePath], chosen: list[PurePa
 
 
 def broken_file(context: ReadContext, name: str, error: BaseException) -> None:
-    """Count a file that was dropped as unreadable, since it may be one person's doing."""
+    """Report a file that could not be read to its end, and was dropped from its fault on.
+
+    The input is not refused, since one person's file must not decide whether a release fails.
+    """
     context.notes.drop("broken files, whole or from their fault on", 1)
     said = "{count} files are broken, such as {example}: plain `dptraj inspect` tells why"
     context.notes.warn(said, 1, PurePath(name).name)
@@ -84,7 +96,7 @@ def stray_bytes(context: ReadContext) -> None:
 
 
 def too_large(context: ReadContext, size: int, quotes: int) -> None:
-    """Report a record of so many bytes and quotes, which was dropped for being past a limit."""
+    """Report a record that was dropped because it has too many bytes (`size`) or `quotes`."""
     try:
         what = {"dat": "a trajectory", "gpx": "an XML tag", "kml": "an XML tag"}
         check_size(size, what.get(context.schema.format, "a line or a row"), quotes)
@@ -190,7 +202,10 @@ def other_geometries(context: ReadContext, cells: pl.Series) -> None:
 
 
 def commas(context: ReadContext, cells: pl.Series) -> None:
-    """Report how commas were read in numbers, and refuse a guess if they may mark thousands."""
+    """Report that commas in numbers were read as decimal marks, if the schema names no mark.
+
+    Under a guessed schema, planar coordinates whose commas may all separate thousands are refused.
+    """
     if context.schema.decimal is None and len(cells := cells.filter(cells.str.contains(r"\d,\d"))):
         if context.schema.planar and cells.str.contains(GROUPED).all():
             context.refuse_if_guessed(
@@ -201,13 +216,19 @@ def commas(context: ReadContext, cells: pl.Series) -> None:
 
 
 def _unread(cells: pl.Series, missing: pl.Series) -> pl.Series:
-    """Return the cells that were read as `missing` although they hold some other text."""
+    """Return the text of the cells that failed to parse, without blanks and words such as `NA`.
+
+    The mask `missing` marks the cells that gave no value.
+    """
     cells = cells.filter(missing).drop_nulls().cast(pl.String).str.strip_chars()
     return cells.filter(~cells.str.contains(MISSING))
 
 
 def numbers(context: ReadContext, cells: pl.Series, found: pl.Series, role: str) -> None:
-    """Report the cells of a coordinate or a step that did not become numbers in `found`."""
+    """Report the text `cells` of a numeric column that are null in its parsed form, `found`.
+
+    `role` says what the column is for, such as `lon` or `step`.
+    """
     if found.has_nulls() and len(bad := _unread(cells, found.is_null())):
         mend = f"write decimal numbers, or choose another with --{role}-column"
         refuse_if_mostly(bad, len(cells), "a number", mend, context)
@@ -226,7 +247,10 @@ def times(context: ReadContext, cells: pl.Series, seconds: Floats) -> None:
 
 
 def times_of_day(context: ReadContext, cells: pl.Series, dates: str) -> None:
-    """Refuse a guess if times are bare numbers, which may count from the date column `dates`."""
+    """Refuse a guessed schema if most times beside a date column are numbers such as 83000.
+
+    They may be a clock or seconds since midnight. `dates` is the name of the date column.
+    """
     if len(short := cells.filter(cells.str.contains(r"^\d{1,6}(?:\.\d+)?$"))) > len(cells) / 2:
         context.refuse_if_guessed(
             f"the time {quoted(short[0])} may count from the date in {quoted(dates)}: "
@@ -235,7 +259,7 @@ def times_of_day(context: ReadContext, cells: pl.Series, dates: str) -> None:
 
 
 def spellings(context: ReadContext, undated: bool, dots: bool) -> None:
-    """Report that some times had no date, or that some dates had dots and were read day-first."""
+    """Warn if some times were `undated`, and note if dates with `dots` were read day-first."""
     context.notes.warn(
         "times have no date, so a trip across midnight is out of order: "
         "give --date-column, or --time-column none to keep the rows' order",
@@ -246,7 +270,7 @@ def spellings(context: ReadContext, undated: bool, dots: bool) -> None:
 
 
 def numeric_times(context: ReadContext, ticks: Floats) -> None:
-    """Warn of numeric times whose size suggests another unit than the schema's."""
+    """Warn of Unix times that look like milliseconds if the schema says seconds, or the reverse."""
     if (unit := context.schema.time_unit) in ("s", "ms"):
         context.notes.warn(
             "{count} numeric times look to be in another unit than the rest, and may be out "

@@ -31,7 +31,9 @@ FORMATS: Final[dict[Format, tuple[bytes, str]]] = {
 GDAL is given no other format, since some of them can name a server to ask.
 """
 _Bytes = NDArray[np.uint8]
+"""This is the type of a file's content as an array of bytes."""
 DAMAGED: Final = "it is damaged or cut short ({}): copy or export it again"
+"""This is the error message for a damaged GIS file, with a place for what is wrong with it."""
 
 
 def gdal_path(path: PurePath) -> str:
@@ -41,9 +43,10 @@ def gdal_path(path: PurePath) -> str:
 
 @contextmanager
 def opened(source: Source, format: str) -> Iterator[str | bytes]:
-    """Check that a file in one of `FORMATS` is whole, and yield its path or bytes for pyogrio.
+    """Check that a GeoPackage, shapefile or FlatGeobuf file is intact, and yield it for pyogrio.
 
-    An error of pyogrio or pyarrow inside the block becomes an `InvalidInput`.
+    It is yielded as a path, or as bytes if it is not a plain file. An error of pyogrio or pyarrow
+    inside the block becomes an `InvalidInput`.
     """
     magic, title = next(about for name, about in FORMATS.items() if name == format)
     if not source.head.startswith(magic):

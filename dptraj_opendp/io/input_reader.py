@@ -46,8 +46,9 @@ READERS: Final[dict[str, Callable[[Source, ReadContext], Iterator[Job]]]] = {
     "dat": research.read_dat,
     **dict.fromkeys(gdal.FORMATS, ogr.read),
 }
-"""This maps each format to the function that yields the jobs which parse a file in it."""
+"""This maps each file format to its reader, which cuts a file into jobs to parse in parallel."""
 _TABLE: Final = "the table"
+"""Messages use this in place of a file's name when the input is a table in memory."""
 
 
 class InputReader:
@@ -122,9 +123,10 @@ class InputReader:
                 raise InvalidInput("the file is empty: export it again")
 
     def _pass_over(self, unlocated: dict[str, NoCoordinates], suffixes: set[str]) -> None:
-        """Count the tables without coordinates, such as an export's index, as passed over.
+        """Report the files in which no coordinates were found, such as an export's index.
 
-        One that has the same suffix as the files of trips is more likely faulty, and is refused.
+        `unlocated` maps their names to their errors. One is raised if no other file was read, or if
+        its file has one of the `suffixes` of those that were, since it is then more likely faulty.
         """
         notes = self.context.notes
         for name, error in unlocated.items():
@@ -136,14 +138,22 @@ class InputReader:
             notes.warn(said, example=Path(name).name)
 
     def pieces(self, source: Source) -> Iterator[Piece]:
-        """Parse one file under the given schema, for trusted code that gives it to one unit."""
+        """Yield the parsed points of one file, under the given schema.
+
+        The trusted reader in `ingest` calls this for what it cannot parse itself, and only on a
+        file that belongs to a single privacy unit, so that a fault here affects no other unit.
+        """
         for job in READERS[self.context.schema.format](source, self.context):
             yield job.parse([job.chunk], self.context)
 
     def shards(
         self, tasks: Iterable[Task], memory: int = DEFAULT_MEMORY
     ) -> Iterator[tuple[Trajectories, pl.DataFrame]]:
-        """Run all tasks, and return an iterator of each shard with its trajectories' keys."""
+        """Run all parsing tasks, and return an iterator over shards of whole trajectories.
+
+        Each shard comes with a table of its trajectories' ids and users. Points beyond `memory`
+        bytes are spilled to disk.
+        """
         context, dates = self.context, self.context.dates
         labeller = Labeller(self.opener, (self.schema or self.options).same_ids)
         sharder = Sharder(labeller.label(tasks), by_user=self.by_user, memory=memory)
@@ -153,11 +163,14 @@ class InputReader:
         return Finisher(context, users, times, is_planar(context)).all(loaders)
 
     def report(self, *, times_wanted: bool = False) -> Report:
-        """Return the report, once every shard has been taken."""
+        """Return the report on how the input was read. Call it after all shards are consumed."""
         return self.context.statistics.report(self.context, self.columns(), times_wanted)
 
     def columns(self) -> dict[str, str]:
-        """Return the column that served each role. Those of several files are joined by commas."""
+        """Return the name of the column that was read for each role, such as `time` or `user`.
+
+        If files differ, their names for it are joined by commas.
+        """
         found: dict[str, dict[str, None]] = {}
         for schema in self.schemas:
             for role, name in (attrs.asdict(schema.columns) | {"user": schema.user_source}).items():

@@ -24,7 +24,7 @@ from dptraj_opendp.io.schema.value import Schema, as_delimiter, check_crs, check
 
 
 def _schema(value: Schema | StrPath | None) -> Schema | None:
-    """Return the schema that was given, checked, after loading it if it is a path."""
+    """Return the `schema` argument of `ReadOptions`, which may be a path, as a checked `Schema`."""
     if isinstance(value, str | os.PathLike):
         return Schema.load(value)
     if not isinstance(value, Schema | None):
@@ -131,3 +131,4 @@ def declined(column: str | int | None) -> bool:
 
 
 DEFAULT_OPTIONS: Final = ReadOptions()
+"""These options leave everything about an input to be guessed."""

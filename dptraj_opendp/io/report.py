@@ -10,7 +10,9 @@ from typing import Final, SupportsInt
 import attrs
 
 EMPTY: Final = "trajectories without a usable point"
+"""The report gives this reason for dropping a trajectory that has no valid point."""
 MALFORMED: Final = "malformed records"
+"""The report gives this reason for dropping a record that cannot be parsed."""
 
 
 @attrs.frozen(kw_only=True)
@@ -58,7 +60,9 @@ def listed(names: Sequence[str]) -> str:
 
 
 class Notes:
-    """Notes collect the guesses, drops and warnings of a report, from any files and threads.
+    """This collects what readers guessed, dropped and warned of, for the report on an input.
+
+    All the files of an input, and the threads that parse them, share one.
 
     Attributes:
         formats: This counts the files of each format.
@@ -78,12 +82,12 @@ class Notes:
         self._lock = threading.Lock()
 
     def guess(self, text: str, option: str) -> None:
-        """Record a guess, and the option with which the owner can replace it."""
+        """Record a guess about the input, with the command-line `option` that overrides it."""
         with self._lock:
             self.guesses[f"{text} ({option})"] = None
 
     def drop(self, reason: str, count: SupportsInt) -> None:
-        """Count things that were left out for this reason."""
+        """Add `count` to the number of points, rows or files that were dropped for `reason`."""
         if count:
             with self._lock:
                 self.dropped[reason] += int(count)

@@ -26,12 +26,14 @@ if TYPE_CHECKING:
     from dptraj_opendp.io.context import ReadContext
 
 NO_TIMES: Final = "the points have no times to split trips by or to count (--time-column)"
+"""This is the warning for an input without times, when a release needs them."""
 
 
 class Statistics:
-    """This observes each file, piece and shard of one input, and then reports on all of them.
+    """This counts the files, ids and points of one input as it is read, and builds its report.
 
-    `ReadContext.tell` calls the methods `file`, `piece` and `shard` for the trusted readers.
+    Readers call `file` for each file, `piece` for each parsed stretch of one, and `shard` for each
+    finished batch of trajectories. They do so through `ReadContext.tell`.
 
     Attributes:
         schemas: This maps each schema under which points were read to the name of its first file.
@@ -56,10 +58,10 @@ class Statistics:
     def file(
         self, context: ReadContext, name: str, place: PurePath, head: bytes, folder: PurePath
     ) -> None:
-        """Count a file, and warn if it seems to be there twice.
+        """Count an input file, and warn if it is empty or seems to be a copy of another.
 
-        The trajectories in such a file weigh double, so they are protected less than the ledger
-        says.
+        A trajectory that is read twice is protected less than the stated guarantee. Copies are
+        recognised by their path `place`, or by their first bytes, `head`.
         """
         notes, schema = context.notes, context.schema
         if not head and schema.format != "dat":
@@ -90,7 +92,11 @@ class Statistics:
     def piece(
         self, context: ReadContext, piece: Piece, keys: pl.DataFrame, files: Ints, name: str
     ) -> None:
-        """Note the schema, times and ids of a parsed piece, whose runs are from these `files`."""
+        """Note the schema, times and ids of a parsed stretch of the input, for later warnings.
+
+        For each run of consecutive points, `keys` has its trajectory's ids and `files` the number
+        of its file. `name` is that of the first file.
+        """
         schema, columns = context.schema, context.schema.columns
         self.scopes.add(piece.scope)
         self.schemas.setdefault(schema, name)
@@ -109,7 +115,7 @@ class Statistics:
     def shard(
         self, context: ReadContext, read: Trajectories, kept: Trajectories, keys: pl.DataFrame
     ) -> None:
-        """Count a shard as it was `read`, and as it is `kept` without its impossible points."""
+        """Count a batch of trajectories as it was `read`, and as `kept` without invalid points."""
         notes, x, y, box = context.notes, read.x, read.y, self.box
         _refuse_ids_in_two_files(keys)
         filled = kept.lengths > 0
@@ -140,7 +146,11 @@ class Statistics:
             self._counts.update(counts)
 
     def report(self, context: ReadContext, columns: dict[str, str], times_wanted: bool) -> Report:
-        """Return the report, with each role's `columns`, once every shard is finished."""
+        """Return the report on the whole input, once all its trajectories have been counted.
+
+        `columns` maps each role to the column that was read. With `times_wanted`, an input without
+        times gets a warning.
+        """
         notes, counts, boxed = context.notes, self._counts, self.box is not None
         self._warn(notes, times_wanted)
         users = pl.Series(np.concatenate(self._users)).n_unique()
@@ -205,7 +215,10 @@ def is_planar(context: ReadContext) -> bool:
 
 
 def _refuse_ids_in_two_files(keys: pl.DataFrame) -> None:
-    """Refuse an id that is in two files. A negative `part` means that no option settles that."""
+    """Raise `InvalidInput` if a trajectory id is in two files and `--same-ids` was not given.
+
+    Without that option, the column `part` of `keys` holds minus the number of each one's file.
+    """
     by_id = keys.filter(pl.col("part") < 0)
     if by_id["part"].n_unique() > 1 and (twice := by_id.drop("part").is_duplicated()).any():
         raise InvalidInput(
@@ -217,9 +230,10 @@ def _refuse_ids_in_two_files(keys: pl.DataFrame) -> None:
 
 @np.errstate(all="ignore")
 def _warn_of_outlying_times(piece: Piece, notes: Notes) -> None:
-    """Warn of a few times that fall back by over a day within a line, or a year within a table.
+    """Warn of times that are far earlier than the time of the point before them.
 
-    A table with many such falls is merely shuffled, and gets no warning.
+    Far means over a day within a line, and over a year in a table of points. A table in which more
+    than about 1% of the times are like that is merely shuffled, and gets no warning.
     """
     times = piece.runs.values["time"]
     falls = times[1:] < times[:-1] - (DAY if piece.scope == "run" else 365 * DAY)

@@ -15,11 +15,16 @@ from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.schema.value import OWN_ENCODING, is_text_encoding
 
 _UNICODE: Final = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+"""These encodings are recognised by a byte-order mark, beside UTF-8."""
 _MARKS: Final = {"\ufeff".encode(name): name for name in _UNICODE} | {codecs.BOM_UTF8: None}
-"""A byte-order mark names these encodings. UTF-32 is first, as its mark starts like UTF-16's."""
+"""This maps each byte-order mark to its encoding, or to None for UTF-8.
+
+UTF-32 comes first, since its little-endian mark starts like that of UTF-16.
+"""
 _XML: Final = re.compile(rb"\s*<(?:\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)|[^\0])")
 """This matches the start of XML, and captures any encoding that it declares."""
 _FENCE: Final = re.compile(rb"\s*```\w*\n")
+"""This matches the opening of a Markdown code block, which pasted text may start with."""
 
 
 def marked_encoding(head: bytes) -> str | None:

@@ -28,7 +28,10 @@ class ClippedLines(NamedTuple):
 
 
 def count_unplaced(shapes: NDArray[np.object_], lines: ClippedLines) -> int:
-    """Count the geometries that have no part among `lines`, and lack some or all coordinates."""
+    """Count the road geometries that were lost because their coordinates are empty or NaN.
+
+    One that still has a part among the clipped `lines` is not counted.
+    """
     with np.errstate(invalid="ignore"):
         unplaced = shapely.is_empty(shapes) | ~np.isfinite(shapely.length(shapes))
     return int(np.delete(unplaced, lines.source).sum())

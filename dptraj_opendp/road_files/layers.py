@@ -33,11 +33,13 @@ MAX_BYTES: Final = 16 * 2**30
 MAX_FEATURES: Final = 2_000_000
 """A file that GDAL reads may have at most this many features in the box."""
 _BATCH: Final = 2**15
-"""A batch has this many features. A file with no more is read whole, and not through its index.
+"""A road file is handled in batches of this many features.
 
-A search by bounds would skip the lines that lack coordinates, so that they could not be counted.
+A file with no more than that is read whole, and not through its spatial index. A search by bounds
+would skip the lines that lack coordinates, so that they could not be counted.
 """
 _ROAD_LAYER: Final = re.compile(r"road|street|edge|highway|^lines$", re.IGNORECASE)
+"""This matches the name of a layer that is likely to hold roads, in a file with several."""
 _OSM_SETTINGS: Final = f"""closed_ways_are_polygons=highway=platform
 report_all_nodes=yes
 [points]
@@ -52,13 +54,19 @@ attributes={",".join(OSM_TAGS)}
 By default it takes a closed way for a polygon if the way has a tag such as `amenity`.
 """
 _OSM_START: Final = re.compile(rb"(?s).{6}OSMHeader|[^<]{0,9}(?:<[?!][^>]*>\s*)*<osm\s")
+"""This matches the first bytes of an OpenStreetMap extract, in PBF or in XML."""
 _FEATURE_KEYS: Final = re.compile(rb'"(?:(geometry"\s*:\s*\{)|type"\s*:\s*"Feature")')
-"""This matches a feature's geometry, in its group 1, and the type that must come with each one."""
+"""This matches GeoJSON's `"geometry": {`, as group 1, or else `"type": "Feature"`.
+
+More of the first than of the second means that some features lack their type.
+"""
 _OSM_LOCK: Final = threading.Lock()
 """This lock is held while GDAL's `CPL_TMPDIR` is changed, since all threads share that setting."""
 
 Geometries = NDArray[np.object_]
+"""This is the type of an array of shapely geometries, with None for missing ones."""
 Bounds = tuple[float, float, float, float]
+"""This is the type of a rectangle's west, south, east and north edges."""
 
 
 class RoadBatch(NamedTuple):
@@ -86,7 +94,10 @@ def from_frame(frame: Any, box: Box) -> Iterator[RoadBatch]:
 
 
 def from_parquet(source: Source, box: Box) -> Iterator[RoadBatch]:
-    """Yield a GeoParquet file's features. A large one with their bounds skips far ones."""
+    """Yield the features of a GeoParquet road file in batches.
+
+    If the file is large and has a bounding-box column, features outside the box are skipped.
+    """
     table = ParquetTable(source)
     if (geometry := table.geometry) is None:
         raise InvalidInput("it is Parquet without geometry: save the roads as GeoParquet")
@@ -160,6 +171,7 @@ _READERS: Final = {
     **dict.fromkeys((".geojson", ".json"), from_geojson),
     **dict.fromkeys((".gpkg", ".shp"), from_layers),
 }
+"""This maps each suffix of a road file to the function that reads its features."""
 
 
 def from_file(path: Path, box: Box) -> Iterator[RoadBatch]:
@@ -195,7 +207,10 @@ def _osm_settings() -> Iterator[dict[str, str]]:
 def _through_gdal(
     file: str | bytes, layer: str | None, box: Box, **options: str
 ) -> Iterator[RoadBatch]:
-    """Yield the features of a layer that lie near the box. `options` go to pyogrio."""
+    """Read a layer of roads with GDAL, and yield its features in batches.
+
+    Features outside the box are skipped if the layer is large. `options` go to pyogrio.
+    """
     about = gdal.describe(file, layer)
     to_degrees, bounds = _projection(about["crs"], box)
     # GDAL parses all of a GeoJSON file anyway, so a search by bounds would only save memory.
@@ -234,7 +249,7 @@ def _projection(system: object, box: Box) -> tuple[Any, Bounds | None]:
 
 
 def _text(values: list[object]) -> pl.Series:
-    """Return values as text, with numbers, lists and objects as JSON."""
+    """Return the values of one road tag as text, with numbers, lists and objects as JSON."""
     if set(map(type, values)) <= {str, type(None)}:
         return pl.Series(values, dtype=pl.String)
     encode = json.JSONEncoder(ensure_ascii=False, default=_plain).encode
@@ -243,7 +258,7 @@ def _text(values: list[object]) -> pl.Series:
 
 
 def _plain(value: object) -> object:
-    """Return what JSON can encode in place of a numpy value or any other object."""
+    """Return a numpy value as a Python one, and any other object as text, for the JSON encoder."""
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
 
 

@@ -30,12 +30,16 @@ MAX_VERTICES: Final = 4_000_000
 """The usable roads in the box may have at most this many vertices."""
 
 _LEAST: Final = 1e-3
-"""All roads together must be at least this long, as a share of the box's side."""
+"""A road network is refused if its total length is below this share of the box's side."""
 
 _UNPLACED: Final = "whose coordinates are missing"
-"""Lines with null or NaN coordinates are counted for this reason, as they may be in the box."""
+"""The log gives this reason for leaving out roads with null or NaN coordinates.
+
+They are counted among the lines in the box, since they may belong there.
+"""
 
 _EXTRA: Final = ("numba", "pyarrow", "pyogrio", "pyproj", "shapely")
+"""Reading roads and routing on them needs these libraries, from the optional extra `geo`."""
 
 
 def read_roads(source: object, box: Box, mode: TravelMode = "car") -> Roads:
@@ -61,7 +65,10 @@ def read_roads(source: object, box: Box, mode: TravelMode = "car") -> Roads:
 
 
 def _batches(source: object, box: Box) -> Iterator[RoadBatch]:
-    """Yield the features of a file or a GeoDataFrame. A library's error becomes a refusal."""
+    """Yield the features of a road file or a GeoDataFrame in batches.
+
+    An error from GDAL, Arrow, GEOS or PROJ is raised as `InvalidInput`.
+    """
     from dptraj_opendp.road_files.layers import from_file, from_frame
 
     try:
@@ -155,11 +162,11 @@ def _usable_lines(
 def _separate_nodes(
     x: Floats, y: Floats, offsets: Ints, levels: Ints, coincident: NDArray[np.complex128], box: Box
 ) -> Floats:
-    """Return `y` with the ways at each `coincident` position moved centimetres apart.
+    """Return the latitudes `y`, with roads that overlap but do not connect moved centimetres apart.
 
-    OpenStreetMap has several nodes at such a position, and GDAL does not say which one a way has.
-    Ways on one level are taken to share a node. Where all are on one level, only those that end
-    there are.
+    OpenStreetMap has several nodes at each `coincident` position, and GDAL does not say which one a
+    way uses. Where the ways are on different `levels`, those on the same level stay connected.
+    Where all are on one level, only the ways that end there stay connected.
     """
     at = np.flatnonzero(np.isin(np.round(box.wrap(x) + 1j * y, 7), np.round(coincident, 7)))
     line = np.searchsorted(offsets, at, "right") - 1
@@ -173,7 +180,10 @@ def _separate_nodes(
 
 
 def _repeats(x: Floats, y: Floats, offsets: Ints, two_way: Mask) -> Mask:
-    """Mark the two-way lines that repeat an earlier one, as OSMnx gives each once a direction."""
+    """Return a mask of the two-way roads that duplicate an earlier one, in either direction.
+
+    OSMnx exports each two-way street twice, once for each direction.
+    """
     vertices = pl.DataFrame({"x": x, "y": y}).hash_rows().to_numpy()
     steps = vertices * np.roll(vertices, -1)
     steps[offsets[1:] - 1] = 0

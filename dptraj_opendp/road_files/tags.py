@@ -34,32 +34,45 @@ _CAR_SPEEDS: Final = {
 Only the ratios matter, since the durations of trips come from the synopsis.
 """
 _UNITS: Final = {"mph": 1.609, "knots": 1.852}
+"""This gives the km/h in each other unit that a `maxspeed` tag may have."""
 _OTHER_SPEED: Final = {"car": 25, "bicycle": 15, "foot": 5}
+"""Each mode of travel has this speed, in km/h, on a class of road that has none of its own."""
 _SPEEDS: Final[dict[str, dict[str, int]]] = {
     "car": _CAR_SPEEDS,
     "bicycle": {"cycleway": 18, "path": 12, "track": 12, "footway": 8, "pedestrian": 8},
     "foot": {"steps": 3},
 }
+"""This gives each mode of travel its speed, in km/h, by the value of the `highway` tag."""
 
 _NOT_WAYS: Final = (
     *("abandoned", "bus_stop", "construction", "disused", "no", "planned", "platform"),
     *("proposed", "raceway", "razed", "rest_area", "services", "escape", "emergency_bay"),
 )
+"""A line with one of these values of the `highway` tag is not a road that anyone can use."""
 _FAST: Final = ("motorway", "motorway_link")
+"""These values of the `highway` tag are motorways, which are for cars and forbid stopping."""
 _BUSES: Final = ("bus_guideway", "busway")
+"""These values of the `highway` tag are roads for buses alone."""
 _WALKS: Final = ("bridleway", "corridor", "elevator", "footway", "ladder", "steps", "trail")
+"""These values of the `highway` tag are closed to cars and bicycles by default."""
 _BARRED: Final = {
     "car": (*_BUSES, *_WALKS, "cycleway", "path", "pedestrian", "via_ferrata"),
     "bicycle": (*_BUSES, *_FAST, *_WALKS, "via_ferrata"),
     "foot": (*_BUSES, *_FAST),
 }
-"""Each mode of travel may not use these classes of way, unless an access tag invites it."""
+"""This maps each mode of travel to the `highway` values that it may not use by default.
+
+An access tag such as `bicycle=yes` opens such a way.
+"""
 _ACCESS: Final = {
     "car": ("motorcar", "motor_vehicle", "vehicle", "access"),
     "bicycle": ("bicycle", "vehicle", "access"),
     "foot": ("foot", "access"),
 }
-"""These access tags apply to each mode of travel. The most specific is first, and wins."""
+"""This maps each mode of travel to its OpenStreetMap access tags, most specific first.
+
+The first one that a road has decides whether the mode may use it.
+"""
 
 _CLOSED: Final = (
     *("no", "private", "agricultural", "forestry", "emergency", "military", "restricted"),
@@ -72,16 +85,21 @@ _OTHER_LINES: Final = (
 )
 """A line that has one of these tags and no `highway` tag is not a road."""
 _CYCLEWAYS: Final = ("cycleway", "cycleway:left", "cycleway:right")
+"""These OpenStreetMap tags may let bicycles ride against a one-way street."""
 _MODES: Final = ("motorcar", "motor_vehicle", "vehicle", "bicycle", "foot")
+"""These OpenStreetMap access tags each name a kind of traffic."""
 OSM_TAGS: Final = (
     *("highway", "name", "oneway", "junction", "maxspeed", "access", "service", "motorroad"),
     *("area", "impassable", "layer", "bridge", "tunnel", *_CYCLEWAYS, *_MODES),
     *(f"oneway:{mode}" for mode in _MODES),
 )
+"""GDAL is asked for these tags of each way in an OpenStreetMap extract."""
 _IDS: Final = ("osm_id", "osmid", "id")
+"""A road's id is taken from the first of these columns in which it has a value."""
 _PACKED: Final = "other_tags"
 """GDAL packs into this column the tags of a way that have no column of their own."""
 _OVERTURE: Final = ("subtype", "class", "names", "access_restrictions", "speed_limits")
+"""These columns of Overture Maps' road segments are translated into OpenStreetMap tags."""
 
 
 def column_name(tag: object) -> str:
@@ -111,7 +129,7 @@ def interpret(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
     packed = classed and _PACKED in tags.columns
 
     def text(*names: str) -> pl.Expr:
-        """Return the value of the first of these tags that a line has, or null."""
+        """Return an expression for the value of the first of these tags that a road has."""
         found = []
         for name in names:
             found += [pl.col(column_name(name)).replace("", None)] * (column_name(name) in tags)
@@ -119,7 +137,7 @@ def interpret(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
         return pl.coalesce(*found, pl.lit(None, pl.String))
 
     def has(value: pl.Expr, *words: str) -> pl.Expr:
-        """Return whether a tag's value, which may be a list, includes one of these words."""
+        """Return an expression for whether a tag's value, perhaps a list, has one of the words."""
         return value.str.contains(rf"(?i)(?:^|[^\w-])(?:{'|'.join(words)})\b").fill_null(False)
 
     kinds, specific = text("highway", "fclass"), _ACCESS[mode][:-1]
@@ -206,10 +224,10 @@ def _from_overture(tags: pl.DataFrame, mode: TravelMode) -> pl.DataFrame:
 
 
 def _restrictions(text: str, mode: TravelMode) -> tuple[str, str]:
-    """Return a mode's access tag and `oneway` value for Overture's rules, given as JSON text.
+    """Translate Overture's `access_restrictions` JSON to OpenStreetMap's access and oneway values.
 
-    A later rule wins over an earlier one. A rule for certain hours, people or sizes of vehicle is
-    passed over. One that closes a part of a segment closes it all.
+    They are for one `mode` of travel. A later rule wins over an earlier one. A rule for certain
+    hours, people or sizes of vehicle is ignored. One that closes a part of a segment closes it all.
     """
     access, headings = "", {}
     try:

@@ -16,12 +16,14 @@ from dptraj_opendp.io.findings import NO_GEOMETRY
 from dptraj_opendp.io.report import quoted
 
 BARE_PAIR: Final = r"^\s*-?\d+\.\d+\s*[,; ]\s*-?\d+\.\d+\s*$"
+"""This matches text that is two decimal numbers without brackets, such as `41.15, -8.61`."""
 
 
 def parse_shapes(column: pl.Series, context: ReadContext) -> Shapes:
-    """Return the points of each cell in a column. What is not a point or a line has none.
+    """Decode a column of geometries in any form: WKB, WKT, JSON, lists of pairs or GeoArrow.
 
-    The forms that are found go into the notes, so that a drafted schema can name a single one.
+    A geometry that is neither a point nor a line gets no points. The forms that were seen are
+    recorded in `context.notes`, so that a drafted schema can set its `geometry_format`.
     """
     if isinstance(column.dtype, pl.BaseExtension):
         column = column.ext.storage()
@@ -65,7 +67,11 @@ def _from_pairs(text: pl.Series, context: ReadContext) -> Shapes:
 
 
 def _from_loose_pairs(text: pl.Series, context: ReadContext) -> Shapes:
-    """Read a lone pair, or pairs with round brackets, line breaks or further numbers."""
+    """Decode text with coordinate pairs that is not strictly `[[x, y], ...]`.
+
+    It may have round brackets, line breaks, or further numbers such as heights, which are dropped.
+    A single pair is a point.
+    """
     text = text.str.strip_chars().str.replace(r"^([-\d.]+)\s*[,; ]\s*([-\d.]+)$", "[${1},${2}]")
     text = text.str.replace_many(["(", ")", "\n", "\t"], ["[", "]", "", ""])
     text = text.str.replace_all(r" *([\[\],]) *", "${1}")
@@ -89,7 +95,10 @@ _FORMS: Final = {
     r"^ *0[01](?:[0-9A-Fa-f]{2}){8,} *$": _from_hex,
     r"^\s*[A-Za-z]": well_known.from_wkt,
 }
-"""A text that is not a plain list of pairs is read by the first pattern here that it matches."""
+"""This maps a pattern for each form of geometry in text to the function that decodes it.
+
+The first match wins. Only cells that are not plain `[[x, y], ...]` are tried.
+"""
 
 
 def _from_nested(column: pl.Series, context: ReadContext) -> Shapes:

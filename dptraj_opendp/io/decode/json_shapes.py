@@ -25,16 +25,21 @@ from dptraj_opendp.io.guess import vocabulary
 from dptraj_opendp.io.report import quoted
 
 Record = dict[str, Any]
+"""This is the type of a decoded JSON object."""
 
 _DECODER: Final = json.JSONDecoder(strict=False)
+"""This JSON decoder allows control characters, such as line breaks, inside strings."""
 _DEPTHS: Final = {"point": 0, "multipoint": 1, "linestring": 1, "multilinestring": 2}
+"""This maps each GeoJSON type that is read to the number of arrays around one of its positions."""
 _TIMES: Final = ("coordTimes", "coordinateProperties", "times", "timestamps", "datetimes")
+"""A GeoJSON line may list the times of its positions under one of these keys."""
 _LAT_LON: Final = re.compile(r"(?:geo:|(?=.*°))(-?[\d.]+)°?, ?(-?[\d.]+)°?")
 """This matches a position in Google's Timeline: a `geo:` URI, or numbers with degree signs."""
 _EARLIEST: Final = 1e8
-"""A position's fourth value is a time only from this many seconds on, which is in 1973.
+"""The fourth value of a GeoJSON position is taken for a Unix time only from this size on.
 
-A smaller value may be a distance or a pulse.
+In seconds it falls in 1973. A smaller value may be a distance or a heart rate. The limit does not
+apply if the schema gives a time unit.
 """
 
 
@@ -134,7 +139,10 @@ def from_json(cells: pl.Series, context: ReadContext) -> Shapes:
 
 
 def _in_cell(text: str) -> RawShape:
-    """Return the geometry in one cell. A list of points or of features is joined into a line."""
+    """Return the geometry in a table cell of JSON text, or an unreadable one if it is malformed.
+
+    A list of points or of features is joined into one line.
+    """
     try:
         value, end = decode(text)
         if end < len(text):
@@ -179,7 +187,7 @@ def _roles(keys: tuple[str, ...]) -> list[str | None]:
 
 
 def as_shapes(raw: Sequence[RawShape], context: ReadContext) -> Shapes:
-    """Return the points of these geometries in degrees, with the times of those that have any."""
+    """Convert geometries from JSON or KML to arrays of points in degrees, with any times."""
     x, y, fourth = _axes([position for found in raw for position in found.positions], context)
     timed = context.schema.point_times and context.schema.record == "line"
     values = {"x": x, "y": y} | (_times(raw, fourth, context) if timed else {})
@@ -189,7 +197,10 @@ def as_shapes(raw: Sequence[RawShape], context: ReadContext) -> Shapes:
 
 
 def _axes(positions: list[object], context: ReadContext) -> list[Floats]:
-    """Return the first, second and fourth value of each position, or NaN for a non-number."""
+    """Return arrays of x, y and the fourth value, which may be a time, of GeoJSON positions.
+
+    A value that is missing or is not a number becomes NaN.
+    """
     with suppress(TypeError, ValueError, OverflowError):
         points = np.array(positions, dtype=np.float64)
         if points.ndim == 2 and points.shape[1] >= 2:
@@ -201,7 +212,7 @@ def _axes(positions: list[object], context: ReadContext) -> list[Floats]:
 
 
 def _number(position: object, axis: int) -> float:
-    """Return one value of a position as a number, or NaN if it has no such number."""
+    """Return the number at index `axis` of a GeoJSON position, or NaN if there is none."""
     if isinstance(position, list) and len(position) > max(axis, 1):
         with suppress(TypeError, ValueError, OverflowError):
             return float(position[axis])
@@ -209,7 +220,11 @@ def _number(position: object, axis: int) -> float:
 
 
 def _times(raw: Sequence[RawShape], fourth: Floats, context: ReadContext) -> dict[str, Floats]:
-    """Return the time of each position: the one listed for it, or else its fourth value."""
+    """Return the time of each position of some lines under the key `time`, if any has one.
+
+    A time that the geometry or its feature lists comes first. Otherwise the position's `fourth`
+    value serves, as in `[lon, lat, height, time]`.
+    """
     times: dict[str, Floats] = {}
     if any(found.times and any(time is not None for time in found.times) for found in raw):
         listed = [

@@ -19,8 +19,9 @@ from dptraj_opendp.io.context import ReadContext
 
 
 class Kind(IntEnum):
-    """This says what a geometry is. A multi-line, a multi-point or a collection's lines is one
-    line.
+    """This says whether a geometry is empty, a point, a line, something else, or unreadable.
+
+    A MultiLineString, a MultiPoint, or the lines of a GeometryCollection count as one line.
     """
 
     EMPTY = 0
@@ -45,7 +46,7 @@ class Shapes:
     values: dict[str, Floats]
 
     def filter(self, keep: Mask) -> Shapes:
-        """Return the geometries that `keep` marks."""
+        """Return the geometries at which the boolean mask `keep` is true."""
         if keep.all():
             return self
         points = np.repeat(keep, self.lengths)
@@ -65,7 +66,10 @@ def without_points(kind: Kind, count: int) -> Shapes:
 
 
 def merged(groups: Sequence[tuple[Ints, Shapes]]) -> Shapes:
-    """Put geometries that were parsed in groups, each given with its rows, back in row order."""
+    """Join groups of geometries that were decoded separately into one column, in row order.
+
+    Each group is a pair of its row numbers and its geometries.
+    """
     if len(groups := [group for group in groups if len(group[0])]) < 2:
         return groups[0][1] if groups else without_points(Kind.EMPTY, 0)
     runs = concatenate([Runs(pl.DataFrame([s.kinds]), s.lengths, s.values) for _, s in groups])
@@ -74,9 +78,10 @@ def merged(groups: Sequence[tuple[Ints, Shapes]]) -> Shapes:
 
 
 def converted(shapes: Shapes, systems: NDArray[np.generic], context: ReadContext) -> Shapes:
-    """Return the geometries in degrees, given the CRS that each declares, or else 0 or None.
+    """Convert geometries to degrees, each from the CRS that `systems` gives for it.
 
-    A geometry whose CRS cannot be converted becomes unreadable, or gets a guess refused.
+    0 or None stands for the schema's CRS. A geometry whose CRS cannot be converted becomes
+    unreadable, or raises `InvalidInput` if the schema was guessed.
     """
     groups = []
     for crs in dict.fromkeys(systems.tolist()):

@@ -18,10 +18,11 @@ from dptraj_opendp.io.decode.shapes import Kind, Shapes
 from dptraj_opendp.io.findings import refuse_if_mostly
 
 NOT_LINES: Final = "waypoints and other shapes that are not part of a trajectory"
+"""The report gives this reason for dropping waypoints, polygons and the like."""
 
 
 def report_mixed_shapes(count: SupportsInt, context: ReadContext) -> None:
-    """Report the points among lines, or the lines among points, that were dropped."""
+    """Report `count` points dropped from an input of lines, or lines from an input of points."""
     lines = context.schema.record == "line"
     stray, usual = ("points", "lines") if lines else ("lines", "points")
     context.notes.drop(NOT_LINES if lines else "lines among points", count)
@@ -50,7 +51,11 @@ def _listed_times(cells: pl.Series, lengths: Ints, context: ReadContext) -> Floa
 
 
 class TableDecoder(RowDecoder):
-    """This decoder also reads any form of geometry, times in lists, and lines that share an id."""
+    """This turns the rows of a table into the points of trajectories.
+
+    It extends the trusted `RowDecoder` with geometries in any form, lists of times, and the joining
+    of lines that share a trajectory id.
+    """
 
     context: ReadContext
 
@@ -60,7 +65,10 @@ class TableDecoder(RowDecoder):
         return self.context.schema.record == "line"
 
     def decode(self, rows: pl.DataFrame) -> Piece:
-        """Return the points of these rows. It may raise, and `parse` then isolates the row."""
+        """Return the points of these rows, with the ids of their trajectories.
+
+        It may raise on a bad row. Its caller, `parse`, then finds that row and drops it.
+        """
         if self.columns.geometry is None:
             return super().decode(rows)
         return self.with_shapes(rows, self._shapes(rows[self.columns.geometry]))
@@ -74,7 +82,10 @@ class TableDecoder(RowDecoder):
         return self.points(rows, shapes.first_points())
 
     def lines(self, rows: pl.DataFrame, lengths: Ints, points: dict[str, Floats]) -> Piece:
-        """Return rows of one line each as trajectories, joined by id if the schema says so."""
+        """Return the trajectories of rows that each hold a line, joined by id if the schema asks.
+
+        `lengths` gives each row's number of points, and `points` their coordinates and any times.
+        """
         context, time, keys = self.context, self.columns.time, self.keys(rows, join=False)[0]
         if not context.schema.join_rows:
             if time is not None and self.columns.geometry and context.schema.point_times:
@@ -88,7 +99,7 @@ class TableDecoder(RowDecoder):
         return self.by_id(whole_trips(context, lengths, points, keys).runs)
 
     def _usable(self, kinds: Ints) -> Mask:
-        """Return which rows have the schema's kind of geometry, and report the others."""
+        """Return a mask of the rows whose kind of geometry suits the schema. Report the rest."""
         notes, unfit = self.context.notes, [Kind.OTHER, Kind.UNREADABLE]
         if not self.of_lines:
             unfit = [Kind.LINE]

@@ -18,12 +18,17 @@ from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.decode.shapes import Kind, Shapes, converted, merged, without_points
 
 _SRID: Final = r"(?i)^\s*SRID=([0-9]{1,9});"
-_POINT, _LINES, _COLLECTION = 0, (1, 4, 5), 7  # As shapely numbers the types.
+"""This matches the prefix of PostGIS's extended WKT, as in `SRID=4326;`, and captures its code."""
+_POINT, _LINES, _COLLECTION = 0, (1, 4, 5), 7
+"""These are shapely's type ids of a point, of what is read as a line, and of a collection."""
 _SAFE_DEPTH: Final = 2000
-"""GEOS is given no WKB that may nest more collections than this, since it would crash."""
+"""WKB that may nest more collections than this is treated as unreadable, since GEOS may crash."""
 _Objects = NDArray[np.object_]
+"""This is the type of an array of WKB or WKT cells, or of shapely geometries."""
 _Parser = Callable[[_Objects], _Objects]
+"""This is the type of a function that turns WKB or WKT cells into shapely geometries."""
 _SIMPLE: Final = re.compile(rb"\x01[\x01\x02]\x00|\x01[\xe9\xea]\x03")
+"""This matches the start of a little-endian WKB point or line, which can hold no collection."""
 
 
 def from_wkb(cells: pl.Series, context: ReadContext) -> Shapes:
@@ -31,7 +36,10 @@ def from_wkb(cells: pl.Series, context: ReadContext) -> Shapes:
     import shapely
 
     def parse(cells: _Objects) -> _Objects:
-        """Return the shapely geometry of each cell, and try again with one-point lines mended."""
+        """Return the shapely geometry of each WKB cell, or None where it is invalid.
+
+        GEOS refuses a line of one point, so a cell that fails is tried again as a multi-point.
+        """
         found: _Objects = shapely.from_wkb(cells, on_invalid="ignore")
         for row in np.flatnonzero(shapely.is_missing(found)):
             found[row] = shapely.from_wkb(_with_multipoints(cells[row]), on_invalid="ignore")
@@ -60,7 +68,10 @@ def from_wkt(cells: pl.Series, context: ReadContext) -> Shapes:
 
 
 def _may_be_deep(cell: bytes) -> bool:
-    """Return whether so many places in WKB could start a collection that GEOS may overflow."""
+    """Return whether a WKB value may nest collections deeply enough to overflow GEOS's stack.
+
+    It parses nothing, and counts every byte offset that looks like the start of a collection.
+    """
     starts = 0
     for order in "" if _SIMPLE.match(cell) else "<>":
         words: NDArray[np.uint32] = np.ndarray(len(cell) - 3, f"{order}u4", cell, strides=(1,))
@@ -80,7 +91,7 @@ def _with_multipoints(cell: bytes) -> bytes:
 
 
 def _shapes(parse: _Parser, cells: _Objects, srids: Ints, context: ReadContext) -> Shapes:
-    """Return the points of the geometries that `parse` makes of the cells, in degrees.
+    """Decode WKB or WKT cells with the shapely function `parse`, and return points in degrees.
 
     `srids` has the SRID that each cell's text declares, or 0. WKB carries its own.
     """

@@ -21,7 +21,10 @@ from dptraj_opendp.io.report import Notes
 
 
 def _midnights(codes: Floats, order: DateOrder) -> Floats:
-    """Return the second since 1970 at which each coded date starts, or NaN for no valid day."""
+    """Return the Unix time of midnight on each date, or NaN if it is invalid in this `order`.
+
+    A date such as 01/02/2024 is given as the code 20240102.
+    """
     code = pl.lit(pl.Series(codes)).cast(pl.Int64)
     first, second = code // 100 % 100, code % 100
     month, day = (second, first) if order == "day-first" else (first, second)
@@ -33,7 +36,7 @@ class AmbiguousDates(InvalidInput):
 
 
 class DateOrderGuesser:
-    """This collects the dates that can be read in two ways, and settles them all in one way.
+    """This collects dates such as 01/02/2024, and decides for all whether the day comes first.
 
     Attributes:
         order: `settle` chose this order. It is None before that, and if no date was ambiguous.
@@ -46,7 +49,7 @@ class DateOrderGuesser:
         self.order: DateOrder | None = None
 
     def add(self, codes: Floats) -> None:
-        """Note these ambiguous dates, which are given as codes such as 20240102, or as NaN."""
+        """Remember ambiguous dates, in which 01/02/2024 has the code 20240102. NaN is ignored."""
         distinct = np.unique(codes[~np.isnan(codes)])
         with self._lock:
             self._codes = np.union1d(self._codes, distinct)
@@ -81,12 +84,15 @@ class DateOrderGuesser:
         notes.guess(f"dates are {self.order}", "--date-order")
 
     def _example(self, among: Mask) -> str:
-        """Return the first of the marked dates, spelled as in 01/02/2024."""
+        """Return the first ambiguous date that the mask `among` selects, as in 01/02/2024."""
         code = int(self._codes[among][0])
         return f"{code // 100 % 100:02}/{code % 100:02}/{code // 10_000}"
 
     def resolve(self, load: Loader) -> Runs:
-        """Load a shard, and add the dates that were kept apart to its `time` and `step` values."""
+        """Load a shard of points, and complete the times whose dates were ambiguous when parsed.
+
+        Those hold only a time of day so far. `settle` must have chosen the order of day and month.
+        """
         values = dict((runs := load()).values)
         for name in ("time", "step"):
             if (codes := values.pop(f"{name} date", None)) is not None:

@@ -27,17 +27,25 @@ _LINE: Final = (
     r'(?is)^\s*(?:\[\s*[\[(]\s*-?\d|(?:SRID=\d+;)?(?:MULTI)?LINESTRING\b|\{.*LineString"'
     r'|(?:\{.*)?\[\s*\{.*"(?:coordinates|lat|latitude|latitudeE7|y|point|latLng)"\s*:)'
 )
+"""This matches text that starts like a line: a list of pairs or of points, WKT, or GeoJSON."""
 _GEOMETRY: Final = _LINE + r'|^\s*(?:SRID=\d+;)?(?:MULTI)?POINT\s*[ZM]*\s*\(|^\s*\{.*"coordinates"'
+"""This matches text that starts like a line, a WKT point, or a GeoJSON geometry."""
 _ROUND_PAIR: Final = r"^\s*\(\s*-?\d+\.\d+\s*,\s*-?\d+\.\d+\s*\)\s*$"
+"""This matches two decimal numbers in round brackets, such as `(41.15, -8.61)`."""
 _STAMP: Final = r"^\s*\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ]\d\d?:\d"
+"""This matches text that starts with a date and a time of day."""
 _TRUTHS: Final = "true|false|t|f|yes|no|0|1"
+"""These are the ways to write true and false in a column, as alternatives of a pattern."""
 _CLOCK: Final = r"^\s*(?:\d\d?:\d\d|\d{1,6}(?:\.\d+)?\s*$)"
+"""This matches a time of day without a date: `08:30`, or a number of up to six digits."""
 _DAY: Final = r"^\s*\d{1,4}[-/.]\d\d?[-/.]\d{2,4}\s*$"
+"""This matches a date without a time of day."""
 _MANY_ROWS: Final = 2000
 """A sample with at least this many rows may be only the start of its table."""
 
 
 _Check = Callable[[str], bool]
+"""This is the type of a function that says whether the column of a given name suits a role."""
 
 
 class NoCoordinates(InvalidInput):
@@ -50,7 +58,7 @@ def names_coordinates(names: Sequence[str], options: ReadOptions) -> bool:
     plain |= {vocabulary.without_affixes(name) for name in plain}
 
     def has(given: str | int | None, usual: list[str]) -> bool:
-        """Return whether the row has the name `given` by an option, or one of the `usual` ones."""
+        """Return whether a header row has the column name `given`, or one of the `usual` names."""
         by_name = isinstance(given, str) and not given.isdecimal()
         return not plain.isdisjoint([vocabulary.plain(str(given)), *usual] if by_name else usual)
 
@@ -60,7 +68,9 @@ def names_coordinates(names: Sequence[str], options: ReadOptions) -> bool:
 
 
 class _RoleChooser:
-    """This gives roles to columns: first as the options say, and then by their usual names.
+    """This decides which column of a table serves each role, such as longitude, time or user.
+
+    The options decide first, and the columns' usual names decide the rest.
 
     Attributes:
         plain: This maps each column's name to its `vocabulary.plain` form.
@@ -100,16 +110,20 @@ class _RoleChooser:
         return [name for name in self.plain if name not in self.roles.values()]
 
     def holds(self, name: str, pattern: str) -> bool:
-        """Return whether there is a sample, and most of this column's first values match."""
+        """Return whether at least half of the first values in the column `name` match a pattern.
+
+        It is false if no rows of the table are known.
+        """
         return self.sample is not None and _holds(self.sample[name], pattern)
 
     def find(
         self, role: str, usual: Iterable[str], fits: _Check = bool, *, affixes: bool = False
     ) -> str | None:
-        """Return the column that `role` has, or else the free one with the first `usual` name.
+        """Return the column already chosen for `role`, or else an unused one with a `usual` name.
 
-        A name is passed over unless `fits` accepts a column that has it. With `affixes`, words
-        such as `gps` around a name are ignored.
+        Earlier names win, and a name is skipped unless `fits` accepts a column that has it. With
+        `affixes`, words such as `gps` around a name are ignored. The result is None if nothing
+        matches, and `InvalidInput` is raised if two columns match equally.
         """
         if role in self.roles:
             return self.roles[role]
@@ -145,7 +159,7 @@ class _RoleChooser:
         return best[0] if len(best) == 1 else None
 
     def settle(self, role: str, name: str | None) -> None:
-        """Give `role` to this column, unless it is None or the role is already settled."""
+        """Assign the column `name` to `role`, unless `name` is None or the role is decided."""
         if name is not None:
             self.roles.setdefault(role, name)
 
@@ -155,7 +169,9 @@ def recognise_columns(
     options: ReadOptions = DEFAULT_OPTIONS,
     sample: pl.DataFrame | None = None,
 ) -> Columns:
-    """Give each role a column, by the schema or the options, and else by the usual names.
+    """Return which column of a table holds the coordinates, the time, the ids and so on.
+
+    A schema or the options decide first, and the columns' usual names decide the rest.
 
     Args:
         names: These are the names of the table's columns.
@@ -183,11 +199,11 @@ def recognise_columns(
 
 
 def _choose_time(chooser: _RoleChooser) -> None:
-    """Settle the time column, and the date column if the time is only a time of day."""
+    """Choose a table's time column, and its date column if the time is only a time of day."""
     roles, sample = chooser.roles, chooser.sample
 
     def fits(name: str) -> bool:
-        """Return whether this column holds times, as far as there is a sample to tell."""
+        """Return whether the column `name` holds times, or True if no rows are known."""
         return sample is None or _has_times(sample[name], chooser.options.time_format)
 
     chooser.settle("time", chooser.find("time", vocabulary.TIMES, fits))
@@ -218,10 +234,11 @@ def _has_times(column: pl.Series, pattern: str | None) -> bool:
 
 
 def _choose_coordinates(chooser: _RoleChooser) -> None:
-    """Settle the columns that hold positions, or raise `NoCoordinates`.
+    """Choose the columns of a table that hold positions, or raise `NoCoordinates`.
 
     The first of these that the table has is taken: a geometry of lines under a usual name, a
-    longitude and a latitude, any other geometry or the two ends of a trip, and nested keys.
+    longitude and a latitude, any other geometry or the two ends of a trip, and coordinates under
+    nested JSON keys such as `position.lat`.
     """
     roles = chooser.roles
     if roles.get("geometry") is not None:
@@ -268,11 +285,17 @@ def _is_end(name: str) -> bool:
 
 
 def _choose_ends(chooser: _RoleChooser) -> bool:
-    """Settle the places and times of a trip's two ends, and return whether the table has them."""
+    """Choose the columns of an origin-destination table, and return whether the table is one.
+
+    It must have a longitude and a latitude for both ends of a trip. The two times are optional.
+    """
     lons, lats = "|".join(vocabulary.LONS), "|".join(vocabulary.LATS)
 
     def find(end: str, what: str) -> str | None:
-        """Return the first column whose name has a word for this `end`, and one for `what`."""
+        """Return the first column whose name matches both patterns, as `pickup_lat` might.
+
+        `end` matches the words for one end of a trip, and `what` those for a coordinate or a time.
+        """
         pattern = rf"(?=.*(?:{end}))(?:.*(?:{what})|(?:{what})(?:{end}))"
         return next((n for n, plain in chooser.plain.items() if re.fullmatch(pattern, plain)), None)
 
@@ -290,7 +313,7 @@ def _choose_ends(chooser: _RoleChooser) -> bool:
 
 
 def _position_column(chooser: _RoleChooser) -> str | None:
-    """Return the column that has both coordinates in each cell, if exactly one can be told."""
+    """Return the column with both coordinates in each cell, or None if no single one stands out."""
     pairs = [name for name in chooser.names if chooser.holds(name, f"{BARE_PAIR}|{_ROUND_PAIR}")]
     named, sample = chooser.find("geometry", vocabulary.POSITIONS), chooser.sample
     if named is not None and sample is not None:
@@ -301,7 +324,7 @@ def _position_column(chooser: _RoleChooser) -> str | None:
 
 
 def _choose_marks(chooser: _RoleChooser) -> None:
-    """Settle the columns that give coordinates their signs, and Movebank's `visible` column."""
+    """Choose the hemisphere columns (E or W, and N or S), and Movebank's `visible` column."""
     sample, visible = chooser.sample, chooser.find("visible", ["visible"])
     if visible is not None and (sample is None or _only(sample[visible], _TRUTHS)):
         chooser.settle("visible", visible)
@@ -320,7 +343,10 @@ def _choose_marks(chooser: _RoleChooser) -> None:
 
 
 def _only(column: pl.Series, words: str) -> bool:
-    """Return whether a column has values, and each of its first ones is one of these words."""
+    """Return whether a column's first 1,000 rows have values, and all are among the `words`.
+
+    The words are separated by `|`, and case is ignored.
+    """
     if column.dtype not in (pl.String, pl.Categorical, pl.Boolean):
         return False
     found = column.head(1000).cast(pl.String).str.strip_chars().replace("", None).drop_nulls()
@@ -336,7 +362,10 @@ def _holds(column: pl.Series, pattern: str) -> bool:
 
 
 def _choose_ids(chooser: _RoleChooser) -> None:
-    """Settle the trajectory id and the user. Among points, a lone user id serves as both."""
+    """Choose a table's trajectory id column and its user column.
+
+    If a table of points has a user id and no trajectory id, that column serves as both.
+    """
     roles, sample = chooser.roles, chooser.sample
     chooser.settle("trajectory", chooser.find("trajectory", vocabulary.TRIPS))
     chooser.settle("trajectory", chooser.nested("trajectory", vocabulary.TRIPS))

@@ -18,20 +18,24 @@ _FOREIGN: Final = {
     b"\x28\xb5\x2f\xfd": "it is compressed with zstd: unpack it first",
     b"ARROW1": "it is an Arrow file: export it as Parquet",
 }
-"""This maps the first bytes of formats that are not read to the advice that the owner gets."""
+"""This maps the magic bytes of formats that are not read, such as zstd, to their error messages."""
 _BINARY: Final[dict[bytes, Format]] = {
     b"PAR1": "parquet",
     b"\xd0\xcf\x11\xe0": "xlsx",
     **{magic: format for format, (magic, _) in gdal.FORMATS.items()},
 }
+"""This maps the magic bytes at the start of a binary file to its format."""
 _WORKBOOKS: Final = (".xlsx", ".xlsm", ".xlsb", ".ods")
+"""A zip file with one of these suffixes is a spreadsheet, and not an archive of data files."""
 _NMEA: Final = re.compile(r"(?m)^[$!](?:G[A-Z]{4}|AIVD[MO]),.*\*[0-9A-Fa-f]{2}\s*$")
+"""This matches a sentence of NMEA 0183, as GPS and AIS receivers write them."""
 _GEOJSON: Final = re.compile(
     r'"type"\s*:\s*"(?:Feature|FeatureCollection)"|"features"\s*:\s*\[|"geometry"\s*:\s*\{'
     r'|"temporalGeometry"|"geometries"\s*:\s*\[|\A\{\s*"type"\s*:\s*"(?:Multi)?(?:Point|LineString)"'
     r'|\A\{\s*"coordinates"',
     re.IGNORECASE,
 )
+"""This matches the keys that tell GeoJSON or moving features apart from plain JSON rows."""
 
 
 def _opening(source: Source, encoding: str | None) -> str:

@@ -18,18 +18,27 @@ from dptraj_opendp.io.report import Notes
 from dptraj_opendp.io.schema.value import Schema
 
 _DELIMITERS: Final = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+"""This maps each delimiter that is tried on a text table to its name in messages."""
 _LINES: Final = 100
+"""The delimiter and the header of a text table are guessed from at most this many lines."""
 _ENOUGH: Final = 20
+"""If this many lines at the top of a text table have no letter, no header is sought below them."""
 _NUMBER: Final = re.compile(r"[-+]?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?")
+"""This matches a number with a decimal point or comma, and perhaps an exponent."""
 _DATUM: Final = re.compile(
     r"\[\s*[\[{]|\{\s*\"|(?:MULTI)?(?:POINT|LINESTRING)\s*[ZM]*\s*\(|\d+[-/.]\d+[-/.]\d"
     r"|\(?-?\d+\.\d+[,;] ?-?\d+\.\d+\)?$"
 )
+"""This matches the start of a cell that holds JSON, WKT, a date or a pair of coordinates."""
 _BARE_WKT: Final = re.compile(r"(?:MULTI)?LINESTRING[ ZM]*(?:\([^\t;|]*|EMPTY)")
+"""This matches a line of text that is one WKT line without quotes, and nothing else."""
 _LETTER: Final = re.compile(r"[^\W\d]")
+"""This matches a letter of any alphabet, or an underscore."""
 
 _DATE_TIME: Final = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d"
+"""This matches a time as the T-Drive data set writes it, such as `2008-02-02 15:36:08`."""
 _LON, _LAT = r"(?P<lon>-?\d+(?:\.\d+)?)", r"-?\d+(?:\.\d+)?"
+"""These match a longitude, which is captured as `lon`, and a latitude."""
 _DATA_SETS: Final = {
     "Cabspotting": (["lat", "lon", "occupied", "time"], rf"{_LAT},{_LON},[01],\d{{10}}"),
     "T-Drive": (["taxi_id", "time", "lon", "lat"], rf"\d+,{_DATE_TIME},{_LON},{_LAT}"),
@@ -40,6 +49,7 @@ Both are from places whose longitude is beyond 90 degrees, so it cannot be taken
 """
 
 Rows = list[list[str]]
+"""This is the type of a text table's rows, each split into its cells."""
 
 
 def guess_dialect(
@@ -102,7 +112,10 @@ def guess_dialect(
 
 
 def _has_row_names(header: list[str], rows: Rows, lines: list[str]) -> bool:
-    """Return whether each row starts with an unnamed number, as R writes: quoted, or from 1 on."""
+    """Return whether each row of a CSV starts with a row number that the header does not name.
+
+    R writes such numbers. They must be quoted and distinct, or else count up from 1.
+    """
     rows = [row for row in rows if any(row)]
     if any(len(row) != len(header) + 1 for row in rows) or not any(row[-1] for row in rows):
         return False
@@ -125,9 +138,10 @@ def _usual_width(rows: Rows) -> tuple[int, int]:
 
 
 def _named_header(tables: dict[str, Rows], options: ReadOptions) -> tuple[str, int] | None:
-    """Return the delimiter and number of the row that names coordinates and best fits those below.
+    """Find the header of a text table by its names of coordinates, such as `lon` and `lat`.
 
-    `tables` holds the same lines as cut by each delimiter. None is returned if no row names any.
+    `tables` holds the same lines as split by each candidate delimiter. The result is the delimiter
+    and the index of the header whose width best fits the rows below, or None if there is none.
     """
     best, found = -1.0, None
     for delimiter, rows in tables.items():
@@ -149,10 +163,18 @@ def _named_header(tables: dict[str, Rows], options: ReadOptions) -> tuple[str, i
 
 
 def _first_full_row(tables: dict[str, Rows]) -> tuple[str, int]:
-    """Return the delimiter that cuts the most rows alike, and the row where that table starts."""
+    """Guess the delimiter and first row of a text table in which no header names coordinates.
+
+    `tables` holds the same lines as split by each candidate delimiter. The one that gives the most
+    rows of equal width is returned, with the index of the first row below any title.
+    """
 
     def score(delimiter: str) -> tuple[bool, float]:
-        """Rank a delimiter by whether it cuts rows, and then by how many it cuts into values."""
+        """Return a sort key that is highest for the likeliest delimiter of a text table.
+
+        It says whether rows get several cells, and then how many rows have the commonest width,
+        weighted by the share of cells that look like numbers, dates or geometries.
+        """
         width, count = _usual_width(tables[delimiter])
         last = next((row for row in reversed(tables[delimiter]) if len(row) == width), [])
         return width > 1, count * (0.5 + sum(map(_is_datum, last)) / max(width, 1))

@@ -57,7 +57,7 @@ def save_draft(
 
 
 def _draft(data: object, options: ReadOptions, box: Box | None) -> tuple[Schema, Report]:
-    """Return the drafted schema, and the report of the reading that it was guessed from."""
+    """Read a whole input, and return one schema for it with the report of that reading."""
     reader = InputReader(options, box)
     paths = data if isinstance(data, str | os.PathLike | list | tuple) else None
     deque(reader.shards(reader.table(data) if paths is None else reader.files(paths)), maxlen=0)
@@ -85,7 +85,11 @@ def _draft(data: object, options: ReadOptions, box: Box | None) -> tuple[Schema,
 
 
 def _geometry_format(schema: Schema, seen: set[str]) -> GeometryFormat | None:
-    """Return the one plain form that all geometries had, if the trusted readers know it here."""
+    """Return the `geometry_format` for a drafted schema, given the forms `seen` in the input.
+
+    It is `"pairs"` or `"wkb"` if all geometries had that form and the trusted readers in `ingest`
+    decode it in the schema's file format. Otherwise it is None.
+    """
     trusted = schema.record == "line" and schema.format in ("csv", "jsonl", "parquet")
     if seen == {"pairs"} and trusted:
         return "pairs"
@@ -93,9 +97,10 @@ def _geometry_format(schema: Schema, seen: set[str]) -> GeometryFormat | None:
 
 
 def _merged(schemas: Mapping[Schema, str]) -> Schema:
-    """Return the one schema that fits all files, given each file's schema with its name.
+    """Merge the schemas that were guessed for an input's files, or refuse them if they differ.
 
-    A file that leaves `time_unit`, `spare_fields` or `line_breaks` at its default has no say in it.
+    `schemas` maps each to the name of a file, for the message. In `time_unit`, `spare_fields` and
+    `line_breaks`, the default gives way to another value.
     """
     fields: dict[str, Any] = {}
     for field in attrs.fields(Schema):

@@ -33,14 +33,22 @@ _PREVIEWS: Final = {
     "parquet": parquet.preview,
     **dict.fromkeys(gdal.FORMATS, ogr.preview),
 }
+"""This maps each tabular format to the function that reads a file's first rows for guessing."""
 NOT_TEXT: Final = ("parquet", "xlsx", *gdal.FORMATS)
+"""These file formats are binary, so no text encoding applies to them."""
 _VALUE: Final = re.compile(rb"\.\d+|(?!\d{9})\w+(?:-\w+)*")
+"""This matches a word, a number or its decimals, which are blanked to compare the form of rows."""
 _DIGITS_ALIKE: Final = bytes.maketrans(b"123456789", b"0" * 9)
+"""This translation table turns every digit into 0, so that rows of one form compare as equal."""
 _KEY: Final = re.compile(rb'"[^"]*"\s*:|"(?:Multi)?(?:Point|LineString)"|<\w+|name="[^"]*"')
+"""This matches what shows the structure of JSON or XML: keys, geometry types, tags and names."""
 
 
 def from_options(options: ReadOptions) -> Schema:
-    """Return a schema, for a table in memory, with the options that apply to every format."""
+    """Return a schema with those `ReadOptions` that apply to every format, as a start for guesses.
+
+    Its format is `"table"`, and it names no columns yet.
+    """
     per_file = {"format", "encoding", "delimiter", "header", "skip_rows"}
     given = {name: getattr(options, name, None) for name in SETTINGS.keys() - per_file}
     shared = {name: value for name, value in given.items() if value is not None}
@@ -58,7 +66,10 @@ class SchemaGuesser:
         self._known: dict[object, Schema] = {}
 
     def schema_of(self, source: Source) -> Schema | None:
-        """Return a file's schema, or None if it is empty. It can still be read from its start."""
+        """Guess a file's schema, or return None if the file is empty.
+
+        The file can afterwards still be read from its start, even if it is a pipe.
+        """
         marked = marked_encoding(source.head)
         if (format := detect_format(source, self._options, marked)) is None:
             return None
@@ -91,7 +102,10 @@ def _fingerprint(source: Source, format: Format) -> object:
 def _guess(
     source: Source, format: Format, marked: str | None, options: ReadOptions, notes: Notes
 ) -> Schema:
-    """Return the schema of a file in this format, whose first bytes show the encoding `marked`."""
+    """Guess the schema of a file whose format is known, from its first records.
+
+    `marked` is the encoding that a byte-order mark or the like shows, if any.
+    """
     encoding = None if format in NOT_TEXT else options.encoding
     if encoding is None and marked is not None and format not in NOT_TEXT:
         notes.guess(f"the text is {marked}", "--encoding")
@@ -127,7 +141,10 @@ def _as_document(source: Source, schema: Schema, options: ReadOptions, notes: No
 
 
 def _without_columns(schema: Schema, options: ReadOptions) -> Schema:
-    """Return the schema of a format without columns. Geolife's folders are taken as its users."""
+    """Complete the schema of a GPX, `.plt` or `.dat` file, which has no columns.
+
+    Unless the options say otherwise, the user of a Geolife `.plt` file is named by its folder.
+    """
     if declined(options.user_column) or options.user_from is not None:
         return schema
     if schema.format != "plt" and options.user_column is not None:

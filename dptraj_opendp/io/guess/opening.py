@@ -20,10 +20,12 @@ from dptraj_opendp.io.findings import NOT_READ
 from dptraj_opendp.io.schema.value import Schema
 
 MAX_EXPANSION: Final = 200
+"""A compressed input may unpack to this many times its size, plus `FREE_EXPANSION` bytes."""
 FREE_EXPANSION: Final = 64 * 2**20
 """An input may unpack to this many bytes, plus `MAX_EXPANSION` times its packed size."""
 
 _WORKBOOK: Final = frozenset(["[Content_Types].xml", "mimetype"])
+"""A zip file with one of these members is an Excel or OpenDocument file, and not an archive."""
 
 
 class UnpackLimit:
@@ -33,7 +35,10 @@ class UnpackLimit:
         self._left = FREE_EXPANSION
 
     def take(self, unpacked: int, packed: int) -> None:
-        """Note that `unpacked` more bytes came out of `packed` more, and refuse past the limit."""
+        """Count `packed` bytes that were decompressed to `unpacked` bytes.
+
+        `InvalidInput` is raised once the input as a whole has expanded past its limit.
+        """
         self._left += MAX_EXPANSION * packed - unpacked
         if self._left < 0:
             raise InvalidInput(
@@ -43,16 +48,16 @@ class UnpackLimit:
 
 
 class _Metered:
-    """This wraps a stream of unpacked bytes, and charges them to a limit as they are read.
+    """This wraps a decompressing stream, and counts what it yields against an `UnpackLimit`.
 
-    The function `used` returns how many packed bytes have been consumed so far.
+    The function `used` returns how many compressed bytes have been consumed so far.
     """
 
     def __init__(self, stream: IO[bytes], limit: UnpackLimit, used: Callable[[], int]) -> None:
         self._stream, self._limit, self._used, self._before = stream, limit, used, 0
 
     def read(self, size: int, /) -> bytes:
-        """Return up to `size` more bytes, unless that passes the limit."""
+        """Return up to `size` decompressed bytes, or raise if the input expands past its limit."""
         block, used = self._stream.read(size), self._used()
         self._limit.take(len(block), used - self._before)
         self._before = used
@@ -61,7 +66,7 @@ class _Metered:
 
 @attrs.define
 class RewindableSource(Source):
-    """This source can be read from its start again, even if it is a pipe.
+    """This is an input file that can be read again from its start, even if it is a pipe.
 
     It keeps the blocks that are read until `previewing` is turned off.
     """
@@ -78,14 +83,18 @@ class RewindableSource(Source):
             yield block
 
     def file(self) -> IO[bytes]:
-        """Return the bytes in a seekable file, which makes it needless to keep more blocks."""
+        """Return the whole content as a seekable file, and stop keeping blocks for rewinding."""
         self.previewing = False
         return super().file()
 
 
 @attrs.frozen
 class GuessingOpener(Opener):
-    """This opener tells packed files by their first bytes, and data files by all names nearby."""
+    """This finds and opens the files of an input that has no schema.
+
+    It recognises compression by magic bytes and not by suffix, and limits how far files may expand.
+    Which files of a folder are data depends on the names of all the files in it.
+    """
 
     _limit: UnpackLimit = attrs.Factory(UnpackLimit)
 
@@ -125,7 +134,11 @@ class GuessingOpener(Opener):
 
 
 def _likely_data(paths: list[PurePath]) -> list[PurePath]:
-    """Return the files that are named as data, or else the only file that is not hidden."""
+    """Return the files of a folder or an archive whose names suggest trajectory data.
+
+    If some are Geolife's `.plt` files, only those count. If no name suggests data, and exactly one
+    file is not hidden, that one is returned.
+    """
     chosen = [path for path in paths if is_data(path, "")]
     if any(".plt" in path.name.lower() for path in chosen):
         return [path for path in chosen if is_data(path, "plt")]

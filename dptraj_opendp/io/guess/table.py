@@ -37,10 +37,18 @@ _UNITS: Final[dict[TimeUnit, str]] = {
     "ns": "nanoseconds",
     "days": "a spreadsheet's days",
 }
+"""This maps each unit of numeric times to its name in messages, from seconds to ever finer ones.
+
+A spreadsheet's days come last.
+"""
 
 
 def guess_table(preview: Preview, schema: Schema, options: ReadOptions, notes: Notes) -> Schema:
-    """Return `schema` with the roles of a table's columns, its kind of record and its units."""
+    """Return `schema` completed with guesses from a table's first rows.
+
+    They say which column serves each role, whether a row is a point or a line, the scale and order
+    of the coordinates, and the unit of numeric times.
+    """
     sample, lines = preview.sample, preview.lines
     columns = _recognised(preview, options)
     if columns.geometry is None:
@@ -93,7 +101,10 @@ def _scale(lon: pl.Series, options: ReadOptions, notes: Notes) -> int:
 
 
 def _list_of_times(sample: pl.DataFrame) -> str | None:
-    """Return the column that lists a time for each position of a line, as written layers have."""
+    """Return the name of a column that lists a time for each vertex of a row's line, or None.
+
+    This library's own GeoPackage and GeoParquet output has such a column, `times`.
+    """
     for column in (c for c in sample if vocabulary.plain(c.name) in ("times", "timestamps")):
         kind, first = column.dtype, column.drop_nulls().head(1)
         as_json = kind == pl.String and first.str.contains(r"^\s*\[\s*\d").any()
@@ -149,7 +160,11 @@ def holds_places(items: list[object], options: ReadOptions) -> bool:
 def guess_features(
     batch: list[GeoFeature], schema: Schema, options: ReadOptions, notes: Notes
 ) -> Schema:
-    """Return `schema` with the roles and the kind of record of a document's first features."""
+    """Return `schema` completed with guesses from the first features of a JSON or KML file.
+
+    They say whether its points, its lines or its plain rows are read, and which properties hold the
+    ids and the times.
+    """
     rows, points, lines = (
         [feature.properties for feature in batch if (feature.shape and feature.shape.kind) == kind]
         for kind in (None, Kind.POINT, Kind.LINE)
@@ -175,7 +190,10 @@ def guess_features(
 
 
 def _recognised(preview: Preview, options: ReadOptions) -> Columns:
-    """Return the columns' roles, with the format's own geometry unless options name another."""
+    """Return which column of a previewed table serves each role, such as time or user.
+
+    A geometry that the file format marks is used, unless the options name other coordinates.
+    """
     given = (options.geometry_column, options.lon_column, options.lat_column)
     if preview.geometry is not None and given == (None, None, None):
         options = attrs.evolve(options, geometry_column=preview.geometry)
@@ -183,8 +201,9 @@ def _recognised(preview: Preview, options: ReadOptions) -> Columns:
 
 
 def _holds_lines(lines: int, points: pl.DataFrame, columns: Columns) -> bool:
-    """Return whether a table's `lines` make at least as many trajectories as its `points` do.
+    """Return whether a table that may mix points and lines should be read for its lines.
 
+    It should if the number of `lines` is at least that of the trajectories in the rows of `points`.
     Points make a trajectory only if they share an id, which waypoints do not.
     """
     name = columns.trajectory or columns.user
@@ -195,7 +214,10 @@ def _holds_lines(lines: int, points: pl.DataFrame, columns: Columns) -> bool:
 
 
 def _tell_of_missing(columns: Columns, width: int, options: ReadOptions, notes: Notes) -> None:
-    """Tell the owner if a table of points with `width` columns has no trajectory id or time."""
+    """Note in the report if a table of points has no trajectory id, or nothing to order it by.
+
+    A missing id is a warning, and not just a guess, if some of the `width` columns are unused.
+    """
     if columns.trajectory is None and options.trajectory_column is None:
         text = "no column is a trajectory id, so all the points of a file are one trajectory"
         if width > len(columns.used):

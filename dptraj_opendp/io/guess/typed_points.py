@@ -17,10 +17,14 @@ from dptraj_opendp.io.schema.value import Schema
 from dptraj_opendp.spark.parquet import ROLES, NeedsReaders
 
 _OPTIONS: Final = {"planar", "swap_axes", "same_ids", "format", *(f"{r}_column" for r in ROLES)}
+"""Spark can apply these fields of `ReadOptions` when it reads Parquet by itself."""
 
 
 def check_typed_points(inputs: Sequence[str], options: ReadOptions) -> None:
-    """Raise `NeedsReaders` unless the input is one Parquet table that needs no further setting."""
+    """Raise `NeedsReaders` unless Spark can read the input without this library's parsers.
+
+    The input must be one Parquet table, with no option or schema that asks for a conversion.
+    """
     if len(inputs) > 1:
         raise NeedsReaders("there are several inputs")
     if options.schema is not None:
@@ -33,7 +37,11 @@ def check_typed_points(inputs: Sequence[str], options: ReadOptions) -> None:
 
 
 def column_roles(types: dict[str, pl.DataType], options: ReadOptions) -> dict[str, str]:
-    """Return the column of each role, or raise `NeedsReaders` if one of them needs parsing."""
+    """Return the Parquet column for each role, such as `lon` or `time`, for Spark to read.
+
+    `types` maps each column to its type. `NeedsReaders` is raised if a needed column is missing, or
+    if Spark cannot use one as it is stored, such as times in text.
+    """
     found = _guessed_columns(types, options) if options.schema is None else options.schema.columns
     names = {role: name for role, name in attrs.asdict(found).items() if name is not None}
     if found.date is not None:
@@ -53,9 +61,9 @@ def column_roles(types: dict[str, pl.DataType], options: ReadOptions) -> dict[st
 
 
 def _check_schema(schema: Schema) -> None:
-    """Raise `NeedsReaders` if a schema asks for more than Parquet points as they are stored.
+    """Raise `NeedsReaders` unless a schema describes Parquet points that Spark can use as stored.
 
-    The schema's other fields say how to parse text, of which a table of typed points has none.
+    The fields that say how to parse text are ignored, since typed columns need no parsing.
     """
     if (schema.format, schema.record) != ("parquet", "point"):
         raise NeedsReaders(f"the schema is for {schema.record}s in {schema.format}")
@@ -68,7 +76,10 @@ def _check_schema(schema: Schema) -> None:
 
 
 def _guessed_columns(types: dict[str, pl.DataType], options: ReadOptions) -> Columns:
-    """Return the roles by the columns' names, or raise `NeedsReaders` if values must decide."""
+    """Guess the role of each Parquet column from names and types alone, for Spark.
+
+    `NeedsReaders` is raised where a look at the values could lead to another guess.
+    """
     found = recognise_columns(list(types), options)
     if str(found.trajectory).lower() == "id" and options.trajectory_column is None:
         raise NeedsReaders(f"{found.trajectory!r} may only number the rows (--trajectory-column)")

@@ -9,13 +9,13 @@ from typing import Final
 
 
 def _ids(things: str) -> list[str]:
-    """Return the names that an id of each of these things may have, as `tripid` and `tripno`."""
+    """Return the usual names of an id column for each word in `things`, such as `tripid`."""
     endings = ("id", "no", "nr", "num", "number", "uuid", "key", "ref")
     return [name for t in things.split() for name in (*(t + e for e in endings), "id" + t, t)]
 
 
 def _words(text: str) -> list[str]:
-    """Return the names in a text that separates them by spaces."""
+    """Split a list of column names that is written as one string with spaces."""
     return text.split()
 
 
@@ -43,6 +43,7 @@ TIMES: Final = _words(
 )
 """A column of times has one of these names."""
 DATES: Final = _words("date dateutc utcdate gpsdate localdate datum")
+"""A column of dates without a time of day has one of these names."""
 STEPS: Final = _words(
     "step seq sequence seqno pointindex pointidx pointorder pointseq shapeptsequence"
 )
@@ -54,15 +55,18 @@ AXES: Final = (
     ),
     (_words("x easting xcoord coordx posx pointx"), _words("y northing ycoord coordy posy pointy")),
 )
-"""These are the names of longitude and latitude, and then the less certain ones of x and y."""
+"""These are the usual names of coordinate columns: first (longitude, latitude), and then (x, y)."""
 
 LONS, LATS = ([name for axes in AXES for name in axes[axis]] for axis in (0, 1))
+"""These are all the usual names of a column of longitudes or x, and of latitudes or y."""
 GEOMETRIES: Final = _words(
     "polyline geometry geom thegeom wkt wkb wkbgeometry linestring coordinates coords"
 )
+"""A column of geometries has one of these names."""
 _AFFIXES: Final = re.compile(
     r"^(?:gps|location|position|pos|decimal|point|shapept|coords?)|(?:deg|degrees|dd|wgs84|semicircles|e[5-7])$"
 )
+"""This matches a prefix or suffix around a coordinate's name, such as `gps` or `deg`."""
 POSITIONS: Final = _words("position location latlng latlon latlong lnglat lonlat longlat gps")
 """A column with both coordinates of a point in each cell has one of these names."""
 WEAK_IDS: Final = _words("objectid callsign")
@@ -76,15 +80,19 @@ ENDS: Final = (
     "start(?:ed)?|origin|orig|pickup|from|begin|source|src|departure|depart|o$|^o(?=l[aon])",
     "end(?:ed)?|destination|dest|dropoff|stop|finish|arrival|arrive|dst|to$|^to|d$|^d(?=l[aon])",
 )
-"""These two patterns match the words that name a trip's start, and those that name its end."""
+"""These two patterns match the words in a column's name for a trip's origin and its destination."""
 # The next four patterns find columns that deserve a warning if they are not used.
 TRIP_IDS: Final = (
     r"(?:traj|trajectory|trip|journey|ride|tour|voyage|flight|track|run|leg|session)"
     r"(?:id|no|nr|num|number|uuid|key|ref|code|name)$|trip$"
 )
+"""This matches the name of a column that may be a trip id, such as `legno`."""
 TRIP_DAYS: Final = r"(?:start|service|operat|trip|journey|run|sched|depart).*(?:date|day)$"
+"""This matches the name of a column that may hold the day of a trip, such as `servicedate`."""
 PLACES: Final = r"lon|lng|location|point|position|geom|wkt|coord"
+"""This matches the name of a column that may hold a position."""
 TIMED: Final = r"time(?:stamp)?(?:utc|ms|s)?$|date$|epoch|clock"
+"""This matches the name of a column that may hold times or dates."""
 SEMICIRCLES: Final = round(2**31 / 180)
 """One degree has this many semicircles, which are the unit of coordinates in FIT files."""
 
@@ -97,18 +105,21 @@ def plain(name: str) -> str:
 
 
 def last_parts(name: str) -> list[str]:
-    """Return the plain tails of a nested key: `positionlat` and `lat` for `a.position.lat`."""
+    """Return each tail of a dotted JSON key, in lower case and without punctuation.
+
+    For `a.position.lat` they are `positionlat` and `lat`.
+    """
     keys = name[-200:].split(".")
     return [plain("".join(keys[start:])) for start in range(1, len(keys))]
 
 
 def may_be_semicircles(name: str) -> bool:
-    """Return whether a longitude's column is named as in FIT files, or after their unit."""
+    """Return whether a longitude column's name suggests semicircles, the unit of FIT files."""
     return plain(name).endswith("positionlong") or "semicircle" in name.lower()
 
 
 def without_affixes(name: str) -> str:
-    """Return a plain name without the words around a coordinate's name: `lat` for `gpslatdeg`."""
+    """Strip words such as `gps` and `deg` from a lower-case column name: `gpslatdeg` is `lat`."""
     return _AFFIXES.sub("", name)
 
 

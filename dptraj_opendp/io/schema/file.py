@@ -15,7 +15,9 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.ingest.layout import Layout, obstacles, starts_at
 
 VERSION: Final = 1
+"""This is the version of the TOML format in which a schema is saved."""
 _MAX_SIZE: Final = 2**20
+"""A schema's file may have at most this many bytes."""
 _REMEDIES: Final = {
     "format": "export CSV, JSON Lines or Parquet",
     "line_breaks": "export cells without line breaks or escaped quotes, and unset line_breaks",
@@ -25,18 +27,27 @@ _REMEDIES: Final = {
     "join_rows": "export a row for each point or for each trip",
     "time": "export a row for each point",
 }
-"""This maps each setting that the trusted readers do not support to a way around it."""
+"""This maps each schema setting that the trusted readers in `ingest` lack to advice on avoiding it.
+
+With such a setting, the privacy guarantee starts at the parsed records and not at the files.
+"""
 _CHECKS: Final = {
     "same_ids": "does each file number its own trips? Then write separate",
     "records": "these keys come from the data. Is one a person's name, id or address?",
     "layer": "this name comes from the data. Is it a person's?",
     "columns": "this key comes from the data. Is a part of it a person's name or id?",
 }
-"""A reviewer is asked these questions beside the keys whose guessed values may be unsafe."""
+"""A saved schema has these questions as comments on the keys that its reviewer must check.
+
+The guessed values of those keys may reveal a person, or merge different people's trips.
+"""
 
 
 def guarantee(schema: Layout) -> str:
-    """Say where the guarantee starts under a schema, and what would raise it."""
+    """Return text that says whether the privacy guarantee covers the parsing of an input's files.
+
+    Under some schemas it starts only at the parsed records. The text then says what to change.
+    """
     if starts_at(schema, by_user=False) == "files":
         return "Under this schema the guarantee starts at the files."
     found = ["format"] if "format" in obstacles(schema) else obstacles(schema)
@@ -80,7 +91,10 @@ def lines(fields: dict[str, Any], defaults: Mapping[str, object], note: str) -> 
 
 
 def _line(name: str, value: object, example: object, about: str) -> str:
-    """Return one key's line. An unset key is commented out, and shown with the `example`."""
+    """Return the TOML line that sets `name` in a saved schema, with `about` as its comment.
+
+    If `value` is None, the line is commented out and shows the `example`.
+    """
     # JSON spells these values as TOML does. What cannot be seen is escaped, for the reviewer.
     text = json.dumps(example if value is None else value, ensure_ascii=False)
     text = "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text)
@@ -88,7 +102,7 @@ def _line(name: str, value: object, example: object, about: str) -> str:
 
 
 def read(path: StrPath) -> dict[str, Any]:
-    """Return the fields in a schema's file, unchecked but for their keys.
+    """Return the fields in a schema's TOML file. Their keys are checked, but not their values.
 
     An unknown key is refused, since a misspelt setting would otherwise be lost without a word.
     """

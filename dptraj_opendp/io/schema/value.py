@@ -29,18 +29,20 @@ from dptraj_opendp.io.crs import crs_text, to_degrees
 from dptraj_opendp.io.schema import file
 
 WITHOUT_COLUMNS: Final = ("gpx", "plt", "dat")
+"""These file formats have a fixed layout, so a schema for them names no columns."""
 OWN_ENCODING: Final = ("gpx", "kml", "plt")
-"""In these formats each file says what its encoding is."""
+"""A file in one of these formats may show its own text encoding, so a schema need not give it."""
 GEOMETRY: Final = "(geometry)"
 """A schema uses this as the column name of a feature's own geometry."""
 
 _DELIMITER_NAMES: Final = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-# In these, bytes of one record can change what the bytes of the next mean.
+"""This maps the names by which a delimiter may be given to the characters themselves."""
 _STATEFUL: Final = ("iso2022", "hz", "utf-7", "unicode-escape", "raw-unicode", "idna", "punycode")
+"""A schema may not use these encodings, in which one record can change how the next is decoded."""
 
 
 def as_delimiter(value: str) -> str:
-    """Return the delimiter that `value` is, or that it names as `"tab"` does."""
+    """Return a delimiter as one ASCII character, given that character or a name such as `tab`."""
     value = _DELIMITER_NAMES.get(str(value), value)
     if not isinstance(value, str) or len(value) != 1 or not value.isascii() or value in '"\r\n':
         raise InvalidArgument(f"the delimiter must be one character, tab or space, not {value!r}")
@@ -174,7 +176,7 @@ class Schema(Layout):
         return self.columns.user if self.user_from is None else f"{self.user_from} name"
 
     def checked(self) -> Schema:
-        """Check that the fields are complete and agree, so that no record can cause that refusal.
+        """Check, before any data is read, that the schema's fields are complete and consistent.
 
         Returns:
             The schema itself is returned.

@@ -25,6 +25,7 @@ _WRITERS: Final[dict[str, Callable[[Iterable[pl.DataFrame], BinaryIO], None]]] =
     ".gpx": formats.write_gpx,
     ".dat": formats.write_dat,
 }
+"""This maps the suffix of each output format that needs no optional library to its writer."""
 _LAYERS: Final = {
     ".geoparquet": (layers.write_geoparquet, ("pyarrow.parquet",)),
     ".gpkg": (layers.write_geopackage, ("pyarrow", "pyogrio")),
@@ -33,7 +34,11 @@ _LAYERS: Final = {
 
 
 def _suffix(path: StrPath, planar: bool) -> str:
-    """Return an output's suffix, or refuse it if its format is unknown, unfit or not installed."""
+    """Return the lower-case suffix of an output's path, if that format can be written.
+
+    `InvalidArgument` is raised if the format is unknown, needs a library that is not installed, or
+    cannot hold `planar` coordinates.
+    """
     suffix, known = Path(path).suffix.lower(), ", ".join([*_WRITERS, *_LAYERS])
     if suffix not in _WRITERS | _LAYERS:
         raise InvalidArgument(f"cannot tell the format of {path}: end its name with one of {known}")

@@ -26,11 +26,16 @@ from dptraj_opendp.io.writers.lines import (
 )
 
 _WRITE_BUFFER: Final = 128 * 2**20
+"""Parquet output is held in memory up to about this many bytes, and then in temporary files."""
 _CLOCK: Final = "%Y-%m-%dT%H:%M:%S%.3f"
+"""This `strftime` pattern writes a time as ISO 8601 with milliseconds, and without a zone."""
 
 
 def write_text(rows: pl.DataFrame, file: BinaryIO, separator: str = ",") -> None:
-    """Write the cells of each row with `separator` between them, and nothing between rows."""
+    """Write a table of text fragments as they are, with no header, quoting or line breaks.
+
+    Only `separator` is added, between the cells of a row. This lets polars write GeoJSON and GPX.
+    """
     file.flush()
     rows.write_csv(
         file,
@@ -120,7 +125,7 @@ def _features(points: pl.DataFrame) -> pl.DataFrame:
 
 
 def _json_id(points: pl.DataFrame) -> pl.Expr:
-    """Return the text that opens a JSON object with the trajectory's id, escaped if need be."""
+    """Return an expression for the unclosed JSON text `{"trajectory_id":<id>` of each point."""
     if _numbered(points):
         return pl.concat_str(pl.lit('{"trajectory_id":'), ID)
     return pl.struct(ID).struct.json_encode().str.strip_suffix("}")

@@ -101,7 +101,7 @@ def _for_sqlite(table: pl.DataFrame) -> pl.DataFrame:
 
 
 def _to_arrow(table: pl.DataFrame) -> Any:
-    """Return a table in pyarrow, with the 32-bit offsets that every reader knows."""
+    """Convert a polars table to pyarrow, without the 64-bit `large_` types that some GIS lack."""
     import pyarrow
 
     def narrow(kind: Any) -> Any:

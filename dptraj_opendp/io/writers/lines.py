@@ -19,20 +19,30 @@ from dptraj_opendp.core.shards import Spill
 from dptraj_opendp.io.writers.layers import Layer
 
 _PIECE_POINTS: Final = 2**20
+"""Lines are built from about this many points at a time, which bounds the memory needed."""
 _MEMORY: Final = 128 * 2**20
+"""The points of a GIS layer are held in memory up to this many bytes, and the rest on disk."""
 
 ID: Final = pl.col("trajectory_id")
+"""This selects the trajectory id in a table of points."""
 LON: Final = pl.col("lon")
+"""This selects the longitude, or x, in a table of points."""
 LAT: Final = pl.col("lat")
+"""This selects the latitude, or y, in a table of points."""
 TIME: Final = pl.col("timestamp")
+"""This selects the time in a table of points."""
 
 FIRST: Final = ID.ne_missing(ID.shift())
+"""This expression is true at the first point of each trajectory in a table of points."""
 LAST: Final = ID.ne_missing(ID.shift(-1))
+"""This expression is true at the last point of each trajectory in a table of points."""
 RESUMES: Final = pl.col("resumes")
 """This column marks each point at which a line resumes after a cut at the antimeridian."""
 
 _ON_EARTH: Final = LON.abs() <= 180
+"""This expression is true where a point's longitude is between -180 and 180 degrees."""
 _CROSSED: Final = ~FIRST & (LON.diff().abs() > 180) & _ON_EARTH & _ON_EARTH.shift()
+"""This expression is true at each point that its trajectory reaches across the antimeridian."""
 
 
 def has_times(points: pl.DataFrame) -> bool:
@@ -41,7 +51,10 @@ def has_times(points: pl.DataFrame) -> bool:
 
 
 def time_span(points: pl.DataFrame) -> list[pl.Expr]:
-    """Return the aggregations for a trajectory's first and last time, if the points have times."""
+    """Return polars aggregations for each trajectory's `start_time` and `end_time`.
+
+    The list is empty if the table of points has no times.
+    """
     span = [TIME.first().alias("start_time"), TIME.last().alias("end_time")]
     return span if has_times(points) else []
 
@@ -53,9 +66,10 @@ def epoch_seconds(points: pl.DataFrame) -> pl.Series:
 
 
 def cut(points: pl.DataFrame) -> pl.DataFrame:
-    """Return the points with two more at each crossing of the antimeridian, one on each side.
+    """Split trajectories at the antimeridian, by adding a point on each side of every crossing.
 
-    The first of the two ends a part of the line, and the second has `RESUMES` set.
+    The first of the two ends a part of the line. The second starts the next part, and is true in
+    the new column `resumes`.
     """
     points = points.select(ID, LON, LAT, *[TIME] * has_times(points), resumes=False)
     if not points.select(_CROSSED.any()).item():
@@ -75,14 +89,21 @@ def cut(points: pl.DataFrame) -> pl.DataFrame:
 
 
 def _on_its_lines_side() -> pl.Expr:
-    """Return longitudes with ±180 signed like the rest of the line, so it is not cut."""
+    """Return an expression that gives a longitude of ±180 the sign of its neighbouring points.
+
+    A line that only touches the antimeridian is then not cut there.
+    """
     beside = pl.when(LON.abs() != 180).then(LON)
     near = pl.coalesce(beside.forward_fill(), beside.backward_fill(), LON.first()).over(ID)
     return pl.when((LON.abs() == 180) & ((LON - near).abs() > 180)).then(-LON).otherwise(LON)
 
 
 def shapes(points: pl.DataFrame, *, multi: bool = False) -> Any:
-    """Return a shapely line for each trajectory: a MultiLineString if it was cut, or `multi`."""
+    """Return a shapely geometry for each trajectory in a table of points.
+
+    It is a MultiLineString if `multi` is set, or if the column `resumes` marks a cut at the
+    antimeridian. Otherwise it is a LineString.
+    """
     import shapely
 
     first = run_starts(points["trajectory_id"].to_numpy())
@@ -116,7 +137,7 @@ def as_layer(
 
 
 def _pieces(batches: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Yield the same points in tables of whole trajectories, of about `_PIECE_POINTS` rows."""
+    """Split tables of points between trajectories, into tables of about a million rows at most."""
     for batch in batches:
         starts = np.flatnonzero(run_starts(batch["trajectory_id"].to_numpy()))
         cuts = starts[run_starts(starts // _PIECE_POINTS)][1:]

@@ -15,8 +15,10 @@ from dptraj_opendp.io.parse.typed.frames import is_a
 from dptraj_opendp.io.writers.lines import ID, TIME, cut, has_times, shapes, time_span
 
 Table = TypeVar("Table")
+"""This is any type of table, such as a polars, pandas or Arrow one."""
 
 _COLUMNS = ("trajectory_id", "step", "lon", "lat")
+"""Every table of synthetic points has these columns."""
 
 
 def like(result: pl.DataFrame, template: Table, *, planar: bool = False) -> Table:

@@ -36,6 +36,7 @@ _WRITERS: Final = {
     ".geoparquet": write_geoparquet,
     ".parquet": write_geoparquet,
 }
+"""This maps each suffix under which street volumes can be saved to its writer."""
 
 
 def check_volumes(path: StrPath, planar: bool) -> None:

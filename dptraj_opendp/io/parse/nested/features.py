@@ -19,11 +19,12 @@ from dptraj_opendp.io.report import MALFORMED
 from dptraj_opendp.io.text import split_lines, text_blocks
 
 _OF_A_FEATURE: Final = ("properties", "geometry", "temporalGeometry")
+"""These keys belong to a single feature, so no array of records is looked for under them."""
 _MAX_KEYS: Final = 5
 """An array of records is looked for at most this many keys deep in a document."""
 
 _Records = Iterator[tuple[object, object]]
-"""Each record comes with the CRS that is declared around it, or with None."""
+"""This is the type of an iterator of JSON records, each with its collection's CRS or None."""
 
 
 class GeoFeature(NamedTuple):
@@ -55,7 +56,7 @@ def features(source: Source, context: ReadContext) -> Iterator[GeoFeature]:
 
 
 def _records(stream: JsonStream, context: ReadContext) -> _Records:
-    """Yield the records of each JSON value in a stream, each with the CRS declared around it."""
+    """Yield the records of each top-level JSON value, each with its collection's CRS or None."""
     while mark := stream.peek():
         if mark == "[":
             yield from ((item, None) for item in stream.array())
@@ -64,9 +65,10 @@ def _records(stream: JsonStream, context: ReadContext) -> _Records:
 
 
 def _under(keys: tuple[str, ...], stream: JsonStream, context: ReadContext) -> _Records:
-    """Yield the items of the array that these keys lead to, in the object next in the stream.
+    """Yield the records in the array that the nested `keys` lead to, in the next JSON object.
 
-    Where the schema expects GeoJSON's `features` and the object has none, it is itself a record.
+    Each comes with the CRS that the object around the array declares, or None. If the schema
+    expects GeoJSON's `features` and the object has none, the object itself is the one record.
     """
     members: Record = {}
     found, crs, top = False, None, keys == context.schema.records
@@ -100,9 +102,9 @@ def _under(keys: tuple[str, ...], stream: JsonStream, context: ReadContext) -> _
 
 
 def arrays(stream: JsonStream, *keys: str) -> Iterator[tuple[tuple[str, ...], list[object]]]:
-    """Yield the keys that lead to each array in the stream's next object, with its first items.
+    """Yield the path of keys to each array in the next JSON object, with the array's first items.
 
-    That object itself lies under `keys`.
+    `keys` is the path to that object itself, and starts each path that is yielded.
     """
     for key in stream.object_keys():
         if stream.peek() == "{" and key not in _OF_A_FEATURE and len(keys) < _MAX_KEYS:
@@ -116,7 +118,10 @@ def arrays(stream: JsonStream, *keys: str) -> Iterator[tuple[tuple[str, ...], li
 
 
 def as_feature(record: Record, crs: object = None) -> GeoFeature:
-    """Split a record into its properties and geometry. `crs` is the one declared around it."""
+    """Split a JSON record into its properties and its geometry, if it has one.
+
+    `crs` is that of the enclosing collection, and applies unless the record declares its own.
+    """
     kind = str(record.get("type")).lower()
     if kind == "featurecollection":
         raise InvalidInput('its FeatureCollection has no array "features": export it again')

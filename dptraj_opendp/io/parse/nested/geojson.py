@@ -24,10 +24,11 @@ from dptraj_opendp.io.parse.nested.xml_records import collect
 from dptraj_opendp.io.schema.value import GEOMETRY
 
 _BATCH_POINTS: Final = 200_000
+"""One parsing job takes JSON or KML features until they have about this many points."""
 
 
 def read(source: Source, context: ReadContext) -> Iterator[Job]:
-    """Yield a job for each batch of a file's records."""
+    """Yield a parsing job for each batch of the records in a GeoJSON, JSON or KML file."""
     yield from (Job(_parse, batch) for batch in batches(source, context, _BATCH_POINTS))
 
 
@@ -47,7 +48,7 @@ def batches(source: Source, context: ReadContext, size: int) -> Iterator[list[Ge
 
 
 def _parse(chunks: list[list[GeoFeature]], context: ReadContext) -> Piece:
-    """Return the points of batches of records, which may come from several small files."""
+    """Return the trajectory points in batches of JSON or KML features, perhaps of several files."""
     reader, notes = TableDecoder(context), context.notes
     own = reader.columns.geometry == GEOMETRY
     if own:

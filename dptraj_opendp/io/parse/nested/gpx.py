@@ -17,20 +17,26 @@ from dptraj_opendp.io.decode.table import NOT_LINES
 from dptraj_opendp.io.parse.nested.xml_records import Collector, collect
 
 _POINTS: Final = ("trkpt", "rtept")
+"""These GPX elements are the points of a track and of a route."""
 _SCHEMA: Final = dict.fromkeys(("lon", "lat", "time"), pl.String)
+"""These are the columns of a table of GPX points, which are text until they are parsed."""
 
 Trip = list[list[str | None]]
+"""This is the type of a GPX track or route: each point's longitude, latitude and time, as text."""
 
 
 class _GpxCollector(Collector[Trip]):
-    """This collects the longitude, latitude and time of each point of each trip, as text."""
+    """This collects the GPX tracks and routes, with each point's coordinates and time as text."""
 
     root, tags = "gpx", ("trk", "rte")
     _points: Trip
     _point_depth = 0
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
-        """Begin a trip, a point or a point's time, and count any other point as dropped."""
+        """Handle a GPX start tag, which may begin a track, a route, a point or a point's time.
+
+        Waypoints, and points outside a track or a route, are counted as dropped.
+        """
         depth = len(self.open)
         if depth == 1 and name in self.tags:
             self._points = []
@@ -43,12 +49,12 @@ class _GpxCollector(Collector[Trip]):
             self.context.notes.drop(NOT_LINES, 1)
 
     def _time(self, text: str) -> None:
-        """Add text to the last point's time. expat may hand it over in several parts."""
+        """Append text to the current GPX point's time, which expat may deliver in parts."""
         point = self._points[-1]
         point[2] = ((point[2] or "") + text).lstrip()[:100]
 
     def end(self, name: str) -> Trip | None:
-        """Return the trip's points if a track or a route ends here."""
+        """Handle a GPX end tag, and return the points of any track or route that it ends."""
         if name == "time":
             self.parser.CharacterDataHandler = None
         elif len(self.open) == self._point_depth:
@@ -57,12 +63,12 @@ class _GpxCollector(Collector[Trip]):
 
 
 def read(source: Source, context: ReadContext) -> Iterator[Job]:
-    """Yield a job for the trajectories that end in each block of a GPX file."""
+    """Yield a parsing job for the tracks and routes that end in each block of a GPX file."""
     yield from (Job(_parse, trips) for trips in collect(source, context, _GpxCollector))
 
 
 def _parse(chunks: list[list[Trip]], context: ReadContext) -> Piece:
-    """Return the points of lists of trips, which may come from several small files."""
+    """Parse the coordinates and times of GPX tracks and routes, perhaps of several small files."""
     trips = [trip for chunk in chunks for trip in chunk]
     columns = {name: [p[at] for trip in trips for p in trip] for at, name in enumerate(_SCHEMA)}
     lon, lat, times = pl.DataFrame(columns, _SCHEMA)

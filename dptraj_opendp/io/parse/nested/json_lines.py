@@ -19,7 +19,7 @@ from dptraj_opendp.io.text import split_lines
 
 
 def read(source: Source, context: ReadContext) -> Iterator[Job]:
-    """Yield a job for each block of lines."""
+    """Yield a parsing job for each block of lines in a JSON Lines file."""
     return json_lines.read(source, context, TableDecoder(context))
 
 
@@ -30,7 +30,7 @@ def preview(source: Source, context: ReadContext) -> Preview:
 
 
 def objects(lines: pl.Series, context: ReadContext) -> Iterator[Record]:
-    """Yield each line that is a JSON object."""
+    """Yield each line of text that holds a JSON object, decoded. Other lines are reported."""
     records = (json_lines.as_record(line, context) for line in lines)
     return (record for record in records if record is not None)
 

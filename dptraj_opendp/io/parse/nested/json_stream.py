@@ -17,18 +17,20 @@ DROPPED: Final = object()
 """This stands in for a JSON value that was malformed, and has been counted as dropped."""
 
 _SPACE: Final = re.compile(r"(?:[\s\x1e]++|//[^\n]*+\n)*+")
+"""This matches what is skipped between JSON values: spaces, record separators and `//` comments."""
 _MARK: Final = re.compile(r'\\.|["\[\]{},]', re.DOTALL)
+"""This matches the escapes, quotes, brackets and commas that delimit a malformed JSON value."""
 
 
 class JsonStream:
-    """This is a cursor in JSON text that arrives in blocks."""
+    """This reads JSON value by value from blocks of text, without holding the whole document."""
 
     def __init__(self, blocks: Iterator[bytes], context: ReadContext) -> None:
         self._blocks, self._context = blocks, context
         self._text, self._at, self._lines_before = "", 0, 0
 
     def _more(self) -> bool:
-        """Add more blocks to the text at hand, and return whether there were any."""
+        """Append more of the file to the buffer of unread JSON, and return False at its end."""
         # A long record is parsed anew after each call, so the text at hand is doubled.
         waiting, blocks = len(self._text) - self._at, []
         wanted = min(waiting, text.MAX_RECORD - waiting)
@@ -72,7 +74,7 @@ class JsonStream:
         return DROPPED
 
     def _decoded(self) -> object:
-        """Decode the next value, and fetch more text for as long as the value is cut short."""
+        """Decode the next JSON value, and read more of the file for as long as it is cut short."""
         while True:
             try:
                 value, end = decode(self._text, self._at)
@@ -108,18 +110,21 @@ class JsonStream:
                 raise self._malformed("a quote or a bracket is never closed", len(self._text))
 
     def array(self) -> Iterator[object]:
-        """Yield each item of the array that is next."""
+        """Yield each item of the JSON array at the cursor, or `DROPPED` for a malformed one."""
         return (self.value() for _ in self._items("[", "]"))
 
     def object_keys(self) -> Iterator[str]:
-        """Yield each key of the object that is next. The caller must then read the key's value."""
+        """Yield each key of the JSON object at the cursor. The caller must then read its value."""
         for _ in self._items("{", "}"):
             key = str(self.value())
             self._expect(":")
             yield key
 
     def _items(self, opening: str, closing: str) -> Iterator[None]:
-        """Pause before each item between these brackets, so that the caller can read it."""
+        """Step through a JSON array or object, and yield whenever the cursor is at an item.
+
+        The caller reads each item. This method consumes the two brackets and the commas.
+        """
         self._expect(opening)
         while not self._skip(closing):
             yield

@@ -12,13 +12,13 @@ from dptraj_opendp.io.parse.nested.xml_records import Collector
 
 
 class KmlCollector(Collector[GeoFeature]):
-    """This builds an element tree of each placemark, and makes a feature of it."""
+    """This collects each placemark of a KML file as a feature, by way of a small element tree."""
 
     root, tags = "kml", ("placemark",)
     _builder: TreeBuilder | None = None
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
-        """Begin a tree at a placemark, and add each element inside it to that tree."""
+        """Handle a KML start tag: begin an element tree at a placemark, or add to the open one."""
         if self._builder is None and name in self.tags:
             self._builder = TreeBuilder()
             self.parser.CharacterDataHandler = self._builder.data
@@ -26,7 +26,7 @@ class KmlCollector(Collector[GeoFeature]):
             self._builder.start(name, attributes)
 
     def end(self, name: str) -> GeoFeature | None:
-        """Close an element of the tree, and return the feature if the placemark ends here."""
+        """Handle a KML end tag, and return a feature if the tag closes a placemark."""
         if self._builder is None:
             return None
         element = self._builder.end(name)

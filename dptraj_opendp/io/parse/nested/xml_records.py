@@ -18,11 +18,13 @@ from dptraj_opendp.io.report import MALFORMED, quoted
 from dptraj_opendp.io.text import text_blocks
 
 _CLOSERS: Final = {b"<!--": b"-->", b"<![CDATA[": b"]]>", b"<?": b"?>"}
+"""This maps the start of an XML comment, CDATA section or processing instruction to its end."""
 R = TypeVar("R")
+"""This is the type of the records that an XML collector produces."""
 
 
 class Collector(ABC, Generic[R]):
-    """A collector is fed XML, and adds each record that ends to the list `records`.
+    """This parses XML piece by piece, and appends each finished record to the list `records`.
 
     A subclass names its format's `root` element and the `tags` of its records. Element names are in
     lower case and without their prefixes, and `open` lists those of the elements that are open.
@@ -44,14 +46,17 @@ class Collector(ABC, Generic[R]):
 
     @abstractmethod
     def start(self, name: str, attributes: dict[str, str]) -> None:
-        """Handle the start of an element, which is not yet in `open`."""
+        """Handle an XML start tag. The list `open` holds only the element's ancestors."""
 
     @abstractmethod
     def end(self, name: str) -> R | None:
-        """Handle the end of an element, which has left `open`. Return any record it completes."""
+        """Handle an XML end tag, and return the record that it completes, or None.
+
+        The list `open` holds only the element's ancestors.
+        """
 
     def feed(self, text: bytes, *, last: bool = False) -> None:
-        """Parse more text, of which `last` marks the end. After a fault, the rest is ignored."""
+        """Parse more XML, which is the end of it if `last`. After an error the rest is ignored."""
         if self._broken or (last and self._alone and not self._unfinished):
             return
         text = text if self._fed else f"<{self.root}>".encode() * self._alone + text.lstrip()
@@ -68,11 +73,11 @@ class Collector(ABC, Generic[R]):
             self.context.reject(MALFORMED, problem, self._unfinished)
 
     def _refuse_entity(self, *declaration: object) -> NoReturn:
-        """Refuse a declared entity or default, which could expand without bound."""
+        """Refuse XML that declares entities or attribute defaults, which can expand hugely."""
         raise InvalidInput("it declares XML entities or defaults, which are not read: remove them")
 
     def _start(self, tag: str, attributes: dict[str, str]) -> None:
-        """Check the root and the depth of an element that starts, and pass it on to `start`."""
+        """Check an XML start tag for a wrong root or too much depth, and then call `start`."""
         name = tag.rpartition(":")[2].lower()
         if not self.open:
             if name != self.root:
@@ -85,7 +90,7 @@ class Collector(ABC, Generic[R]):
         self.open.append(name)
 
     def _end(self, tag: str) -> None:
-        """Pass the end of an element on to `end`, and keep any record that it completes."""
+        """Call `end` for an XML end tag, and keep the record that it returns, if any."""
         if (record := self.end(self.open.pop())) is not None:
             self._records.append(record)
             self._unfinished = False
@@ -114,7 +119,10 @@ def collect(source: Source, context: ReadContext, kind: type[Collector[R]]) -> I
 
 
 def _cut(blocks: Iterable[bytes], tags: tuple[str, ...]) -> Iterator[list[bytes]]:
-    """Yield each block in parts, cut before each element in `tags` that is not in a comment."""
+    """Yield each block of XML as a list of parts, split before each start tag named in `tags`.
+
+    Tags inside comments, CDATA sections and processing instructions do not count.
+    """
     marks = re.compile(
         rb"<(?:!--|!\[CDATA\[|\?|(?i:(?:[\w.-]+:)?(?:%b))[\s/>])" % "|".join(tags).encode()
     )

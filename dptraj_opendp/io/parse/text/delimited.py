@@ -18,10 +18,11 @@ from dptraj_opendp.io.context import SAMPLE_ROWS, Preview, ReadContext
 from dptraj_opendp.io.decode.table import TableDecoder
 
 _ESCAPING: Final = re.compile(rb'(?m)^.*\\".*\n')
+"""This matches a line in which a backslash stands before a quote, as in Spark's CSV."""
 
 
 def read(source: Source, context: ReadContext) -> Iterator[Job]:
-    """Yield a job for each block of whole rows."""
+    """Yield a parsing job for each block of whole rows in a CSV or other delimited file."""
     return delimited.jobs(*_open(source, context), TableDecoder(context))
 
 
@@ -36,7 +37,7 @@ def preview(source: Source, context: ReadContext) -> Preview:
 
 
 def _open(source: Source, context: ReadContext) -> tuple[list[str] | None, Iterator[bytes]]:
-    """Return the columns' names, and blocks in which each line is a row."""
+    """Return a text table's header, if any, and blocks of its text with one row on each line."""
     names, blocks = delimited.open_table(whole_lines(source, context), context.schema)
     if context.schema.line_breaks:
         blocks = whole_records(_unbroken(blocks, context), b"\n", context)
@@ -44,7 +45,10 @@ def _open(source: Source, context: ReadContext) -> tuple[list[str] | None, Itera
 
 
 def _unbroken(blocks: Iterable[bytes], context: ReadContext) -> Iterator[bytes]:
-    """Yield the text with a space for each line break inside quotes. Blocks end anywhere."""
+    """Yield CSV text with a space in place of each line break inside a quoted cell.
+
+    A block that is yielded may therefore end in the middle of a row.
+    """
     delimiter, opened = context.schema.delimiter, b""
     for block in blocks:
         if not opened and b'"' not in block:

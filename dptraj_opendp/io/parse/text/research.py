@@ -24,10 +24,15 @@ from dptraj_opendp.io.report import EMPTY, quoted
 from dptraj_opendp.io.text import split_lines, text_blocks
 
 _HEADER: Final = b"y,x,flag,height,days\n"
+"""This header is put above the rows of a Geolife `.plt` file, so that polars reads them as CSV."""
 _SCHEMA: Final = dict.fromkeys(("y", "x", "days"), pl.Float64)
+"""These columns of a Geolife `.plt` file are read: latitude, longitude and the serial date."""
 _POINT: Final = re.compile(rb"(?m)^(?: *-?\d+(?:\.\d+)? *,){4} *\d+(?:\.\d+)? *[,\n]")
+"""This matches the start of a point's row in a Geolife `.plt` file, which is five numbers."""
 _PREAMBLE_LINES: Final = 6
+"""A Geolife `.plt` file has this many lines before its first point."""
 _LINE: Final = r"^(?:#\d+:?|>\d+:(?:[^,;]*,[^,;]*;)*(?:[^,;]*,[^,;]*)?)$"
+"""This matches a valid line of a `.dat` file without its spaces: `#0:` or `>0:x,y;x,y;`."""
 
 
 def read_plt(source: Source, context: ReadContext) -> Iterator[Job]:
@@ -40,7 +45,7 @@ def read_plt(source: Source, context: ReadContext) -> Iterator[Job]:
 
 
 def _without_preamble(block: bytes, context: ReadContext) -> bytes:
-    """Return a `.plt` block from its first point, or from its seventh line if that is sooner."""
+    """Return the first block of a Geolife `.plt` file without its preamble of up to six lines."""
     first = _POINT.search(block)
     start = len(block) if first is None else first.start()
     lines = re.split(rb"\n\s*", block[:start].lstrip(), maxsplit=_PREAMBLE_LINES)

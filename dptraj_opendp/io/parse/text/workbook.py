@@ -31,18 +31,23 @@ if TYPE_CHECKING:
     from fastexcel import ExcelReader
 
 _FREE_CELLS: Final = 2**23
-"""A sheet's extent may have this many cells, plus twenty for each cell that is filled."""
+"""A worksheet's used range may span this many cells, plus twenty for each one that is filled."""
 _FILLED: Final = r"""\sr=["'][A-Z]+\d+[^>]*[^/>]>"""
+"""This matches the reference, such as `r="B7"`, of a cell with content in a worksheet's XML."""
 _CELL: Final = rb"<c (?=[^>]*%b)[^>]*?(?:/>|>.*?</c>)"
+"""This is a template for a pattern that matches a worksheet's cell by one of its attributes."""
 _ERROR: Final = re.compile(_CELL % rb'\bt="e"', re.DOTALL)
+"""This matches a cell that holds an error value, such as `#N/A`, in a worksheet's XML."""
 _FAR: Final = re.compile(_CELL % rb'\br="[A-Z]{3}\d', re.DOTALL)
+"""This matches a cell in column AAA or further right in a worksheet's XML."""
 _NO_DATE: Final = re.compile(
     rb'(<c [^>]*?)\bs="\d+"([^>]*>(?:<f[^>]*>[^<]*</f>)?<v>-?(?:\d{8}|[\d.]+[eE]\+?\d))'
 )
+"""This captures the XML around the style of a cell whose number is too large to be a date."""
 
 
 def read(source: Source, context: ReadContext) -> Iterator[Job]:
-    """Yield a job for each block of a sheet's rows."""
+    """Yield a parsing job for each block of rows in the chosen sheet of a workbook."""
     context = attrs.evolve(context, schema=attrs.evolve(context.schema, encoding=None))
     yield from delimited.read(as_csv(source, context)[0], context)
 
@@ -79,9 +84,10 @@ def _check_extent(sheet: bytes) -> None:
 
 
 def _chosen_sheet(book: ExcelReader, context: ReadContext) -> str:
-    """Return the sheet that the schema names, or else the only one that is not empty.
+    """Return the name of the worksheet to read: the schema's, or else the only one with cells.
 
-    A guess also passes over sheets such as a read-me, if only one has a header with coordinates.
+    If the schema is guessed and only one of several sheets has a header that names coordinates,
+    that one is taken.
     """
     names, wanted = book.sheet_names, context.schema.layer
     if wanted is None and len(names) > 1:
@@ -101,7 +107,7 @@ def _has_header(rows: pl.DataFrame) -> bool:
 
 
 def as_csv(source: Source, context: ReadContext) -> tuple[Source, str]:
-    """Return the sheet's cells as a text table, and the sheet's name."""
+    """Return the chosen sheet of a workbook as a CSV file in memory, and the sheet's name."""
     with if_missing(InvalidInput(f"it is a workbook: {EXCEL_EXTRA}, or save it as CSV")):
         import fastexcel
     data = source.file().read()

@@ -18,6 +18,7 @@ from dptraj_opendp.io.decode.table import TableDecoder
 from dptraj_opendp.io.report import listed, quoted
 
 _FEW_ROWS: Final = 2000
+"""A table with geometries, whose rows may be large, is sampled by only this many rows."""
 
 
 class TypedTable(ABC):
@@ -44,7 +45,7 @@ class TypedTable(ABC):
         return next(self.batches(names, rows))
 
     def disorder(self, context: ReadContext) -> str | None:
-        """Return why a trajectory's rows may have lost their order, or None if they have not."""
+        """Return why this table's rows may not be in their original order, or None if they are."""
         return None
 
     def preview(self) -> Preview:
@@ -53,7 +54,7 @@ class TypedTable(ABC):
         return Preview(self.head(self.names, rows), self.geometry, layer=self.layer)
 
     def read(self, context: ReadContext) -> Iterator[Job]:
-        """Yield a job for each batch of rows. The result does not depend on the batches' size."""
+        """Yield a parsing job for each batch of rows. The batch size never changes the result."""
         schema, rows = context.schema, parquet.BATCH_ROWS
         if (geometry := schema.columns.geometry) is not None and geometry in self.systems:
             if (crs := self.systems[geometry]) is None and not (schema.planar or schema.crs):
@@ -76,7 +77,10 @@ class TypedTable(ABC):
 
 
 def chosen_layer(names: Sequence[str], wanted: str | None, what: str) -> str:
-    """Return the `wanted` layer, or else the only one. The refusal calls a layer `what`."""
+    """Return the layer `wanted` among a file's `names`, or the only one if `wanted` is None.
+
+    Otherwise `InvalidInput` is raised, whose message uses the word `what`, "layer" or "sheet".
+    """
     if wanted is None and len(names) == 1:
         return names[0]
     if wanted is not None and wanted in names:

@@ -17,6 +17,7 @@ from dptraj_opendp.io.context import ReadContext
 from dptraj_opendp.io.parse.typed.base import TypedTable
 
 _REORDERING: Final = re.compile(r"\b(?:JOIN|AGGREGATE|UNIQUE|SORT BY|MERGE_SORTED)\b")
+"""This matches the steps in a polars query plan that may change the order of rows."""
 
 
 def column_named(name: str) -> pl.Expr:
@@ -129,7 +130,10 @@ def _series(name: str, column: Any) -> pl.Series:
 
 
 def _text(cell: object, depth: int = 0) -> str:
-    """Return any Python object as text that the readers of ids, times and geometries understand."""
+    """Return a pandas cell of any Python type as text to parse as an id, a time or a geometry.
+
+    A list becomes `[a,b]`, a shapely geometry hexadecimal WKB, and a whole float an integer.
+    """
     if isinstance(cell, str):
         return cell if cell.isascii() else cell.encode(errors="backslashreplace").decode()
     if isinstance(cell, float) and cell.is_integer():

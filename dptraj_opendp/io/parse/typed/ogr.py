@@ -18,7 +18,7 @@ from dptraj_opendp.io.schema.value import GEOMETRY
 
 
 def read(source: Source, context: ReadContext) -> Iterator[Job]:
-    """Yield a job for each batch of a layer's features."""
+    """Yield a parsing job for each batch of features in a GeoPackage, shapefile or FlatGeobuf."""
     with gdal.opened(source, context.schema.format) as file:
         yield from _Layer(file, context).read(context)
 
@@ -30,7 +30,7 @@ def preview(source: Source, context: ReadContext) -> Preview:
 
 
 class _Layer(TypedTable):
-    """This reads the layer that the schema names, or else the only one of points or lines."""
+    """This reads one layer through GDAL: the schema's, or else the only one of points or lines."""
 
     def __init__(self, file: str | bytes, context: ReadContext) -> None:
         layers = gdal.layers(file)
@@ -51,7 +51,7 @@ class _Layer(TypedTable):
         return "FlatGeobuf's index has changed the order of its rows" if self._indexed else None
 
     def batches(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
-        """Yield the named columns in batches, and refuse a file with too few features."""
+        """Yield the named columns in batches, and refuse a FlatGeobuf file that is cut short."""
         import pyogrio
 
         opened = pyogrio.open_arrow(

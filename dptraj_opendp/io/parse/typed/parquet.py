@@ -19,7 +19,7 @@ from dptraj_opendp.io.parse.typed.base import TypedTable, from_arrow
 
 
 def read(source: Source, context: ReadContext) -> Iterator[Job]:
-    """Yield a job for each slice of the columns that the schema uses."""
+    """Yield a parsing job for each batch of a Parquet file's rows, in the schema's columns."""
     with whole_file():
         table, geometry = ParquetTable(source), context.schema.columns.geometry
         needs_pyarrow, planar = table.arrow is not None, context.schema.planar
@@ -59,7 +59,7 @@ class ParquetTable(TypedTable):
         self.names = [*names, *self._partitions]
 
     def _open_with_pyarrow(self, source: Source) -> tuple[dict[str, str], list[str]]:
-        """Open the file, note the CRS of each geometry, and return its metadata and columns."""
+        """Open GeoParquet 2, note each geometry's CRS, and return the metadata and column names."""
         with if_missing(InvalidInput(f"it is GeoParquet 2, or else damaged: {GEO_EXTRA}")):
             import pyarrow.parquet
         self.arrow = pyarrow.parquet.ParquetFile(source.file())
@@ -89,13 +89,13 @@ class ParquetTable(TypedTable):
             raise InvalidInput("it holds polygons: give a file of points or lines")
 
     def batches(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
-        """Yield the named columns in batches, with any that a partition's folder names give."""
+        """Yield the named columns in batches, including any from folders such as `year=2024`."""
         stored = [name for name in names if name not in self._partitions]
         folders = [value for name, value in self._partitions.items() if name in names]
         return (batch.with_columns(folders) for batch in self._stored(stored, rows))
 
     def _stored(self, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
-        """Yield columns that are stored in the file itself, in one batch or more."""
+        """Yield batches of columns that are in the Parquet file, and not in its folders' names."""
         if self.arrow is None:
             yield from slices(self._source, names, rows)
         elif self.arrow.metadata.num_rows:
