@@ -23,10 +23,13 @@ Points = NDArray[np.complex128]
 """Points on the map are complex numbers, `east + 1j * north`."""
 
 Points32 = NDArray[np.complex64]
-"""These points have single precision, which is quicker and is still exact to a tenth of a tick."""
+"""These are map points, `east + 1j * north`, in single precision, which is quicker.
+
+Inside the box they are still exact to a ten-millionth of its diagonal.
+"""
 
 METRES_PER_DEGREE: Final = 111_195.0
-"""A degree of latitude is this long on a sphere of the Earth's mean radius."""
+"""A degree of latitude is this many metres long on a sphere of the Earth's mean radius."""
 
 
 def ground_size(box: Box) -> tuple[float, float]:
@@ -38,7 +41,10 @@ def ground_size(box: Box) -> tuple[float, float]:
 
 
 def to_map(box: Box, x: Floats, y: Floats, diagonal: float = TICKS) -> Points:
-    """Project coordinates onto a map on which the box's diagonal has this length."""
+    """Project coordinates to complex numbers `east + 1j * north` from the box's south-west corner.
+
+    The projection is equirectangular, in the unit in which the box's diagonal is `diagonal` long.
+    """
     points = np.empty(len(x), np.complex128)
     points.real, points.imag = flatten(box, x, y)
     points *= diagonal / TICKS
@@ -46,7 +52,7 @@ def to_map(box: Box, x: Floats, y: Floats, diagonal: float = TICKS) -> Points:
 
 
 def from_map(box: Box, points: Points | Points32, diagonal: float = TICKS) -> tuple[Floats, Floats]:
-    """Return the coordinates of points on the map, undoing `to_map`. All of them are in the box."""
+    """Return the x and y of projected points, undoing `to_map`, and clamp them to the box."""
     width, height = np.array(sides(box)) * (diagonal / TICKS)
     x = points.real * ((box.east - box.west) / width) + box.west
     y = points.imag * ((box.north - box.south) / height) + box.south
@@ -92,7 +98,7 @@ def douglas_peucker(
 
 
 def batches(sizes: Ints | Floats, most: int) -> list[Ints]:
-    """Cut the positions of items into one or more runs, whose sizes add up to about `most` each."""
+    """Split the indices of `sizes` into consecutive batches whose sizes total about `most` each."""
     cuts = np.flatnonzero(np.diff(np.cumsum(sizes) // most)) + 1
     return np.split(np.arange(len(sizes)), cuts)
 

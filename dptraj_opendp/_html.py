@@ -17,6 +17,7 @@ text { font-size: 11px; fill: var(--soft); text-anchor: middle }
 th, td { text-align: left; padding: .25em 1.5em .25em 0; border-bottom: 1px solid var(--line);
   font-variant-numeric: tabular-nums }
 """
+"""Every HTML report starts with these CSS rules, before its own."""
 
 
 def document(title: str, style: str, body: str) -> str:
@@ -37,7 +38,10 @@ def document(title: str, style: str, body: str) -> str:
 
 
 def table(headings: Iterable[str], rows: Iterable[str]) -> str:
-    """Return a table that scrolls sideways on a narrow screen. Both arguments hold HTML."""
+    """Return an HTML table that scrolls sideways on a narrow screen.
+
+    `headings` and `rows` hold HTML, which is not escaped here.
+    """
     head = f"<thead>{row(headings, 'th')}</thead>"
     return f'<div class="scroll"><table>{head}<tbody>{"".join(rows)}</tbody></table></div>'
 

@@ -40,7 +40,10 @@ class Roads:
 
 
 class StreetVolumes(NamedTuple):
-    """Each road between two junctions has a line here, and a row with its labels and its trips."""
+    """Street volumes are the numbers of synthetic trips on each road between two junctions.
+
+    Each such road has its geometry in `lines`, and a row of `table` with its labels and its trips.
+    """
 
     lines: Trajectories
     table: pl.DataFrame

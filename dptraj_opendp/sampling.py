@@ -33,7 +33,10 @@ _Result = TypeVar("_Result")
 
 @attrs.frozen
 class Routing:
-    """This holds the roads of one sample, if it has any, and the file for its street volumes."""
+    """This holds the road network for synthetic trips to follow, if there is one.
+
+    `street_volumes` is the file for each road's number of trips, and `use` collects those numbers.
+    """
 
     roads: Roads | None
     street_volumes: StrPath | None
@@ -63,7 +66,7 @@ class Routing:
     def batches(
         self, synopsis: Synopsis, size: int | None, **options: Unpack[SamplingOptions]
     ) -> Iterator[pl.DataFrame]:
-        """Yield the generator's tables, and write any street volumes after the last one."""
+        """Yield tables of synthetic trips, and write any street volumes after the last one."""
         yield from generate.sample_batches(
             synopsis, size, **options, roads=self.roads, use=self.use
         )
@@ -74,7 +77,10 @@ class Routing:
 
     @property
     def summary(self) -> str | None:
-        """Return a sentence on the share of the distance so far that is on roads, or None."""
+        """This sentence says what share of the distance drawn so far is on roads.
+
+        It is None until a trip has been routed.
+        """
         if not self.use.distance:
             return None
         return f"{self.use.on_roads / self.use.distance:.1%} of the distance is on roads."

@@ -14,11 +14,11 @@ SIMULATED_BOX: Final = Box(-30.12, 30.0, -30.0, 30.1)
 """The simulated city lies in this box of open ocean, so that nobody takes it for a real one."""
 
 _SIDE: Final = 36
-"""The streets form a square lattice with this many corners a side."""
+"""The simulated city's streets form a square lattice with this many corners a side."""
 _RIVER: Final = 13
-"""The river runs from west to east, just north of this row of corners."""
+"""The simulated city's river runs from west to east, just north of this row of street corners."""
 _BRIDGES: Final = (6, 18, 30)
-"""Bridges cross the river in these columns of corners."""
+"""Bridges cross the simulated city's river in these columns of street corners."""
 _HOT_SPOTS: Final = np.array(
     [[18, 20, 3, 8], [12, 24, 1, 3], [27, 26, 2, 3], [7, 8, 2, 2], [31, 4, 0.7, 2]]
 )
@@ -26,10 +26,11 @@ _HOT_SPOTS: Final = np.array(
 
 They are the centre, the station, the campus, the harbour and the airport.
 """
+
 _FIRST_DAY: Final = 1_700_006_400
-"""Trips start in the 30 days from this midnight, in seconds since 1970."""
+"""Simulated trips start in the 30 days from this midnight, in seconds since 1970."""
 _HOURLY: Final = (2, 1, 1, 1, 1, 2, 5, 10, 13, 9, 6, 6, 7, 7, 6, 7, 9, 12, 11, 8, 6, 5, 4, 3)
-"""Trips start in the hours of the day in these proportions, with two rush hours."""
+"""Simulated trips start in the 24 hours of the day in these proportions, with two rush hours."""
 
 
 def simulate_city(trips: int = 30_000, seed: int = 0) -> pl.DataFrame:
@@ -101,7 +102,11 @@ def simulate_roads() -> dict[str, object]:
 
 
 def _blocks() -> tuple[Ints, Ints, Mask, Mask]:
-    """Return each block's two corners, whether it is an avenue, and whether it has a street."""
+    """Return the edges of the simulated street lattice, each of which joins two adjacent corners.
+
+    The arrays give each edge's two corners, whether it is on an avenue, and whether it is built,
+    which it is unless it crosses the river without a bridge.
+    """
     corners = np.arange(_SIDE**2).reshape(_SIDE, _SIDE)
     start = np.concatenate([corners[:, :-1].ravel(), corners[:-1].ravel()])
     end = np.concatenate([corners[:, 1:].ravel(), corners[1:].ravel()])

@@ -31,8 +31,13 @@ MEASURES: Final = {
     "pure": "pure differential privacy",
     "zcdp": "zero-concentrated differential privacy",
 }
+"""This maps a ledger's name for each privacy measure to its name in words."""
+
 SYMBOLS: Final = {"pure": "ε", "zcdp": "ρ"}
+"""This maps a ledger's name for each privacy measure to the letter of its parameter."""
+
 NOISES: Final = {"pure": "discrete Laplace", "zcdp": "discrete Gaussian"}
+"""This maps a ledger's name for each privacy measure to the noise that is drawn under it."""
 
 _SLACK: Final = 1 + 1e-12  # Sums of the same losses, rounded up in another order.
 
@@ -60,7 +65,7 @@ class Loss(NamedTuple):
 
     @property
     def amount(self) -> str:
-        """This states the privacy parameters in words, rounded up."""
+        """This states the privacy loss as text, such as "ε = 1", rounded up."""
         text = f"{SYMBOLS[self.measure]} = {rounded_up(self.total)}"
         if self.epsilon_delta is None:
             return text
@@ -68,7 +73,7 @@ class Loss(NamedTuple):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """This maps those of `epsilon`, `delta` and `rho` that are stated to their values."""
+        """This gives the loss by name: `epsilon`, or else `rho` with any `epsilon` and `delta`."""
         pair = dict(zip(("epsilon", "delta"), self.epsilon_delta or (), strict=False))
         return {**pair, "epsilon" if self.measure == "pure" else "rho": self.total}
 
@@ -139,6 +144,10 @@ def loss_of(step: Measurement, d_in: object, unit: Unit, measure: MeasureName) -
 
 
 def _costing(loss: float, measure: MeasureName, stretch: int = 1) -> Measurement:
+    """Return a measurement that cannot be run, and whose privacy map gives `loss` at distance 1.
+
+    With a `stretch` of 2 it gives the loss of a group of two: twice an ε, or four times a ρ.
+    """
     return _stand_in(Ledger(entries=(), total=loss, measure=measure), stretch)
 
 

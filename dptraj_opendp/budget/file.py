@@ -23,11 +23,13 @@ from dptraj_opendp.core.errors import BudgetExceeded, DPTrajError, InvalidArgume
 from dptraj_opendp.core.ledger import MeasureName, Unit
 
 APPLICATION_ID: Final = 0x44505442
-"""SQLite keeps this, the letters DPTB, in the header of a budget file."""
+"""This id, the letters DPTB, marks an SQLite file as a privacy budget in its header."""
+
 VERSION: Final = 1
+"""This is the version of the budget file's format. A file of any other version is refused."""
 
 WAIT_SECONDS: Final = 120
-"""A run waits this long for another one to finish its transaction."""
+"""A process waits this many seconds for another one to unlock the budget file."""
 
 _TABLES: Final = f"""
 PRAGMA application_id = {APPLICATION_ID};
@@ -38,12 +40,14 @@ CREATE TABLE terms (
 CREATE TABLE charges (label TEXT UNIQUE, loss REAL, parameters TEXT, sha256 TEXT);
 CREATE TABLE results (label TEXT PRIMARY KEY, content BLOB);
 """
+"""This SQL script sets up an empty budget file."""
 
 
 class Terms(NamedTuple):
-    """A budget's terms allow a `total` ε or ρ for one `unit`, meant for this many `releases`.
+    """The terms of a budget allow a `total` privacy loss, an ε or a ρ, for one privacy `unit`.
 
-    If it was stated as an `epsilon` with a `delta`, then `total` is a ρ that converts to those.
+    `releases` is the number of even shares into which the total is cut, or None. If the budget was
+    stated as an `epsilon` with a `delta`, then `total` is a ρ that converts to those.
     """
 
     unit: Unit
@@ -55,9 +59,10 @@ class Terms(NamedTuple):
 
 
 class Charge(NamedTuple):
-    """A charge records one spend.
+    """A charge records the privacy loss that one release took from a budget.
 
-    `parameters` is JSON, and `sha256` is the digest of its result, once that is stored.
+    `parameters` holds the release's public settings as JSON. `sha256` is the digest of the
+    release's result, or None until that result is stored.
     """
 
     label: str
@@ -93,7 +98,7 @@ class Account(NamedTuple):
         return loss
 
     def checksum(self) -> str:
-        """Return a digest that changes if a term or a charge is damaged or lost."""
+        """Return a digest that changes if a term or a charge of the budget is damaged or lost."""
         return hashlib.sha256(json.dumps(self).encode()).hexdigest()
 
 
@@ -126,7 +131,10 @@ def read(path: Path) -> Account:
 
 
 def charge(path: Path, label: str, parameters: str, measurement: Measurement, d_in: object) -> None:
-    """Commit the loss of one run of `measurement`, which may be invoked once if this returns."""
+    """Record the loss of one run of `measurement` in the budget file, or raise `BudgetExceeded`.
+
+    Once this has returned, the charge is on disk and the caller may invoke the measurement once.
+    """
     with _transaction(path, write=True) as (database, account):
         if account.find(label) is not None:
             raise InvalidArgument(
@@ -138,7 +146,7 @@ def charge(path: Path, label: str, parameters: str, measurement: Measurement, d_
 
 
 def store(path: Path, label: str, result: bytes) -> None:
-    """Keep what the charge with this label released."""
+    """Save a release's `result` in the budget file, and mark the charge of `label` as finished."""
     with _transaction(path, write=True) as (database, _):
         database.execute("INSERT INTO results VALUES (?, ?)", (label, result))
         digest = hashlib.sha256(result).hexdigest()
@@ -146,7 +154,7 @@ def store(path: Path, label: str, result: bytes) -> None:
 
 
 def load(path: Path, finished: Charge) -> bytes:
-    """Return what a finished charge released."""
+    """Return the result that a budget file stores for a charge, after checking its digest."""
     with _transaction(path, write=False) as (database, _):
         query = "SELECT CAST(content AS BLOB) FROM results WHERE label = ?"
         (result,) = database.execute(query, (finished.label,)).fetchone() or (b"",)
@@ -157,7 +165,11 @@ def load(path: Path, finished: Charge) -> bytes:
 
 @contextmanager
 def _transaction(path: Path, *, write: bool) -> Iterator[tuple[sqlite3.Connection, Account]]:
-    """Yield the checked account. What the block writes is on the disk once it has ended."""
+    """Open a transaction on a budget file, and yield the connection and the file's account.
+
+    The account's checksum is verified first. What the `with` block writes is on disk once the block
+    has ended.
+    """
     if not path.is_file():
         raise InvalidInput(
             f"there is no budget {path}: check the path, or run `dptraj budget create`"
@@ -194,9 +206,11 @@ _NO_ACCESS: Final = {
     *(sqlite3.SQLITE_BUSY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_FULL),
     *(sqlite3.SQLITE_IOERR, sqlite3.SQLITE_PERM, sqlite3.SQLITE_READONLY),
 }
+"""These SQLite errors mean that a budget file is out of reach, and not that it is damaged."""
 
 
 def _account(file: sqlite3.Connection, path: Path) -> tuple[Account, str]:
+    """Read a budget file's terms and charges, and the checksum that was stored for them."""
     if file.execute("PRAGMA application_id").fetchone() != (APPLICATION_ID,):
         raise sqlite3.DatabaseError("it lacks the mark of one")
     if (version := file.execute("PRAGMA user_version").fetchone()[0]) != VERSION:

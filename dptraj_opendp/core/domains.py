@@ -46,16 +46,21 @@ def _sound(grid: Grid | None, shard: object) -> bool:
 
 
 def _tally(grid: Grid | None, shard: object) -> Ints:
+    """Return `[0, number of records]` for a well-formed shard, and `[1, 0]` for any other."""
     return np.array([0, len(cast(Records, shard))] if _sound(grid, shard) else [1, 0])
 
 
 def _member(grid: Grid | None, data: object) -> bool:
-    """Return whether every shard is well formed. That depends on the data, so it is not private."""
+    """Return whether `data` is well-formed paths on `grid`, or trajectories if `grid` is None.
+
+    The answer depends on the data, so it is not differentially private.
+    """
     unsound, records = total(data, partial(_tally, grid))
     return bool(unsound == 0 and records <= MAX_TRAJECTORIES)
 
 
 def _splits_users(data: object, unit: Unit) -> bool:
+    """Return whether the unit is the user, but `data` may have one user in several shards."""
     return unit == "user" and isinstance(data, Shards) and not data.whole_users
 
 
@@ -113,7 +118,7 @@ def paths_space(grid: Grid) -> Space:
 
 
 def check_metric(step: str, metric: Metric) -> None:
-    """Refuse any metric but the one that counts added and removed units."""
+    """Refuse any metric but the symmetric distance. The error names the constructor `step`."""
     if metric != symmetric_distance():
         raise InvalidArgument(
             f"{step} needs the metric SymmetricDistance(), but was given {metric}"
@@ -152,9 +157,10 @@ def on_trajectories(
     function: Callable[[Trajectories], U],
     in_parts: Callable[[Trajectories], Iterable[U]] | None = None,
 ) -> Callable[[Data[Trajectories]], Data[U]]:
-    """Lift a function of one collection to the members of `trajectories_domain(unit)`.
+    """Extend a function of one `Trajectories` collection to data that may come in shards.
 
-    If its result can be far larger than a shard, `in_parts` gives the same records in several.
+    The result takes any member of `trajectories_domain(unit)`. For a function whose output can be
+    far larger than its input, `in_parts` yields the same records as several shards.
     """
 
     def lifted(data: Data[Trajectories]) -> Data[U]:
@@ -180,7 +186,10 @@ def check_whole_units(data: object, unit: Unit) -> None:
 
 
 def as_trajectories(shard: object) -> Trajectories:
-    """Refuse a shard of any other type. OpenDP does not hold an input to its domain."""
+    """Return `shard` if it is `Trajectories`, and refuse it otherwise.
+
+    OpenDP does not check that an input is a member of its domain.
+    """
     if not isinstance(shard, Trajectories):
         raise InvalidArgument(
             f"expected Trajectories, or shards of them, but was given {type(shard).__name__}: "

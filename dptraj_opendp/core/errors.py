@@ -34,7 +34,7 @@ class PrivacyUnitWarning(UserWarning):
 
 
 def whole_number(name: str, value: object, low: int, high: int) -> int:
-    """Return `value` as an int in `[low, high]`, or refuse it by name."""
+    """Return `value` as an int in `[low, high]`, or raise `InvalidArgument` about `name`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         raise InvalidArgument(
             f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}"
@@ -43,7 +43,7 @@ def whole_number(name: str, value: object, low: int, high: int) -> int:
 
 
 def positive_number(name: str, value: object, below: float = math.inf) -> float:
-    """Return `value` as a float strictly between zero and `below`, or refuse it by name."""
+    """Return `value` as a float in `(0, below)`, or raise `InvalidArgument` about `name`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < below:
         wanted = "a finite number above 0" if below == math.inf else f"above 0 and below {below:g}"
         raise InvalidArgument(f"{name} must be {wanted}, not {value!r}")

@@ -20,7 +20,10 @@ Unit = Literal["trajectory", "user"]
 MeasureName = Literal["pure", "zcdp"]
 
 MARGIN: Final = 1e-9
-"""Each query costs this fraction less than it asks for, so rounding never trips the filter."""
+"""A query costs this fraction less privacy loss than was requested for it.
+
+So rounding never takes the sum of the losses past the limit of OpenDP's privacy filter.
+"""
 
 
 def rounded_up(loss: float) -> str:
@@ -96,7 +99,10 @@ class Ledger:
 
 
 def noise_scale(sensitivity: int, loss: float, measure: MeasureName) -> float:
-    """Return the scale at which a query costs just under `loss`. OpenDP's map has the last word."""
+    """Return the noise scale at which a query of this sensitivity costs just under `loss`.
+
+    The loss that is charged comes from OpenDP's privacy map, and not from this formula.
+    """
     loss *= 1 - MARGIN
     return sensitivity / (loss if measure == "pure" else math.sqrt(2 * loss))
 
@@ -137,7 +143,10 @@ class Transcript(NamedTuple):
 
 
 class RunBudget(NamedTuple):
-    """A planner may spend `loss`, an ε or a ρ, on inputs that are `d_in` records apart."""
+    """This is the privacy budget of one release, as told to the planner that chooses its queries.
+
+    The planner may spend `loss`, an ε or a ρ, on inputs that are up to `d_in` records apart.
+    """
 
     loss: float
     measure: MeasureName
@@ -145,7 +154,7 @@ class RunBudget(NamedTuple):
 
 
 class Request(NamedTuple):
-    """A planner yields a request to get one noisy answer.
+    """A request asks for the noisy answer to one query. A `Planner` yields these one at a time.
 
     Attributes:
         query: What is to be counted.
@@ -161,3 +170,7 @@ class Request(NamedTuple):
 
 
 Planner = Callable[[RunBudget], Generator[Request, Answer, None]]
+"""A planner chooses the queries of a release, and is shown no private data.
+
+It is a generator that is given the budget, yields requests, and is sent each noisy answer.
+"""

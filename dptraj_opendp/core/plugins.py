@@ -40,10 +40,15 @@ T = TypeVar("T")
 U = TypeVar("U")
 Step = TypeVar("Step", bound=Transformation | Measurement, default=Transformation | Measurement)
 _Unmatched = TypeVar("_Unmatched", bound=Never, default=Never)
-"""No value has this type. Beside it, mypy takes an untyped argument for the default of `Step`."""
+"""No value has this type, which only guides mypy in the signature of `chain`.
+
+With it in the union, mypy gives an untyped argument the default of `Step`, and not `Any`.
+"""
+
 Space = tuple[Domain, Metric]
 
 FEATURES = ("contrib", "honest-but-curious")
+"""The user must enable these OpenDP features before any plugin can be built."""
 
 _raised: ContextVar[list[Exception]] = ContextVar("raised")
 
@@ -58,6 +63,8 @@ def require_features() -> None:
 
 
 def _callback(function: Callable[[T], U]) -> Callable[[T], U]:
+    """Wrap a function for OpenDP to call, so that Ctrl-C is safe and `own_errors` sees errors."""
+
     def guarded(argument: T) -> U:
         try:
             with runtime.signals_held():
@@ -73,9 +80,10 @@ def _callback(function: Callable[[T], U]) -> Callable[[T], U]:
 
 @contextmanager
 def own_errors() -> Iterator[None]:
-    """Raise this package's errors, such as a full disk, as themselves.
+    """Within this block, raise this package's errors as themselves, and not as `OpenDPException`.
 
     OpenDP passes on only the text of an exception in a callback, so `_callback` keeps the object.
+    `MemoryError` is raised as itself too.
     """
     raised: list[Exception] = []
     token = _raised.set(raised)

@@ -19,10 +19,12 @@ from typing import TypeVar
 from dptraj_opendp.core.errors import DPTrajError
 
 Listener = Callable[[str, float, float | None], None]
+"""A listener is told of progress: the stage's name, the work done, and the total if known."""
 
 STOP_SIGNALS = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)
 ]
+"""These signals ask the process to stop, and are put off while OpenDP runs."""
 
 _listeners: list[Listener] = []
 _held: list[int] = []
@@ -33,7 +35,10 @@ class Interrupted(DPTrajError):
 
 
 def report(stage: str, done: float = 0, total: float | None = None) -> None:
-    """Tell listeners how far `stage` has come, or raise `Interrupted` if a signal is being held."""
+    """Tell the progress listeners that `done` of the `total` work of `stage` is finished.
+
+    It raises `Interrupted` instead if a signal such as Ctrl-C has been put off while OpenDP runs.
+    """
     if _held:
         raise Interrupted("interrupted")
     for listener in _listeners:
@@ -42,7 +47,10 @@ def report(stage: str, done: float = 0, total: float | None = None) -> None:
 
 @contextmanager
 def listening(listener: Listener) -> Iterator[None]:
-    """Send reports to `listener`. They show the data's size, so they are for its owner."""
+    """Send progress reports to `listener` until the block ends.
+
+    They reveal the size of the private data, so they are for its owner only.
+    """
     _listeners.append(listener)
     try:
         yield
@@ -86,7 +94,10 @@ def cores() -> int:
 
 
 def threaded_map(function: Callable[[T], U], items: Iterable[T], limit: int = 4) -> Iterator[U]:
-    """Yield `function` of each item, in order, on up to `limit` threads and as far ahead."""
+    """Yield `function(item)` for each item, in order, computed on up to `limit` threads.
+
+    It works at most `limit` items ahead of the caller, which bounds the memory in use.
+    """
     threads = min(cores(), limit)
     with ThreadPoolExecutor(threads) as pool:
         running: deque[Future[U]] = deque()

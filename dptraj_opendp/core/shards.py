@@ -44,11 +44,14 @@ class Shards(ABC, Generic[T]):
 
     @abstractmethod
     def flat_map(self, function: Callable[[T], Iterable[U]]) -> Shards[U]:
-        """Replace each shard by the one or more that `function` gives, which split no unit."""
+        """Replace each shard by the one or more shards that `function` makes of it.
+
+        The function must keep all the records of a privacy unit in one shard.
+        """
 
     @abstractmethod
     def total(self, count: Callable[[T], Ints]) -> Ints:
-        """Add up `count` of each shard, each exactly once."""
+        """Return the sum of the vectors `count(shard)`, taking each shard exactly once."""
 
 
 Data: TypeAlias = T | Shards[T]
@@ -65,6 +68,7 @@ def total(data: Data[T], count: Callable[[T], Ints]) -> Ints:
 
 
 DEFAULT_MEMORY: Final = 256 * 2**20
+"""By default, this many bytes of shards stay in memory before the rest spill to disk."""
 
 
 def _as_arrow(table: pl.DataFrame) -> tuple[Callable[[bytes], pl.DataFrame], tuple[bytes]]:
@@ -127,6 +131,7 @@ class Spill:
         return load
 
     def _open(self) -> BufferedRandom:
+        """Open a temporary file that has no name, and that is closed when the spill is freed."""
         folder = tempfile.mkdtemp(prefix="dptraj-")
         self._resources.callback(shutil.rmtree, folder, ignore_errors=True)
         file = self._resources.enter_context(tempfile.TemporaryFile(dir=folder))  # noqa: SIM115
@@ -136,6 +141,7 @@ class Spill:
 
 
 def _size(shard: object) -> int:
+    """Return the bytes in a shard's numpy arrays, or 0 if it is not an attrs instance."""
     if not attrs.has(type(shard)):
         return 0
     fields = attrs.astuple(shard, recurse=False)  # type: ignore[arg-type]

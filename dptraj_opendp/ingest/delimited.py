@@ -21,13 +21,22 @@ from dptraj_opendp.ingest.rows import RowDecoder, check_columns
 from dptraj_opendp.ingest.text import positions, whole_lines, without_empty_lines
 
 MAX_COLUMNS: Final = 10_000
+"""The header of a delimited file may name at most this many columns."""
 
 _END: Final = "\x03"
-"""This field is added to each row, since polars does not tell a missing field from an empty one."""
+"""This marker is appended to each CSV line as a last field, to show how many fields it had.
+
+polars by itself does not tell a missing field from an empty one.
+"""
+
 _WRAPPED: Final = rb'(?<![^,;\t|\n])"[^"\n]{0,80}\n[^"]{0,80}"(?=[,;\t|\n])'
+"""This pattern matches a quoted column heading that has a line break inside it."""
+
 LINE: Final = re.compile(rb'(?:[^"\n]++|"[^"\n]*+"|%b|")*+\n' % _WRAPPED)
 """This pattern matches a line at the top of a table, where a heading may wrap inside its quotes."""
+
 _ODD_QUOTES: Final = rb'(?m)^(?=(?:[^"\n]*+"[^"\n]*+")*+[^"\n]*+"[^"\n]*+\n)'
+"""This pattern matches at the start of a line that has an odd number of quotation marks."""
 
 
 def read(source: Source, context: Context) -> Iterator[Job]:
@@ -36,7 +45,10 @@ def read(source: Source, context: Context) -> Iterator[Job]:
 
 
 def jobs(names: list[str] | None, blocks: Iterator[bytes], decoder: RowDecoder) -> Iterator[Job]:
-    """Yield a job for each block of a table with these columns, unless there is no table."""
+    """Yield a parsing job for each block of lines of a delimited table with the columns `names`.
+
+    It yields nothing if `names` is None, which means that the file holds no table.
+    """
     if names is not None:
         check_columns(decoder.columns.used, names)
         yield from (Job(partial(_parse, names, decoder), block, tuple(names)) for block in blocks)
@@ -47,34 +59,46 @@ def _parse(names: list[str], decoder: RowDecoder, blocks: list[bytes], context: 
 
 
 def open_table(blocks: Iterator[bytes], schema: Layout) -> tuple[list[str] | None, Iterator[bytes]]:
-    """Return the columns' names, or None if there is no table, and the blocks of its rows."""
+    """Read a delimited file's header, and return the column names and the blocks of lines below.
+
+    The names are None if the file ends before its table starts.
+    """
     names, first = _heading(blocks, schema)
     rows = filter(None, chain([first], blocks))
     return names, map(_single_spaces, rows) if schema.delimiter == " " else rows
 
 
 def _heading(blocks: Iterator[bytes], schema: Layout) -> tuple[list[str] | None, bytes]:
+    """Consume `blocks` up to the first data row. Return the column names and that block's rest."""
     skip = schema.skip_rows
     for block in blocks:
+        # A block of only white space holds no header, but its lines count toward those to skip.
         for line in () if not skip and block.isspace() else LINE.finditer(block):
             if skip:
                 skip -= 1
             elif not schema.header:
                 return list(schema.names), block[line.start() :]
             elif any(names := fields_of(shortened(line[0]), schema.delimiter)):
+                # With row names, as R writes them, the header lacks a name for the first column.
                 return distinct([""] * schema.row_names + names), block[line.end() :]
     return None, b""
 
 
 def shortened(line: bytes) -> str:
-    """Return a line without the bulk of long cells, such as trips, whose start tells enough."""
+    """Return a line as text, with long quoted fields cut short so that the csv module can split it.
+
+    The start of a long field, such as a whole trip, is enough to tell what its column holds.
+    """
     text = line[:-1][: 2**21].decode(errors="ignore").replace("\x00", "").replace("\n", " ")
     text = re.sub(r'"[^"]*"', lambda m: m[0] if len(m[0]) < 300 else m[0][:40] + '"', text)
     return text[: 2**17 - 1]  # The csv module refuses a longer field.
 
 
 def fields_of(line: str, delimiter: str) -> list[str]:
-    """Return the fields of one line. A comment, as numpy writes it, may list the names."""
+    """Split one line of a delimited file into its fields, without the spaces around them.
+
+    A comment such as `# x y`, which is how numpy writes a header, is split at its spaces.
+    """
     if delimiter == " " or (line.startswith("#") and delimiter not in line):
         line, delimiter = line.replace("\t", " ").strip().removeprefix("# "), " "
     fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -95,6 +119,7 @@ def distinct(names: list[str]) -> list[str]:
 
 
 def _single_spaces(block: bytes) -> bytes:
+    """Turn each run of spaces and tabs into one space, and strip both ends of every line."""
     block = block.replace(b"\t", b" ")
     while b"  " in block:
         block = block.replace(b"  ", b" ")
@@ -104,8 +129,13 @@ def _single_spaces(block: bytes) -> bytes:
 def text_table(
     blocks: Sequence[bytes], names: list[str], wanted: list[str], context: Context
 ) -> pl.DataFrame:
-    """Return the wanted columns as text, for each line that has the table's number of fields."""
+    """Parse blocks of CSV lines whose columns are `names`, and return the `wanted` ones as text.
+
+    A line with the wrong number of fields is dropped. A lenient schema keeps one that is short, or
+    whose next fields after the last column are blank.
+    """
     schema, width = context.schema, len(names)
+    # The schema may say that rows have more or fewer fields than the header has names.
     usual = max(width + schema.spare_fields, 0)
     split = partial(_split, sorted({*map(names.index, wanted), usual, width, width + 1}), schema)
     sound = [_sound_lines(block, context) for block in blocks]
@@ -116,6 +146,7 @@ def text_table(
         return split(text[starts[rows.start] : starts[rows.stop]], len(rows))
 
     fields = pl.concat(isolated(lines, range(sum(counts)), lambda _: lines(range(0)).clear(1)))
+    # The end marker of a line with n fields lands in column n, counted from 0.
     ended = pl.col(str(width)).eq_missing(_END) | pl.col(str(usual)).eq_missing(_END)
     spare = pl.concat_str(str(width), str(width + 1), ignore_nulls=True)
     fits, surplus = fields.select(fits=ended, surplus=spare.str.strip_chars(f" \t{_END}"))
@@ -126,7 +157,11 @@ def text_table(
 
 
 def _split(columns: list[int], schema: Layout, text: bytes, lines: int) -> pl.DataFrame:
-    """Parse lines into these columns, named by position, with exactly one row for each line."""
+    """Parse CSV `text` into one row for each of its `lines`, keeping the fields at `columns`.
+
+    Each column is named by its position, and `_END` is appended to every line as a last field.
+    """
+    # With a header of our own, polars takes the table's width from no record.
     header = schema.delimiter.join(f'"{position}"' for position in range(columns[-1] + 1))
     text = f"{header}\n".encode() + text.replace(b"\n", f"{schema.delimiter}{_END}\n".encode())
     options = {"separator": schema.delimiter, "infer_schema": False, "truncate_ragged_lines": True}
@@ -136,29 +171,38 @@ def _split(columns: list[int], schema: Layout, text: bytes, lines: int) -> pl.Da
 
 
 def half_rows(delimiter: str) -> re.Pattern[bytes]:
-    """Return the pattern of a line with an odd number of quotes, one of them at a field's edge.
+    """Return the pattern of a CSV line that is only part of a row, as a quoted field goes past it.
 
-    The first and the last line of a row that takes several are such lines. `5" wheel` is not.
+    Such a line has an odd number of quotes, one of them at a field's edge. The first and the last
+    line of a row that takes several match, and `5" wheel` does not.
     """
     other = b"[^%b\n]" % re.escape(delimiter.encode())
     return re.compile(_ODD_QUOTES + rb'.*?(?:(?<!%b) *+"|" *+(?!%b)).*\n' % (other, other))
 
 
 def _sound_lines(block: bytes, context: Context) -> tuple[bytes, Ints]:
-    """Return the lines that are no half rows, with each quote in place, and where each one ends."""
+    """Clean a block of CSV so that each line is one row. Return it and its line ends' positions.
+
+    Empty lines and lines that leave a quoted field open are dropped, and a stray quote becomes an
+    apostrophe.
+    """
     given, ends, delimiter = block, positions(block, "\n"), context.schema.delimiter
     if b'"' in block:
         if len(quoted_breaks(ends, quotes := positions(block, '"'))):
             context.tell("half_rows", half_rows(delimiter).findall(block))
             quotes = positions(block := half_rows(delimiter).sub(b"", block), '"')
         if not quotes_in_place(block, quotes, delimiter):
+            # `(?!)` never matches, so a field must be closed by a quote on its own line.
             block = requoted(block, delimiter, rb'[^"\n]', rb"(?!)")
     block = without_empty_lines(block) if (ends[1:] - ends[:-1] == 1).any() else block
     return block, ends if block is given else positions(block, "\n")
 
 
 def quoted_breaks(ends: Ints, quotes: Ints) -> Ints:
-    """Return those of the line ends that follow an odd number of quotes."""
+    """Return those positions of line `ends` that lie inside a quoted field of CSV text.
+
+    A line end is inside quotes if an odd number of quotation marks come before it.
+    """
     return np.compress(np.searchsorted(quotes, ends) % 2 == 1, ends)
 
 
@@ -171,11 +215,14 @@ def quotes_in_place(block: bytes, quotes: Ints, delimiter: str) -> bool:
 
 
 def requoted(block: bytes, delimiter: str, inside: bytes, unclosed: bytes) -> bytes:
-    """Return the text without spaces around quoted fields, and any other quote as an apostrophe.
+    """Repair the quotes of CSV text, so that they only open and close whole fields.
 
-    A quoted field holds what `inside` matches, and ends at its quote or where `unclosed` matches.
+    Spaces around a quoted field are removed, and any stray quote becomes an apostrophe. A quoted
+    field holds what the pattern `inside` matches, and ends at its quote or where `unclosed`
+    matches.
     """
     mark, pad = re.escape(delimiter.encode()), b"" if delimiter == " " else b" *+"
     field = rb'"(?:%b++|"")*+(?:"(?=%b[%b\n])|%b)' % (inside, pad, mark, unclosed)
     pattern = rb'(?<![^%b\n])%b(%b)%b|"' % (mark, pad, field, pad)
+    # Group 1 is a whole quoted field. Without it, the match is a stray quote.
     return re.sub(pattern, lambda match: match[1] or b"'", block)

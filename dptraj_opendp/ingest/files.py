@@ -26,9 +26,14 @@ from dptraj_opendp.ingest.jobs import FAILURES, Context
 Inputs: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 HEAD_SIZE: Final = 2**16
+"""This many bytes are read from the start of a file as soon as it is opened."""
+
 BLOCK_SIZE: Final = 2**22
+"""A file is read in blocks of this many bytes, after decompression."""
 
 _UNPACKERS: Final[dict[bytes, Any]] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+"""This maps the first bytes of each kind of compressed file to the module that opens it."""
+
 DATA: Final = re.compile(
     r"(?s).*\.(?:[ct]sv|tab|txt|(?:geo)?parquet|pq|jsonl?|ndjson|geojson[ls]?|gpx|plt|dat|zip"
     r"|gpkg|shp|fgb|km[lz]|xls[xm]?|ods)"
@@ -38,20 +43,22 @@ HIDDEN: Final = re.compile(
     r"\.(?!\.$)|~\$|_(?:_MACOSX|SUCCESS|temporary|delta_log|spark_metadata|(?:common_)?metadata)$"
 )
 """This pattern matches hidden files, Office's locks, and what macOS and Spark leave beside data."""
+
 _ABOUT_THE_DATA: Final = re.compile(
     r"(?:read_?me|licen[cs]e|copying)(?![a-z]).*|datapackage.json|"
     r"(?:.*[^a-z])?(?:read_?me|licen[cs]e|citation|changelog|notes|description|metadata|codebook)"
     r"(?:[^a-z].*)?\.txt"
 )
+"""This pattern matches the names of files that describe a data set, such as a README."""
 
 
 class _Named(InvalidInput):
-    """This error's message already names its file."""
+    """This input error already names its file, so `errors_of` does not add the name again."""
 
 
 @contextmanager
 def errors_of(name: str) -> Iterator[None]:
-    """Put the file's name on the errors of reading it."""
+    """Raise the block's errors of reading or decoding as `InvalidInput` that names the file."""
     label = name if name.isprintable() else repr(name)
     try:
         yield
@@ -80,7 +87,7 @@ def unpacked(path: PurePath) -> PurePath:
 
 
 def is_data(path: PurePath, format: str) -> bool:
-    """Return whether a file holds trajectories, by its own path within a folder or an archive."""
+    """Return whether a file in a folder or an archive may hold trajectories, by its path alone."""
     name = unpacked(path).name.lower()
     about = _ABOUT_THE_DATA.fullmatch(name) or (format, name) == ("plt", "labels.txt")
     return bool(DATA.fullmatch(name)) and not about and not any(map(HIDDEN.match, path.parts))
@@ -107,7 +114,7 @@ class Source:
 
     @property
     def is_small(self) -> bool:
-        """This is true if the whole file fits in `head`."""
+        """This is true if the whole file is shorter than `HEAD_SIZE` bytes, and so is in `head`."""
         return len(self.head) < HEAD_SIZE
 
     def blocks(self) -> Iterator[bytes]:
@@ -133,10 +140,10 @@ class Source:
 
 @attrs.frozen
 class Opener:
-    """An opener finds and opens the files of one input. Each is judged by its own name alone.
+    """An opener finds and opens the files of one input, choosing each by its own path alone.
 
     Attributes:
-        context: It gives the format, and hears of the files that are left out.
+        context: The schema, for the format, and the reporter, for the files that are left out.
         drop_broken: Whether a file on which anything fails is dropped, and not refused.
     """
 
@@ -145,7 +152,10 @@ class Opener:
 
     @contextmanager
     def guard(self, name: str) -> Iterator[None]:
-        """Name the file in any error of the block. With `drop_broken`, report it and go on."""
+        """Put the file's `name` on the errors of reading it in this `with` block.
+
+        With `drop_broken`, any error but `MemoryError` is reported and suppressed instead.
+        """
         try:
             with errors_of(name):
                 yield
@@ -165,9 +175,11 @@ class Opener:
                 raise InvalidArgument(f"an input must be a path, not a {type(item).__name__}")
             with errors_of(os.fspath(item)):
                 for match in _matches(os.fspath(item)):
+                    # The empty path makes `match / name` the file itself.
                     chosen = self.choose(_walk(match)) if match.is_dir() else [PurePath()]
                     for path in (match / name for name in chosen):
                         status = path.stat()
+                        # Device and inode identify a file that is reached under several names.
                         files.setdefault((status.st_dev, status.st_ino or path.resolve()), path)
         return list(files.values())
 
@@ -178,13 +190,17 @@ class Opener:
         return chosen
 
     def sources(self, path: Path) -> Iterator[Source]:
-        """Yield the file, or each data file in it if it is an archive. Each is open in its turn."""
+        """Yield the file at `path`, opened, or each data file in it if it is a ZIP archive.
+
+        Each one is closed when the next is asked for.
+        """
         name, place = str(path), Path(os.path.abspath(path))  # noqa: PTH100 - links stay as named
         with errors_of(name), path.open("rb") as file, self.guard(name):
             if (archive := self.archive(file, place)) is None:
                 with closing(self.source(file, name, place, path)) as source:
                     yield source
                 return
+            # An archive can hold one name twice, and both entries are read.
             members: dict[PurePath, list[zipfile.ZipInfo]] = {}
             for info in (info for info in archive.infolist() if not info.filename.endswith("/")):
                 members.setdefault(PurePosixPath(info.filename.replace("\\", "/")), []).append(info)
@@ -197,7 +213,10 @@ class Opener:
                         yield source
 
     def archive(self, file: io.BufferedReader, place: PurePath | None) -> zipfile.ZipFile | None:
-        """Return the file as an archive, if it is one and any `place` is named as one."""
+        """Open `file` as a ZIP archive, or return None if it does not start as one.
+
+        If its path `place` is given, that must also end in `.zip` or `.kmz`.
+        """
         named = place is None or place.suffix.lower() in (".zip", ".kmz")
         try:
             return zipfile.ZipFile(file) if named and file.peek(2)[:2] == b"PK" else None
@@ -205,14 +224,17 @@ class Opener:
             raise zipfile.BadZipFile(error) from None
 
     def source(self, file: Any, name: str, place: PurePath, path: Path | None) -> Source:
-        """Return the file, unpacked only if its name says so: a record may start with any bytes."""
+        """Wrap an open file as a `Source`, decompressing it if its suffix and first bytes say so.
+
+        The first bytes alone do not decide, since a private record may start with any bytes.
+        """
         if unpacked(place) != place and (unpack := unpacker(file)):
             return Source(name, unpacked(place), None, unpack(file))
         return Source(name, unpacked(place), path if file.seekable() else None, file)
 
 
 def unpacker(file: io.BufferedReader) -> Callable[[io.BufferedReader], Any] | None:
-    """Return the function that opens the file's compression, if it starts as a packed one does."""
+    """Return the `open` of gzip, bz2 or lzma if the file starts with its magic bytes, or None."""
     return next((m.open for magic, m in _UNPACKERS.items() if file.peek(8).startswith(magic)), None)
 
 
@@ -224,6 +246,7 @@ def _member(archive: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
 
 
 def _matches(pattern: str) -> list[Path]:
+    """Return the existing paths that `pattern` names, as it stands or as a glob, or refuse it."""
     literal = Path(os.path.expanduser(pattern))  # noqa: PTH111 - it leaves an unknown ~name alone
     if pattern and literal.exists():
         return [literal]
@@ -233,12 +256,15 @@ def _matches(pattern: str) -> list[Path]:
 
 
 def _walk(folder: Path) -> list[PurePath]:
+    """List the files under `folder`, relative to it and in a fixed order, following links."""
+
     def refuse(error: OSError) -> None:
         raise InvalidInput(f"cannot list {error.filename} ({error.strerror}): check the folder")
 
     files: list[PurePath] = []
     seen: dict[str, str] = {}
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
+        # A folder that a link leads to again gives nothing, which also ends cycles.
         is_new = seen.setdefault(os.path.realpath(parent), parent) == parent
         folders[:], within = sorted(folders) * is_new, Path(parent).relative_to(folder)
         files += [within / name for name in sorted(names) * is_new]

@@ -21,15 +21,17 @@ from dptraj_opendp.ingest.layout import Layout
 Step = Callable[[Any], Any]
 
 FAILURES: Final = (Exception, pl.exceptions.PanicException)
-"""These are all the errors that a library may raise. A panic in Rust is not an `Exception`."""
+"""Catching these catches any error of a library, since a panic in polars is no `Exception`."""
 
 FILE: Final = " file"
-"""The column of this name tells which of several chunks a row, or a run, is from."""
+"""When several small files are parsed as one table, this column tells which file a row is from."""
 
 
 @attrs.frozen
 class Context:
-    """A context holds all that a reader knows beside its file. The readers in `io` extend it.
+    """A context holds the schema and the reporter with which a file is read.
+
+    The readers in `io` extend it.
 
     Attributes:
         schema: How to read the file.
@@ -42,14 +44,18 @@ class Context:
     guessed: bool = attrs.field(default=False, kw_only=True)
 
     def tell(self, finding: str, *details: object) -> None:
-        """Pass a finding on. Nothing comes back from the reporter, not even an error."""
+        """Report a named `finding` about the input, such as a dropped row, to the data's owner.
+
+        The reporter's result and errors are discarded, so that it cannot change what is read.
+        """
         with suppress(*FAILURES):
             self.reporter(finding, *details)
 
     def placed(self, x: Floats, y: Floats) -> dict[str, Floats]:
-        """Return the values `x` and `y`, exchanged and scaled as the schema says.
+        """Return coordinates under the keys `x` and `y`, swapped and scaled as the schema says.
 
-        Degrees times ten million are 32-bit integers, which some exports write without their sign.
+        Degrees times ten million are 32-bit integers, which some exports write as unsigned. Those
+        get their sign back.
         """
         x, y = (y, x) if self.schema.swap_axes else (x, y)
         if (scale := self.schema.scale) == 10**7:
@@ -57,7 +63,10 @@ class Context:
         return {"x": x, "y": y} if scale == 1 else {"x": x / scale, "y": y / scale}
 
     def dated(self, seconds: Floats, ambiguous: Floats) -> dict[str, Floats]:
-        """Return the value `time`. It is missing where day and month could be either way round."""
+        """Return `seconds` under the key `time`, with NaN for each date that is ambiguous.
+
+        `ambiguous` is a number where day and month could be either way round, and NaN elsewhere.
+        """
         return {"time": np.where(np.isnan(ambiguous), seconds, np.nan)}
 
 
@@ -65,7 +74,7 @@ class Piece(NamedTuple):
     """A piece holds the points of a stretch of one file, or of several small files.
 
     Attributes:
-        runs: Their keys are the text `trajectory`, any `user`, and `FILE` for several files.
+        runs: The points. Their keys are `trajectory` as text, any `user`, and any `FILE` column.
         scope: What makes a trajectory: its `id`, the whole `file`, or each `run` by itself.
     """
 
@@ -74,9 +83,10 @@ class Piece(NamedTuple):
 
 
 class Job(NamedTuple):
-    """A job holds a chunk of one file, and the function that parses a list of such chunks.
+    """A job holds an unparsed chunk of one file, and the function that parses a list of chunks.
 
-    Chunks may be parsed together if their contexts are equal, and their `alike` too unless None.
+    Jobs may be parsed in one call if they have equal contexts and equal values of `alike`, such as
+    their column names. A job whose `alike` is None is always parsed alone.
     """
 
     parse: Callable[[list[Any], Any], Piece]
@@ -85,29 +95,34 @@ class Job(NamedTuple):
 
 
 def with_origins(rows: pl.DataFrame, counts: Sequence[int]) -> pl.DataFrame:
-    """Return the rows with the column `FILE`, if they come from several chunks of these sizes."""
+    """Add the column `FILE`, which numbers the chunk of input that each row came from.
+
+    `counts` gives the number of rows of each chunk. Rows of a single chunk get no such column.
+    """
     if len(counts) == 1:
         return rows
     return rows.with_columns(pl.Series(FILE, np.repeat(np.arange(len(counts)), counts)))
 
 
 def no_ids(count: int, rows: pl.DataFrame | None = None) -> pl.DataFrame:
-    """Return the keys of runs without an id or a user, with `FILE` if their rows have it."""
+    """Return a table of `count` null trajectory ids, with the `FILE` column of `rows` if any."""
     keys = pl.Series("trajectory", dtype=pl.String).clear(count).to_frame()
     return keys.with_columns(rows[FILE]) if rows is not None and FILE in rows else keys
 
 
 def isolated(attempt: Step, records: Any, fail: Step, *, guessed: bool = False) -> list[Any]:
-    """Return `attempt` of the records, in parts. A record on which it raises gets `fail` instead.
+    """Apply `attempt` to a batch of records, so that a record on which it raises spoils no other.
 
-    A batch that fails is halved until the records at fault stand alone. An error that no record
-    causes is raised, and so is the refusal of a schema that was `guessed`.
+    A batch that fails is halved until the records at fault stand alone, and each of those is given
+    to `fail` instead. The results of all the parts are returned in order. An error that no record
+    causes is raised, as are `MemoryError` and, if the schema was `guessed`, `InvalidInput`.
     """
     try:
         return [attempt(records)]
     except FAILURES as error:
         if isinstance(error, MemoryError) or (guessed and isinstance(error, InvalidInput)):
             raise
+    # If the empty batch fails too, names or types are at fault, and that error is raised.
     attempt(records[:0])
     halves = (records[: len(records) // 2], records[len(records) // 2 :])
     parts = (part for half in halves for part in isolated(attempt, half, fail, guessed=guessed))

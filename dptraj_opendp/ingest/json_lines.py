@@ -20,14 +20,25 @@ MAX_NESTING: Final = 100
 """JSON, XML and WKB may be nested at most this many levels deep."""
 
 _TEXT: Final = r'"[^"\\\x00-\x1f]*"'
+
 _NUMBER: Final = r"-?(?:0|[1-8][0-9]{0,18}|9[0-9]{0,17})(?:\.[0-9]+)?"
+"""This pattern matches a JSON number without an exponent, whose whole part fits int64."""
+
 _PAIR: Final = rf"\[{_NUMBER}, ?{_NUMBER}\]"
 _MEMBER: Final = rf"{_TEXT}: ?(?:{_TEXT}|{_NUMBER}|true|false|null|\[{_PAIR}(?:, ?{_PAIR})*\])"
 _PLAIN: Final = rf"^\{{{_MEMBER}(?:, ?{_MEMBER})*\}}$"
-"""A line that matches this goes to polars. Python's slower parser takes all others, one by one."""
+"""This pattern matches a flat JSON object without escapes, which is left to polars.
+
+Its values are scalars or lists of number pairs. Python's slower parser takes all other lines.
+"""
+
 _DECODER: Final = json.JSONDecoder(strict=False)
+
 _NOT_STRUCTURE: Final = bytes(set(range(256)) - set(b'"[]{}'))
+"""These are all the bytes but quotation marks, brackets and braces."""
+
 _STEPS: Final = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+"""This table gives the change in JSON nesting depth at each byte: 1, -1 or 0."""
 
 
 def read(source: Source, context: Context, decoder: RowDecoder | None = None) -> Iterator[Job]:
@@ -37,6 +48,7 @@ def read(source: Source, context: Context, decoder: RowDecoder | None = None) ->
 
 
 def _parse(decoder: RowDecoder, blocks: list[bytes], context: Context) -> Piece:
+    """Parse blocks of JSON Lines into points. A line that is no JSON object gives none."""
     blocks, used = list(map(without_empty_lines, blocks)), decoder.columns.used
     lines = pl.Series([b"".join(blocks).decode()]).str.split("\n").explode()[:-1].str.strip_chars()
     plain, nothing = lines.str.contains(_PLAIN).to_numpy(), as_table([], used)
@@ -48,6 +60,7 @@ def _parse(decoder: RowDecoder, blocks: list[bytes], context: Context) -> Piece:
 
     parts = isolated(by_polars, lines.filter(plain), lambda _: nothing.clear(1))
     others = as_table([as_record(line, context) or {} for line in lines.filter(~plain)], used)
+    # The plain lines come first here. The inverse of that permutation restores the file's order.
     rows = pl.concat([*parts, others])[np.argsort(np.argsort(~plain, kind="stable"))]
     return decoder.parse(with_origins(rows, [block.count(b"\n") for block in blocks]))
 
@@ -63,9 +76,10 @@ def as_record(line: str, context: Context) -> dict[str, object] | None:
 
 
 def is_too_deep(text: str) -> bool:
-    """Return whether JSON is nested past the limit, by its brackets outside strings."""
+    """Return whether JSON text nests brackets more than `MAX_NESTING` deep, without parsing it."""
     if text.count("[") + text.count("{") <= MAX_NESTING:
         return False
+    # Without escaped backslashes and quotes, every quote opens or closes a string.
     plain = text.encode().replace(b"\\\\", b"").replace(b'\\"', b"")
     marks = np.frombuffer(plain.translate(None, _NOT_STRUCTURE), np.uint8)
     outside = marks[~np.logical_xor.accumulate(marks == ord('"'))]
@@ -73,9 +87,10 @@ def is_too_deep(text: str) -> bool:
 
 
 def flat(record: dict[str, object]) -> dict[str, object]:
-    """Return the record with the members of `"location": {"lat": ...}` as `location.lat`.
+    """Flatten a JSON object, so that `{"location": {"lat": 1}}` gets the member `location.lat`.
 
-    That goes on to any depth. An object below the first level also stays whole, as a geometry may.
+    That goes on to any depth. An object below the first level is also kept whole, since it may be a
+    geometry.
     """
     if not (inner := {key: v | flat(v) for key, v in record.items() if isinstance(v, dict)}):
         return record
@@ -84,14 +99,14 @@ def flat(record: dict[str, object]) -> dict[str, object]:
 
 
 def json_text(value: object) -> str | None:
-    """Return a JSON value as a text table would hold it."""
+    """Return a JSON value as text: a string without quotes, null as None, and others as JSON."""
     if isinstance(value, str):
         return value if value.isascii() else value.encode(errors="backslashreplace").decode()
     return None if value is None else (repr if type(value) in (int, float) else json.dumps)(value)
 
 
 def as_table(records: list[dict[str, object]], names: list[str]) -> pl.DataFrame:
-    """Return the members of these names as columns of text."""
+    """Return a table of text with a row for each JSON object and a column for each of `names`."""
     rows = list(map(flat, records))
     columns = {json_text(name) or "": [json_text(row.get(name)) for row in rows] for name in names}
     return pl.DataFrame(columns, dict.fromkeys(columns, pl.String))

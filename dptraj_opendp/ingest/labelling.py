@@ -21,7 +21,11 @@ _GROUP_SIZE: Final = 2**21
 
 
 class Task(NamedTuple):
-    """A task holds a job with its context, and its file's name, number, user and size, if small."""
+    """A task is a parsing job with what is known of its file.
+
+    `name` is for messages, `number` counts the input's files from 1, and `user` is the user that
+    the path names, if any. `size` is a small file's bytes, and `_GROUP_SIZE` for any other file.
+    """
 
     job: Job
     context: Context
@@ -32,17 +36,22 @@ class Task(NamedTuple):
 
 
 def tasks_of(source: Source, number: int, jobs: Iterable[Job], context: Context) -> Iterator[Task]:
-    """Yield a file's jobs as tasks. The user of a Geolife file is the folder above `Trajectory`."""
+    """Yield each parsing job of a file as a `Task`, with the file's name, number and user.
+
+    The schema may take the user from the name of the file or of its folder. A folder called
+    `Trajectory`, as in Geolife, is passed over for the one above it.
+    """
     folder, size = source.place.parent, len(source.head) if source.is_small else _GROUP_SIZE
     folder = folder.parent if folder.name.lower() == "trajectory" else folder
     user = {"file": source.place.stem, "folder": folder.name}.get(context.schema.user_from or "")
+    # A file's name may hold bytes that are not UTF-8, which polars would refuse.
     user = user and user.encode(errors="backslashreplace").decode()
     context.tell("file", source.name, source.place, source.head, folder)
     return (Task(job, context, source.name, number, user, size) for job in jobs)
 
 
 def _together(tasks: Iterable[Task]) -> Iterator[list[Task]]:
-    """Yield the tasks in their order, in groups that can be parsed as one."""
+    """Yield parsing tasks in order, grouping small files that one call to polars can parse."""
     group: list[Task] = []
     size = 0
     for task in tasks:
@@ -57,10 +66,12 @@ def _together(tasks: Iterable[Task]) -> Iterator[list[Task]]:
 
 @attrs.define
 class Labeller:
-    """A labeller adds the key `part`, which keeps apart trajectories with equal ids.
+    """A labeller parses files, and adds the key `part` to keep apart trajectories with equal ids.
 
-    It is odd for a line, even for a file, and 0 where the ids say all. If `same_ids` is None, it is
-    a file's number made negative, so that equal ids in two files can be found and refused.
+    `part` is a new odd number for each row that is a whole trajectory. It is twice the file's
+    number if each file is one trajectory or `same_ids` is "separate", and 0 if that is "merge".
+    Otherwise it is the file's number made negative, so that equal ids in two files can be found and
+    refused.
     """
 
     opener: Opener
@@ -68,7 +79,7 @@ class Labeller:
     _lines: int = 0
 
     def label(self, tasks: Iterable[Task]) -> Iterator[Runs]:
-        """Parse the tasks on threads, and yield the runs of points of each, in order."""
+        """Run the parsing tasks on threads, and yield their points in order, with their keys."""
         runtime.report("read", points := 0)
         for group, piece in chain.from_iterable(runtime.threaded_map(self._run, _together(tasks))):
             if len(piece.runs.lengths):
@@ -85,9 +96,11 @@ class Labeller:
                 return [result for task in group for result in self._run([task])]
         with self.opener.guard(first.name):
             return [(group, first.job.parse(chunks, first.context))]
+        # This is reached only if the guard has dropped a broken file.
         return []
 
     def _keys(self, group: list[Task], piece: Piece) -> pl.DataFrame:
+        """Return the ids of a piece's points, with `part` and any user that a path names."""
         keys = piece.runs.keys
         origins = keys[FILE].to_numpy() if FILE in keys else np.zeros(keys.height, np.int64)
         numbers = np.array([task.number for task in group], np.int64)[origins]

@@ -15,10 +15,11 @@ _LINE_SAFE: Final = re.compile(r"utf-8|ascii|iso8859-|koi8-|mac-|cp(?:125\d|437|
 
 @attrs.frozen(kw_only=True)
 class Columns:
-    """These name the column of each role, or None. There are coordinates or a geometry, not both.
+    """These fields name the input column that plays each role, or are None where none does.
 
-    With `end_lon` and `end_lat`, a row is a trip of two points. `east_west` and `north_south` give
-    the coordinates their signs. A row whose `visible` is false is dropped.
+    A table has `lon` and `lat` or a `geometry`, but not both. With `end_lon` and `end_lat`, a row
+    is a trip of two points. `east_west` and `north_south` hold the hemispheres, which give the
+    coordinates their signs. A row whose `visible` is false is dropped.
     """
 
     trajectory: str | None = None
@@ -44,7 +45,10 @@ class Columns:
 
 
 class Layout:
-    """Trusted code reads these fields of `io.Schema`, which gives their values and meanings."""
+    """A layout is the part of a schema, which says how to read a file, that trusted code uses.
+
+    `io.Schema` gives these fields their values, and documents them.
+    """
 
     __slots__ = ()
 
@@ -77,7 +81,7 @@ class Layout:
 
 
 def obstacles(schema: Layout) -> list[str]:
-    """Return the settings that the trusted parsers do not support, by their keys."""
+    """Return the names of the schema's settings that the trusted parsers do not support."""
     columns, lines = schema.columns, schema.record == "line"
     plain = (schema.geometry_format, lines) == ("pairs", True)
     plain |= (schema.geometry_format, schema.format) == ("wkb", "parquet")
@@ -94,7 +98,7 @@ def obstacles(schema: Layout) -> list[str]:
 
 
 def file_is_trajectory(schema: Layout) -> bool:
-    """Return whether all the points of a file are one trajectory."""
+    """Return whether, under this schema, all the points of a file make one trajectory."""
     without_ids = schema.columns.trajectory is None and schema.columns.user is None
     points = schema.record == "point" and schema.format not in ("gpx", "dat", "table")
     return schema.format == "plt" or (points and without_ids)
@@ -111,6 +115,10 @@ def file_has_one_unit(schema: Layout, *, by_user: bool) -> bool:
 
 
 def starts_at(schema: Layout, *, by_user: bool) -> Literal["files", "records"]:
-    """Return where the guarantee starts for files under this schema and privacy unit."""
+    """Return whether the privacy guarantee covers the "files", or only their parsed "records".
+
+    It covers the files if the trusted parsers support the schema, or if each file belongs to one
+    privacy unit. Otherwise one record might change how another is read.
+    """
     trusted = file_has_one_unit(schema, by_user=by_user) or not obstacles(schema)
     return "files" if trusted else "records"

@@ -21,7 +21,7 @@ from dptraj_opendp.ingest.jobs import Context, Job
 from dptraj_opendp.ingest.rows import RowDecoder, check_columns
 
 BATCH_ROWS: Final = 2**19
-"""This many rows of points are decoded at a time. Rows of whole trips take 64 times fewer."""
+"""This many Parquet rows are decoded at a time, or a 64th as many if each is a whole line."""
 
 _ERRORS: Final = (
     pl.exceptions.PolarsError,
@@ -29,10 +29,11 @@ _ERRORS: Final = (
     ValueError,
     AttributeError,
 )
+"""Reading a damaged Parquet file or its metadata may raise any of these."""
 
 
 def read(source: Source, context: Context) -> Iterator[Job]:
-    """Yield a job that decodes each slice of the columns that the schema needs."""
+    """Yield a job for each slice of a Parquet file's rows, which decodes the slice into points."""
     decoder, used = RowDecoder(context, typed=True), context.schema.columns.used
     geometry = context.schema.columns.geometry
     with whole_file():
@@ -49,7 +50,7 @@ def read(source: Source, context: Context) -> Iterator[Job]:
 
 @contextmanager
 def whole_file() -> Iterator[None]:
-    """Turn a failure to decode the file's footer or one of its pages into a refusal."""
+    """Raise the block's failure to decode a Parquet footer or page as `InvalidInput`."""
     try:
         yield
     except _ERRORS as error:
@@ -65,7 +66,10 @@ def in_degrees(source: Source, column: str) -> bool:
 
 
 def partitions(place: PurePath, stored: list[str]) -> dict[str, pl.Expr]:
-    """Return the columns that Spark and Arrow move out of a file and into its folders' names."""
+    """Return a constant column for each Hive partition folder, `key=value`, in the path `place`.
+
+    A key that is among the columns `stored` in the file itself is left out.
+    """
     parts = (part.encode(errors="backslashreplace").split(b"=", 1) for part in place.parts[:-1])
     pairs = ([unquote(p, errors="backslashreplace") for p in pair] for pair in parts if pair[1:])
     values = {key: None if text == "__HIVE_DEFAULT_PARTITION__" else text for key, text in pairs}
@@ -73,7 +77,10 @@ def partitions(place: PurePath, stored: list[str]) -> dict[str, pl.Expr]:
 
 
 def slices(source: Source, names: list[str], rows: int) -> Iterator[pl.DataFrame]:
-    """Yield these columns in one slice or more. A byte that is not UTF-8 becomes an escape."""
+    """Yield the columns `names` of a Parquet file, in one or more tables of at most `rows` rows.
+
+    In strings, a byte that is not UTF-8 becomes a backslash escape.
+    """
     table, retyped = pl.scan_parquet(source.file()), None
     types = {c.name: _plain(c).dtype for c in pl.DataFrame(schema=table.collect_schema())}
     wanted = {name: pl.nth(list(types).index(name)) for name in names}
@@ -84,6 +91,7 @@ def slices(source: Source, names: list[str], rows: int) -> Iterator[pl.DataFrame
             try:
                 batch = table.select(wanted.values()).slice(start, rows).collect()
             except _ERRORS:
+                # polars refuses a string that is not UTF-8, so read the strings as bytes.
                 if retyped is None:
                     copy = stack.enter_context(tempfile.TemporaryFile())
                     retyped = pl.scan_parquet(_as_binary(source.file(), types, copy)).select(texts)
@@ -93,12 +101,16 @@ def slices(source: Source, names: list[str], rows: int) -> Iterator[pl.DataFrame
 
 
 def _plain(column: pl.Series) -> pl.Series:
-    """Return the column as it is stored, so that text has one type however it was read."""
+    """Return a column without any extension type, and with categories as plain strings.
+
+    Text then has one type, however it was read.
+    """
     column = column.ext.storage() if isinstance(column.dtype, pl.BaseExtension) else column
     return column.cast(pl.String) if column.dtype in (pl.Categorical, pl.Enum) else column
 
 
 def _escaped(column: pl.Series) -> pl.Series:
+    """Decode a binary column as UTF-8, with a backslash escape for each byte that is invalid."""
     cells = [None if cell is None else cell.decode(errors="backslashreplace") for cell in column]
     return pl.Series(column.name, cells, pl.String)
 
@@ -112,9 +124,12 @@ def _as_binary(file: IO[bytes], types: dict[str, pl.DataType], copy: IO[bytes]) 
     binary = {name: pl.Binary if kind == pl.String else kind for name, kind in types.items()}
     pl.DataFrame(schema=binary).write_parquet(empty := io.BytesIO())
     value = pl.read_parquet_metadata(empty.getvalue())["ARROW:schema"].encode()
+    # Thrift writes a length as a varint: seven bits a byte, here always in five bytes.
     size = bytes(len(value) >> shift & 127 | 128 * (shift < 28) for shift in range(0, 35, 7))
+    # In Thrift's compact protocol, this is field 5: a list of one struct of a key and a value.
     field = b"\x09\x0a\x1c\x18\x0cARROW:schema\x18" + size + value + b"\x00"
     shutil.copyfileobj(file, copy)
+    # A Parquet file ends with its footer, the footer's length in four bytes, and "PAR1".
     copy.seek(-8, os.SEEK_END)
     length = int.from_bytes(copy.read(4), "little") + len(field)
     copy.seek(-9, os.SEEK_END)

@@ -25,6 +25,7 @@ Parser: TypeAlias = Callable[[Source], Iterable[Piece]]
 """A parser is untrusted code that turns one file into points."""
 
 _READERS: Final = {"csv": delimited.read, "jsonl": json_lines.read, "parquet": parquet.read}
+"""This maps each format that has a trusted parser to that parser."""
 
 
 def read_files(
@@ -50,6 +51,7 @@ def read_files(
         InvalidArgument: Under this schema and unit the guarantee cannot start at the files.
         InvalidInput: A path or a container cannot be read.
     """
+    # A new `Context` keeps any subclass from outside the trusted code out of the reading.
     schema, context = context.schema, Context(context.schema, reporter=context.reporter)
     if layout.starts_at(schema, by_user=by_user) != "files":
         raise InvalidArgument("under this schema the guarantee starts at the records: use io.read")
@@ -73,7 +75,11 @@ def read_files(
 
 
 def _whole_file(parser: Parser, source: Source, context: Context) -> Iterator[Job]:
-    """Yield one job with all that the parser makes of the file, in types that cannot fail later."""
+    """Run an untrusted parser on a whole file, and yield one job that returns its points.
+
+    The points are copied and their shapes are checked, so that no later step can fail on them. Any
+    users that the parser gave are discarded.
+    """
     pieces = list(parser(source))
     runs = concatenate([piece.runs for piece in pieces])
     names = {"x", "y"} | ({"time", "step"} & runs.values.keys())
@@ -94,9 +100,9 @@ class Finisher:
     """A finisher groups each shard into trajectories, and drops points with impossible coordinates.
 
     Attributes:
-        context: Hears what each shard held.
-        users: Whether every shard has users, be they missing.
-        times: Whether every shard has times, be they missing.
+        context: Its reporter is told what each shard held.
+        users: Whether to give every shard users, which are missing if it has none.
+        times: Whether to keep times. A shard that has none gets NaN.
         planar: Whether coordinates are not degrees.
     """
 
@@ -106,13 +112,14 @@ class Finisher:
     planar: bool
 
     def all(self, loaders: list[Loader]) -> Iterator[tuple[Trajectories, pl.DataFrame]]:
-        """Yield the trajectories of each shard, with their keys."""
+        """Load each shard, and yield its trajectories with a table of their ids."""
         count = len(loaders)
         for done, shard in enumerate(runtime.threaded_map(self._finish, drain(loaders)), 1):
             runtime.report("group", done, count)
             yield shard
 
     def _finish(self, load: Loader) -> tuple[Trajectories, pl.DataFrame]:
+        """Group one shard's points, and drop the impossible ones and any trajectory left empty."""
         keys, lengths, values = attrs.astuple(load(), recurse=False)
         if self.users and "user" not in keys:
             keys = keys.with_columns(user=pl.lit(None, pl.String))

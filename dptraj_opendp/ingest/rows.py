@@ -17,6 +17,7 @@ from dptraj_opendp.ingest.sharding import concatenate
 from dptraj_opendp.ingest.times import read_times
 
 _PROBE: Final = 4096
+"""This many rows at the start of a batch are sampled to see whether equal ids come together."""
 
 
 def check_columns(used: Sequence[str], names: Sequence[str]) -> None:
@@ -39,7 +40,10 @@ class RowDecoder:
         self.context, self.columns, self._typed = context, context.schema.columns, typed
 
     def parse(self, rows: pl.DataFrame) -> Piece:
-        """Return the points of rows that have the schema's columns, and perhaps `FILE`."""
+        """Decode a table's rows into points, dropping each row on which decoding raises.
+
+        The rows must have the schema's columns, and may have the `FILE` column.
+        """
 
         def drop(row: pl.DataFrame) -> Piece:
             self.context.tell("undecodable_row")
@@ -51,7 +55,7 @@ class RowDecoder:
         return Piece(concatenate([piece.runs for piece in pieces]), pieces[0].scope)
 
     def decode(self, rows: pl.DataFrame) -> Piece:
-        """Return the points of rows with the schema's columns. Unlike `parse`, it may raise."""
+        """Decode a table's rows into points. Unlike in `parse`, one bad row may make it raise."""
         columns, schema = self.columns, self.context.schema
         rows, lines = rows.filter(self.visible(rows)), schema.record == "line"
         if columns.geometry is None:
@@ -67,7 +71,7 @@ class RowDecoder:
         return self.lines(rows, lengths, places) if lines else self.points(rows, places)
 
     def visible(self, rows: pl.DataFrame) -> Mask:
-        """Return which rows are not marked as invisible."""
+        """Return which rows to keep: all but those whose `visible` column says false, no or 0."""
         if self.columns.visible is None:
             return np.ones(rows.height, np.bool_)
         hidden = values.says(rows[self.columns.visible], "false|f|no|0")
@@ -75,6 +79,7 @@ class RowDecoder:
         return ~hidden
 
     def _position(self, rows: pl.DataFrame, lon: str | None, lat: str | None) -> dict[str, Floats]:
+        """Decode two columns as `x` and `y`, with the signs that any hemisphere columns give."""
         x = values.coordinates(rows[str(lon)], "lon", self.context)
         y = values.coordinates(rows[str(lat)], "lat", self.context)
         x, y = (
@@ -84,29 +89,39 @@ class RowDecoder:
         return self.context.placed(x, y)
 
     def _two_ends(self, rows: pl.DataFrame, start: dict[str, Floats]) -> Piece:
-        """Return each row as a trip of two points. An end before its start loses its time."""
+        """Return each row as a trip of two points, its origin `start` and its destination.
+
+        A destination whose time is before the origin's loses its time, so that the two keep their
+        order.
+        """
         columns, missing = self.columns, np.full(rows.height, np.nan)
         end = self._position(rows, columns.end_lon, columns.end_lat)
         if columns.time is not None and self.context.schema.point_times:
             start |= read_times(rows[columns.time], self.context)
             end |= read_times(rows[columns.end_time], self.context) if columns.end_time else {}
+            # Under a guessed schema an ambiguous date is kept apart in "time date", and the time
+            # holds only the clock. Two such times can be compared only if their dates are equal.
             one_day = np.equal(*(np.nan_to_num(p.get("time date", missing)) for p in (start, end)))
             later = end.get("time", missing)
             end["time"] = np.where((later < start["time"]) & one_day, np.nan, later)
+        # Column-major order interleaves the two arrays: start, end, start, end and so on.
         both = {k: np.ravel([start.get(k, missing), end.get(k, missing)], "F") for k in start | end}
         return self.lines(rows, np.full(rows.height, 2), both)
 
     def lines(self, rows: pl.DataFrame, lengths: Ints, points: dict[str, Floats]) -> Piece:
-        """Return a piece in which each row is a trajectory, with `lengths` of these `points`."""
+        """Return each row as a whole trajectory, which takes the next `lengths[i]` of `points`."""
         return Piece(Runs(self.keys(rows, join=False)[0], lengths, points), "run")
 
     def points(self, rows: pl.DataFrame, places: dict[str, Floats]) -> Piece:
-        """Return a piece in which each row is one point, at the coordinates in `places`."""
+        """Return each row as one point at the coordinates in `places`, with its ids and time."""
         runs = Runs(*self.keys(rows, join=True), places | self.order(rows))
         return Piece(runs, "file") if self.columns.trajectory is None else self.by_id(runs)
 
     def keys(self, rows: pl.DataFrame, *, join: bool) -> tuple[pl.DataFrame, Ints]:
-        """Return the keys and lengths of runs of rows. With `join`, equal rows may share a run."""
+        """Return the trajectory and user ids of the rows, and how many rows each entry stands for.
+
+        With `join`, consecutive rows with equal ids may share an entry. Otherwise each has its own.
+        """
         roles = {"trajectory": self.columns.trajectory, "user": self.columns.user}
         named = {role: rows[name].alias(role) for role, name in roles.items() if name is not None}
         for role, ids in named.items():
@@ -122,7 +137,7 @@ class RowDecoder:
         return keys, lengths
 
     def by_id(self, runs: Runs) -> Piece:
-        """Return the runs that have a trajectory id, to be joined by it."""
+        """Return the points that have a trajectory id, as a piece to be grouped by that id."""
         ids = runs.keys["trajectory"] if self._typed else self._unrounded(runs.keys["trajectory"])
         if ids.has_nulls():
             self.context.tell("no_id", runs.lengths[ids.is_null().to_numpy()].sum())
@@ -130,12 +145,15 @@ class RowDecoder:
         return Piece(runs, "id")
 
     def _unrounded(self, ids: pl.Series) -> pl.Series:
-        """Blank the ids that a spreadsheet has rounded, since they would pool many units."""
+        """Set to null each id that a spreadsheet has rounded, such as 1.37E+18.
+
+        Such an id would pool many people into one privacy unit.
+        """
         self.context.tell("rounded_ids", ids.filter(rounded := ids.str.contains(values.ROUNDED)))
         return values.without(ids, rounded)
 
     def order(self, rows: pl.DataFrame) -> dict[str, Floats]:
-        """Return the time and the step of each row, where the schema names them."""
+        """Return each row's `time` in seconds and its `step`, if the schema names those columns."""
         time, step, date = self.columns.time, self.columns.step, self.columns.date
         dates = None if date is None else rows[date]
         order = {} if time is None else read_times(rows[time], self.context, dates)

@@ -20,7 +20,10 @@ MAX_QUOTES: Final = 5_000_000
 """One line or table row may have at most this many quotation marks."""
 
 _FENCE: Final = re.compile(rb"(?m)^ *```\w* *\n")
+"""This pattern matches a line that is a Markdown code fence, as pasted text may have."""
+
 _WINDOWS: Final = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or b for b in range(128, 256)}
+"""This maps the surrogate of each byte that is not UTF-8 to its letter in Windows-1252."""
 
 
 def whole_lines(source: Source, context: Context) -> Iterator[bytes]:
@@ -30,9 +33,13 @@ def whole_lines(source: Source, context: Context) -> Iterator[bytes]:
 
 
 def decoded(source: Source, encoding: str | None, context: Context) -> Iterator[bytes]:
-    """Yield UTF-8 with Unix line ends and no byte-order mark, wherever a record stands."""
+    """Yield a file's text in blocks of UTF-8, with Unix line ends and no byte-order marks.
+
+    Marks are removed everywhere, so that a record is read alike wherever it stands in the file.
+    """
     after_return = False
     for block in filter(None, _as_utf8(source, encoding or "utf-8", context)):
+        # A CR LF that is split between two blocks is one line end.
         block, after_return = block.removeprefix(b"\n" * after_return), block.endswith(b"\r")
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
@@ -40,17 +47,24 @@ def decoded(source: Source, encoding: str | None, context: Context) -> Iterator[
 
 
 def _as_utf8(source: Source, encoding: str, context: Context) -> Iterator[bytes]:
-    """Yield the file as UTF-8. A bad byte becomes a letter or an escape, so ids stay distinct."""
+    """Yield a file's text as UTF-8, in blocks.
+
+    A byte that cannot be decoded becomes a Windows-1252 letter or a backslash escape, since one
+    replacement character for all would merge ids. Under a guessed schema, such a byte raises
+    instead, unless the encoding is UTF-8.
+    """
     utf8 = codecs.lookup(encoding).name.startswith("utf-8")
     decoder = codecs.getincrementaldecoder("utf-8" if utf8 else encoding)("surrogateescape")
     decoder.errors = decoder.errors if utf8 else "strict" if context.guessed else "backslashreplace"
     for block in source.blocks():
+        # ASCII needs no decoding, unless the decoder still holds the start of a character.
         plain = utf8 and not decoder.getstate()[0] and block.isascii()
         yield block if plain else _encoded(decoder.decode(block), context)
     yield _encoded(decoder.decode(b"", final=True), context)
 
 
 def _encoded(text: str, context: Context) -> bytes:
+    """Encode text as UTF-8, taking any bytes that could not be decoded as Windows-1252."""
     try:
         return text.encode()
     except UnicodeEncodeError:
@@ -59,11 +73,14 @@ def _encoded(text: str, context: Context) -> bytes:
 
 
 def whole_records(blocks: Iterable[bytes], end: bytes, context: Context) -> Iterator[bytes]:
-    """Yield the same text in blocks that each end with the byte `end`, or else with a line end.
+    """Cut a stream of text anew, into blocks that hold whole records, which end with `end`.
 
-    Only a record that spans blocks can be past a limit. It is emptied, but for one quotation mark
-    if it had an odd number, so that the quotes after it mean what they did.
+    A last record without that byte gets a line end. A record that is past `MAX_RECORD` or
+    `MAX_QUOTES` is emptied, but for one quotation mark if it had an odd number, so that the quotes
+    after it mean what they did. Only a record that spans input blocks can be that large.
     """
+    # `ready` is whole records, held back so that the file's last line can join them. `rest` is the
+    # start of a record whose end has not come yet.
     ready, rest, too_large = b"", b"", False
     for block in blocks:
         last = block.rfind(end) + 1
@@ -90,7 +107,7 @@ def positions(block: bytes, character: str) -> Ints:
 
 
 def without_empty_lines(block: bytes) -> bytes:
-    """Return the block without its empty lines, each of which takes dozens of bytes as a row."""
+    """Return text without its empty lines, which would each take dozens of bytes once parsed."""
     while b"\n\n" in block:
         block = block.replace(b"\n\n", b"\n")
     return block.removeprefix(b"\n")

@@ -29,6 +29,7 @@ from dptraj_opendp.releases.sources import DataSource
 from dptraj_opendp.synopsis.value import Synopsis, from_bytes, to_bytes
 
 MAX_RELEASES: Final = 1_000_000
+"""A budget may be cut into at most this many even shares."""
 
 _ZIP: Final = b"PK"
 """A stored synopsis starts with these bytes, which no JSON does."""
@@ -146,7 +147,7 @@ class Budget:
 
 
 def _as_bytes(result: object) -> bytes:
-    """Return a result in a form that gives it back, or else no bytes."""
+    """Serialize a synopsis, or a result that JSON gives back unchanged. Any other gives `b""`."""
     if isinstance(result, Synopsis):
         return to_bytes(result)
     with suppress(TypeError, ValueError):
@@ -156,7 +157,11 @@ def _as_bytes(result: object) -> bytes:
 
 
 def _stored(path: Path, account: Account, label: str, asked: Mapping[str, object]) -> bytes | None:
-    """Return the result of a label that is spent on the same parameters, or None if it is new."""
+    """Return the result that a budget stores under `label`, or None if the label is unused.
+
+    A label is refused if it was spent on other parameters than those `asked`, or if its run has
+    stored no result.
+    """
     if (charge := account.find(label)) is None:
         return None
     then, now = json.loads(charge.parameters), json.loads(json.dumps(asked))
@@ -218,8 +223,8 @@ class Spend:
     """A spend is one release under a budget, checked against it but not yet charged.
 
     Attributes:
-        account: The budget as it stood when this was made.
-        stored: Its synopsis, if its label has been spent on it already.
+        account: The budget's terms and charges when the release was checked.
+        stored: The synopsis that the budget already holds under this label, if any.
     """
 
     path: Path
@@ -230,7 +235,10 @@ class Spend:
 
     @classmethod
     def of(cls, budget: Budget | StrPath, **settings: Any) -> Spend:
-        """Complete the fields of a `Plan` from the budget. It reads no data and spends nothing."""
+        """Prepare a release under `budget`, which fills in the privacy unit and loss if need be.
+
+        `settings` are the fields of a `Plan`. This reads no private data and spends nothing.
+        """
         path = budget.path if isinstance(budget, Budget) else Path(budget)
         account = file.read(path)
         plan = Plan(**settings | _from_terms(account.terms, settings))
@@ -241,9 +249,10 @@ class Spend:
         return cls(path, account, plan, label, from_bytes(stored, label) if stored else None)
 
     def run(self, source: DataSource, reporter: Reporter) -> Synopsis:
-        """Return the stored synopsis, or else make one, which `store` must then be given.
+        """Return the synopsis that the budget holds under this label, or else release a new one.
 
-        That reads the data, commits the charge, and only then draws noise.
+        A new release reads the data, commits the charge, and only then draws noise. The caller must
+        pass its synopsis to `store`.
         """
 
         def charge(measurement: Measurement, has_users: bool) -> None:
@@ -263,7 +272,11 @@ class Spend:
 
 
 def _from_terms(terms: Terms, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the unit and the amount of a run, in a measure that the budget can be charged in."""
+    """Return the privacy unit and loss that replace a release's `settings` under a budget.
+
+    A release that asks for no ε or ρ gets an even share of the total. An (ε, δ) is turned into a ρ,
+    in which the budget can be charged.
+    """
     epsilon, delta, rho, unit = map(settings.get, ("epsilon", "delta", "rho", "privacy_unit"))
     capped = settings.get("max_trips_per_user") is not None
     if terms.unit == "user" and unit == "trajectory":
@@ -296,7 +309,7 @@ def _unused_label(account: Account) -> str:
 
 
 def _parameters(plan: Plan) -> dict[str, object]:
-    """Return all that decides a release, in one spelling, as values for JSON."""
+    """Return a plan's settings in a canonical form for JSON, so that a budget can compare them."""
     fields = attrs.asdict(plan, filter=attrs.filters.exclude("label"))
     grid = None if plan.grid is None else as_grid(plan.box, plan.grid)
     return fields | {
@@ -308,3 +321,4 @@ def _parameters(plan: Plan) -> dict[str, object]:
 
 
 _NUMBERS: Final = ("epsilon", "rho", "max_trips_per_user", "split_gap")
+"""A budget stores these settings of a release as floats, whatever type of number was given."""

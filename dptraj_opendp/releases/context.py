@@ -50,6 +50,11 @@ def register() -> None:
 
 
 def _as_method(then: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a `then_` measurement constructor into a method of the queries of `dp.Context`.
+
+    The method fills in the privacy measure, `d_in` and the budget from the query.
+    """
+
     def method(query: Any, *args: Any, **kwargs: Any) -> Any:
         if not (args and isinstance(args[0], Measure)):
             args = (kwargs.pop("output_measure", None), *args)
@@ -75,7 +80,11 @@ def _as_method(then: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _measure(query: Any, given: dict[str, Any]) -> Measure:
-    """Return the Context's privacy measure, or with δ the one that it converts from."""
+    """Return the privacy measure under which to build a measurement for a `dp.Context` query.
+
+    It is the Context's own, or if that has a δ, it may be pure DP or zCDP, which the Context then
+    converts. `given` holds the caller's arguments.
+    """
     measure: Measure = query._output_measure
     zcdp = zero_concentrated_divergence()
     if measure == approximate(zcdp):

@@ -40,9 +40,10 @@ def run(
     reporter: Reporter,
     charge: Callable[[Measurement, bool], None] | None = None,
 ) -> Synopsis:
-    """Read `source`, and spend the plan's budget on it, once.
+    """Read the private data from `source`, and release one synopsis of it as `plan` describes.
 
-    `charge` is called before any noise is drawn, with the measurement and whether there are users.
+    If `charge` is given, it is called before any noise is drawn, with the measurement and with
+    whether the data names users.
     """
     measurement, has_schema = plan.measurement(), source.options.schema is not None
     check_users(source.options, plan.by_user)

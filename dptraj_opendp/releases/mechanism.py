@@ -28,6 +28,7 @@ from dptraj_opendp.synopsis.provenance import Provenance
 from dptraj_opendp.synopsis.value import Synopsis
 
 PAPER_GRID: Final = 20
+"""The paper's method uses a grid of this many cells a side, unless another is given."""
 
 
 def make_dptraj(
@@ -188,5 +189,6 @@ then_synopsis = to_then(make_synopsis)
 
 
 def _synopsis(method: Method, made: Provenance, transcript: Transcript) -> Synopsis:
+    """Return the noisy answers and the ledger of a release as a `Synopsis`."""
     grid = transcript.answers[-1].query.grid  # Only the first queries are on other grids.
     return Synopsis(grid, method, *transcript, made)

@@ -36,7 +36,7 @@ def check_unit(unit: Unit) -> Unit:
 
 @attrs.frozen(kw_only=True)
 class Plan:
-    """A plan holds all that decides a release but the data. The fields are those of `synthesize`.
+    """A plan holds the public parameters of one release, under their names in `synthesize`.
 
     A plan that exists is valid, so bad parameters are refused before any data is read.
     """
@@ -79,9 +79,9 @@ class Plan:
         return (self.split_gap, self.times, self.period) != (None, None, None)
 
     def measurement(self) -> Measurement:
-        """Return the plan's mechanism.
+        """Build the OpenDP measurement that this plan describes.
 
-        Each call builds a new one, as threads must not share a filter.
+        Each call builds a new one, since threads must not share a privacy filter.
         """
         # All the other fields are arguments of `make_dptraj`, under their own names.
         settings = attrs.asdict(self, recurse=False, filter=attrs.filters.exclude("label"))

@@ -12,7 +12,7 @@ from dptraj_opendp.io import Report
 class Reporter:
     """A reporter gives a release's messages to the caller as Python's warnings.
 
-    The command overrides it to print them instead.
+    The command line overrides it to print them instead.
     """
 
     def working(self) -> AbstractContextManager[None]:
@@ -20,15 +20,15 @@ class Reporter:
         return nullcontext()
 
     def read(self, report: Report) -> None:
-        """Pass on the warnings of the report on how the input was understood."""
+        """Issue each warning in `report`, which tells how the input was read."""
         for message in report.warnings:
             self.warn(message)
 
     def say(self, message: str) -> None:
-        """Pass on a message that needs no action. Callers from Python are not shown these."""
+        """Show a note that is not a warning. This class ignores it, and the command prints it."""
 
     def warn(self, message: str, category: type[Warning] = UserWarning) -> None:
-        """Warn at the first line of the stack that is outside this package."""
+        """Issue a Python warning that points at the caller's own line, outside this package."""
         level, frame = 1, inspect.currentframe()
         while frame and frame.f_globals.get("__name__", "").startswith("dptraj_opendp."):
             level, frame = level + 1, frame.f_back

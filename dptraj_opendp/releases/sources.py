@@ -32,7 +32,11 @@ if TYPE_CHECKING:
 
 
 class Opened(NamedTuple):
-    """This holds a measurement's input, the source of any users, and where the guarantee starts."""
+    """This holds private data that has been read and is ready for a measurement.
+
+    `user_column` says where the user ids came from, or is None if there are none. `starts_at` says
+    whether the privacy guarantee covers the "files", or only their parsed "records".
+    """
 
     data: Shards[Trajectories]
     user_column: str | None
@@ -52,7 +56,10 @@ class Files:
         yield opened._replace(starts_at=self.starts_at(plan))
 
     def starts_at(self, plan: Plan) -> str:
-        """Return where the guarantee starts. Only the schema and the privacy unit have a say."""
+        """Return whether the privacy guarantee covers the "files", or only their parsed "records".
+
+        That depends on the schema and the privacy unit alone, and never on the data.
+        """
         schema = self.options.schema
         return "records" if schema is None else starts_at(schema, by_user=plan.by_user)
 
@@ -94,9 +101,10 @@ class OnSpark:
             yield self.read(spark, plan, reporter, Path(folder))
 
     def read(self, spark: SparkSession, plan: Plan, reporter: Reporter, folder: Path) -> Opened:
-        """Return the shards in a running session.
+        """Read the files into shards of trajectories on the running Spark session.
 
-        `folder` is private, and lasts as long as they do.
+        Shards that are parsed on this machine are staged in `folder`, which must be private and
+        must last as long as they are in use.
         """
         try:
             return self._read_parquet(spark, plan, reporter)
@@ -111,7 +119,11 @@ class OnSpark:
             return opened._replace(data=stage(spark, opened.data, folder / "shards"))
 
     def _read_parquet(self, spark: SparkSession, plan: Plan, reporter: Reporter) -> Opened:
-        """Let Spark read the table, or raise `NeedsReaders` by options, names and types alone."""
+        """Let Spark itself read the input as a Parquet table of points.
+
+        It raises `NeedsReaders` if Spark cannot. That depends on the options and on names and
+        types, and never on a record's values.
+        """
         options, path = self.options, self.files.inputs[0]
         check_typed_points(self.files.inputs, options)
         here = self.master.startswith("local") and "://" not in path
@@ -142,9 +154,10 @@ DataSource = Files | InMemory | OnSpark
 def _read(
     reader: Callable[..., io.Reading], options: io.ReadOptions, plan: Plan, reporter: Reporter
 ) -> Opened:
-    """Read data on this machine, and report how it was understood.
+    """Read private data on this machine with `reader`, and pass its warnings to `reporter`.
 
-    The result names the user column, unless each user is one trajectory by their id.
+    The result names the user column, unless that is also the trajectory id and the privacy unit is
+    the trajectory, in which case users are protected already.
     """
     with reporter.working():
         reading = reader(options, box=plan.box, by_user=plan.by_user, keep_times=plan.keep_times)

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 @attrs.frozen
 class _SparkPoints:
+    """This describes an OpenDP domain of Spark frames, by their schema and identifier column."""
+
     schema: dict[str, pl.DataType]
     identifier: str
 

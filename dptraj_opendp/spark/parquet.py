@@ -21,8 +21,14 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 ROLES: Final = ("trajectory", "user", "time", "step", "lon", "lat")
+"""These are the roles that a column may play in a Parquet table that Spark reads by itself."""
+
 _INFERENCE: Final = "spark.sql.sources.partitionColumnTypeInference.enabled"
-"""With it, the folders user_id=7 and user_id=07 are one user, unless a third is user_id=x."""
+"""This Spark setting infers the types of partition folders, and must be turned off.
+
+With it on, the folders user_id=7 and user_id=07 are one user, unless a third is user_id=x.
+"""
+
 _OPTIONS: Final = {
     # Otherwise one file, of Spark's choice, says which columns all the others have.
     "mergeSchema": "true",
@@ -30,15 +36,23 @@ _OPTIONS: Final = {
     "datetimeRebaseMode": "CORRECTED",
     "int96RebaseMode": "CORRECTED",
 }
+"""Spark is given these options whenever it reads a Parquet table of points."""
 
 
 class NeedsReaders(Exception):
-    """The input is not one that Spark reads by itself. The message is a clause that says why."""
+    """Spark cannot read this input by itself, so this package's local readers must parse it.
+
+    The message is a clause that says why.
+    """
 
 
 @attrs.frozen(kw_only=True)
 class TableRoles:
-    """This says how Spark is to group a table. `names` maps each role to its column."""
+    """This says how Spark is to group a table of points into trajectories.
+
+    `names` maps each role, such as "lon", to its column. With `separate_files`, equal ids in two
+    files are two trajectories.
+    """
 
     names: dict[str, str]
     planar: bool
@@ -80,9 +94,10 @@ def group_table(
 def open_table(
     spark: SparkSession, path: str, local_files: Callable[[], list[Path]] | None
 ) -> DataFrame:
-    """Open a Parquet file or folder, or raise `NeedsReaders` if Spark would read it otherwise.
+    """Open a Parquet file or folder as a Spark frame.
 
-    If the table is on this machine, `local_files` lists the files that the readers would take.
+    It raises `NeedsReaders` if Spark would not read the table as this package's local readers do.
+    If the table is on this machine, `local_files` lists the files that those readers would take.
     """
     _try_setting(spark, _INFERENCE, "false")
     if not _try_setting(spark, "spark.sql.caseSensitive", "true") and local_files:
@@ -101,7 +116,10 @@ def open_table(
 
 
 def _try_setting(spark: SparkSession, name: str, value: str) -> bool:
-    """Return whether a setting now has this value. A managed service may forbid or ignore it."""
+    """Try to set a Spark setting, and return whether it now has this value.
+
+    A managed service may forbid or ignore the change.
+    """
     with suppress(Exception):
         spark.conf.set(name, value)
     with suppress(Exception):
@@ -110,7 +128,7 @@ def _try_setting(spark: SparkSession, name: str, value: str) -> bool:
 
 
 def _check_files(frame: DataFrame, files: list[Path]) -> None:
-    """Raise `NeedsReaders` if Spark would read these local files otherwise than the readers do."""
+    """Raise `NeedsReaders` if Spark would not read `files` as this package's local readers do."""
     if len(frame.inputFiles()) != len(files):
         raise NeedsReaders("Spark passes over some of these files")
     for file in files:
@@ -123,7 +141,11 @@ def _check_files(frame: DataFrame, files: list[Path]) -> None:
 
 
 def _in_order(spark: SparkSession, frame: DataFrame, names: dict[str, str]) -> DataFrame:
-    """Return the columns under their roles' names, with each row's place as `file` and `row`."""
+    """Select the columns in `names` under their roles' names, and add each row's input position.
+
+    The column `file` ranks the files as this package's local readers do, and `row` is the row's
+    index in its file.
+    """
     from pyspark.sql import functions as sql
 
     points = frame.select(
@@ -140,6 +162,6 @@ def _in_order(spark: SparkSession, frame: DataFrame, names: dict[str, str]) -> D
 
 
 def _place(path: str) -> tuple[list[str], str]:
-    """Return the key that sorts files as the readers do: a folder's files, and then its folders."""
+    """Return a sort key for file paths that puts a folder's own files before its subfolders."""
     *folders, name = map(unquote, path.split("/"))
     return folders, name

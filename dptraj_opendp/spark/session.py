@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 
 def _check_installed(connect: bool) -> None:
+    """Refuse to start without PySpark, and without gRPC for Spark Connect or else Java."""
     if not all(map(importlib.util.find_spec, ["pyspark", *["grpc"] * connect])):
         raise InvalidArgument("--engine spark needs PySpark: install dptraj-opendp[spark]")
     if not (connect or os.environ.get("JAVA_HOME") or shutil.which("java")):
@@ -33,6 +34,7 @@ def _check_installed(connect: bool) -> None:
 
 
 def _builder(master: str, folder: str) -> SparkSession.Builder:
+    """Configure a quiet Spark session for `master`. A local one keeps scratch files in `folder`."""
     from pyspark.sql import SparkSession
 
     if master.startswith("sc://"):
@@ -68,7 +70,10 @@ def _greet(spark: SparkSession) -> None:
 
 @contextmanager
 def session(master: str, folder: str) -> Iterator[SparkSession]:
-    """Yield a session whose scratch files go to `folder`, and turn its errors into one line."""
+    """Yield a Spark session on `master`, stop it afterwards, and shorten its errors to one line.
+
+    A local session keeps its scratch files in `folder`.
+    """
     connect = master.startswith("sc://")
     _check_installed(connect)
     spark = None
@@ -97,7 +102,7 @@ def session(master: str, folder: str) -> Iterator[SparkSession]:
 def stage(
     spark: SparkSession, shards: LocalShards[Trajectories], folder: Path
 ) -> SparkShards[Trajectories]:
-    """Hand the readers' shards to Spark as they are, one in each file."""
+    """Hand shards that were read on this machine to Spark, as one pickle each in a new `folder`."""
     folder.mkdir()
     for number, shard in enumerate(shards):
         with (folder / str(number)).open("wb") as file:

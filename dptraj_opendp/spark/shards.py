@@ -33,11 +33,14 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 U = TypeVar("U")
 Steps = tuple[Callable[[Any], Iterable[object]], ...]
-"""Each step turns a shard into one or more shards, of the type that the next step takes."""
+"""These are functions to apply in turn to shards on Spark. Each gives one or more shards."""
 
 SHARD_ROWS: Final = 500_000
+"""A shard on Spark is built from about this many rows of points."""
 
 _SHARD: Final = "shard binary"
+"""This is the Spark schema of a frame that holds one pickled shard in each row."""
+
 _TYPES: Final[dict[str, pl.DataType]] = {
     "tinyint": pl.Int8(),
     "smallint": pl.Int16(),
@@ -49,6 +52,7 @@ _TYPES: Final[dict[str, pl.DataType]] = {
     "timestamp": pl.Datetime("us", "UTC"),
     "timestamp_ntz": pl.Datetime("us"),
 }
+"""This maps the name of each Spark type that a column of points may have to its polars type."""
 
 
 def polars_schema(schema: StructType) -> dict[str, pl.DataType]:
@@ -83,10 +87,10 @@ def grouped(
     whole_users: bool = True,
     rows: int = SHARD_ROWS,
 ) -> SparkShards[T]:
-    """Return shards made by `group` from frames of about `rows` rows that split no value of `unit`.
+    """Cut a Spark frame into buckets of about `rows` rows, and make each a shard with `group`.
 
-    Rows in which the last column of `unit` is missing are dropped. Strings arrive as bytes, and as
-    null if they are blank.
+    Rows that agree in the columns `unit` share a bucket, and rows in which the last of those is
+    missing are dropped. `group` is given strings as bytes, and as null if they are blank.
     """
     from pyspark.sql import functions as sql
 
@@ -116,9 +120,9 @@ def pickled(frame: DataFrame, nothing: T, *, whole_users: bool) -> SparkShards[T
 
 
 class SparkShards(Shards[T]):
-    """These shards are on Spark. `map` only records its function, and the first `total` runs them.
+    """These shards are on Spark. `map` only records its function, which runs at the next `total`.
 
-    Where it may cache, Spark keeps the shards that are counted, or mapped a second time.
+    If the cluster allows caching, Spark keeps the shards that are counted or mapped a second time.
 
     Args:
         build: Gives the frame that holds each shard, pickled, after some more steps.
@@ -154,6 +158,7 @@ class SparkShards(Shards[T]):
         return counts
 
     def _keep(self) -> DataFrame:
+        """Return the Spark frame of these shards, pickled, and ask Spark once to cache it."""
         if self._kept is None:
             self._kept = self._build(())
             # A managed service may forbid caching. Each count then builds the same shards again.
@@ -179,7 +184,7 @@ def _portable(name: str, kind: pl.DataType) -> Column:
 
 
 def _arrived(table: Table, types: Mapping[str, pl.DataType]) -> pl.DataFrame:
-    """Return the rows that Spark hands to an executor, with their own names and types again."""
+    """Convert the Arrow table that Spark hands an executor to a polars frame of these `types`."""
     columns = zip(pl.DataFrame(table), types.items(), strict=False)  # The bucket comes last.
     return pl.DataFrame({name: values.cast(kind) for values, (name, kind) in columns})
 
@@ -191,6 +196,7 @@ def _apply(steps: Steps, shards: Iterable[object]) -> Iterable[object]:
 
 
 def _packed(shards: Iterable[object]) -> Table:
+    """Return an Arrow table with one pickled shard in each row."""
     import pyarrow as pa
 
     cells = [pa.array([pickle.dumps(shard, protocol=5)], pa.binary()) for shard in shards]
@@ -202,6 +208,8 @@ def _unpacked(batches: Iterable[RecordBatch]) -> Iterator[object]:
 
 
 def _continued(frame: DataFrame, steps: Steps) -> DataFrame:
+    """Apply `steps` to each pickled shard in a Spark frame, and return a frame of the results."""
+
     def shards(batches: Iterable[RecordBatch]) -> Iterator[RecordBatch]:
         for shard in _apply(steps, _unpacked(batches)):
             yield from _packed([shard]).to_batches()
@@ -212,7 +220,10 @@ def _continued(frame: DataFrame, steps: Steps) -> DataFrame:
 def _count(
     count: Callable[[T], Ints], size: int, batches: Iterable[RecordBatch]
 ) -> Iterator[RecordBatch]:
-    """Yield the counts of one partition that are not zero, each with its position."""
+    """Sum `count` over the pickled shards of one Spark partition, and yield the nonzero entries.
+
+    The result has the columns `at`, a position among the `size` counts, and `n`, the sum there.
+    """
     import pyarrow as pa
 
     counts = np.zeros(size, dtype=np.int64)

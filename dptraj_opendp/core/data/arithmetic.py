@@ -14,26 +14,35 @@ from numpy.typing import NDArray
 Ints = NDArray[np.int64]
 
 SCALE: Final = 2**20
-"""In the fixed point of normalized frequencies, this value stands for one whole trajectory."""
+"""Frequencies are counted in fixed point, where this integer stands for one whole trajectory."""
 
 MAX_TRAJECTORIES: Final = 2**42
 """Up to this many trajectories, no fixed-point count leaves int64."""
 
 LIMB: Final = 2**31
-"""A square is cut into a high and a low part at this value, so that sums of each fit int64."""
+"""A squared weight is split into its quotient and remainder by this value.
+
+The two parts are summed apart, so that an L2 norm can be computed without overflowing int64.
+"""
 
 MAX_WEIGHT: Final = LIMB - 1
-"""No bound is larger than this, and a bounded sum cuts every weight off here."""
+"""This is the largest contribution bound, and the magnitude to which every weight is clamped."""
 
 COARSE_ROOT: Final = 2**15
-"""The root of a `coarse_square` is measured in this unit."""
+"""A sum of squares that is too large for int64 is kept in units of this value squared.
+
+Its square root, an L2 norm, is therefore in units of this value.
+"""
 
 STOP: Final = 8
 """This symbol ends a path. Symbols 0 to 7 are the moves to the neighbouring cells."""
 
 
 def fixed_point_weight(parts: Ints) -> Ints:
-    """Return the weight of each of a path's `parts >= 1` items. It is zero if `parts > SCALE`."""
+    """Return each item's weight when one path's weight, `SCALE`, is split into `parts >= 1` items.
+
+    It is rounded down, and so is zero if `parts > SCALE`.
+    """
     return SCALE // parts
 
 
@@ -60,40 +69,55 @@ def move_symbol(row_step: Ints, column_step: Ints) -> Ints:
 
 
 def extend_context(context: Ints, move: NDArray[np.signedinteger]) -> Ints:
-    """Return the code of a run of cells after one more move. A run of one cell has its number."""
+    """Return the integer code of a run of neighbouring cells, extended by one `move` from 0 to 7.
+
+    `context` is the code of the run so far. The code of a run of one cell is that cell's number.
+    """
     return context * 8 + move
 
 
 def gram_code(context: Ints, symbol: NDArray[np.signedinteger]) -> Ints:
-    """Return the code of a run of cells that is followed by a move or by `STOP`."""
+    """Return the integer code of a gram, which is a run of cells and the symbol that follows it.
+
+    `context` is the code of the run, and `symbol` is a move from 0 to 7 or `STOP`.
+    """
     return context * 9 + symbol
 
 
 def round_root_up(square: Ints, root: Ints) -> Ints:
-    """Return the square root of `square` rounded up, given that `root` rounded down or up."""
+    """Return the ceiling of the square root of `square`, where `root` is its floor or ceiling."""
     return root + (root * root < square)
 
 
 def shrink(magnitude: Ints, bound: int, length: Ints) -> Ints:
-    """Scale one entry of a vector of `length >= bound` as the vector is scaled to `bound`."""
+    """Return an entry's magnitude once its vector is scaled from the norm `length` to `bound`.
+
+    The result is rounded down. `length` must be at least `bound`.
+    """
     return magnitude * bound // length
 
 
 def high_square(magnitude: Ints) -> Ints:
-    """Return how many times `LIMB` goes into the square of `magnitude`."""
+    """Return the high part of `magnitude` squared, which is its quotient by `LIMB` (2**31)."""
     return magnitude * magnitude // LIMB
 
 
 def low_square(magnitude: Ints) -> Ints:
-    """Return what `high_square` leaves of the square of `magnitude`."""
+    """Return the low part of `magnitude` squared, which is its remainder by `LIMB` (2**31)."""
     return magnitude * magnitude - high_square(magnitude) * LIMB
 
 
 def exact_square(high: Ints, low: Ints) -> Ints:
-    """Join the sums of the high and the low parts of some squares. The result may not fit."""
+    """Return a sum of squares, from the sums of their `high_square` and `low_square` parts.
+
+    The result may overflow int64, unless `coarse_square` of the same sums is at most 2**32.
+    """
     return high * LIMB + low
 
 
 def coarse_square(high: Ints, low: Ints) -> Ints:
-    """Return a value above `exact_square`, in units of `COARSE_ROOT` squared, which always fits."""
+    """Return an upper bound on a sum of squares, in units of 2**30, which always fits int64.
+
+    `high` and `low` are the sums of the squares' `high_square` and `low_square` parts.
+    """
     return 2 * (high + low // LIMB + 1)

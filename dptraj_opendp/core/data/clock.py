@@ -13,9 +13,13 @@ from dptraj_opendp.core.errors import InvalidArgument
 Period = Literal["day", "week"]
 
 HOURS: Final[dict[str, int]] = {"day": 24, "week": 168}
+"""This gives the number of hours in each period over which start times can be counted."""
 
 MAX_SECONDS: Final = 2.0**33
-"""A time further than this from 1970 counts as missing. That leaves the years 1697 to 2242."""
+"""A time more than this many seconds from 1970 counts as missing.
+
+That leaves the years 1697 to 2242.
+"""
 
 _MONDAY: Final = 96
 """The first Monday of 1970 began this many hours into that year."""
@@ -46,7 +50,10 @@ def is_time(seconds: Floats) -> Mask:
 
 
 def hour_of_week(seconds: Floats, timezone: str) -> Ints:
-    """Return the hour that the zone's clocks showed at each time, from 0 at the start of Monday."""
+    """Return the local hour of the week, from 0 to 167, of each time in seconds since 1970.
+
+    Hour 0 starts at midnight on Monday morning, on the clocks of the IANA `timezone`.
+    """
     instants = pl.Series(np.floor(seconds).astype(np.int64) * 1000).cast(pl.Datetime("ms", "UTC"))
     shown = instants.dt.convert_time_zone(timezone).dt.replace_time_zone(None)
     hours: Ints = (shown.to_physical().to_numpy() // 3_600_000 - _MONDAY) % HOURS["week"]

@@ -18,13 +18,17 @@ from dptraj_opendp.core.data.trajectories import CellPaths
 from dptraj_opendp.core.errors import InvalidArgument
 
 MAX_ORDER: Final = 8
+"""This is the highest order of the Markov model: the most cells on which a move may depend."""
 
 MAX_VALUES: Final = 20_000_000
 """One query may release at most this many noisy values."""
 
 
 def run_codes(paths: CellPaths, starts: Ints, length: int) -> Ints:
-    """Return the code of the `length` cells from each start. They must lie in one path."""
+    """Return one integer code for the `length` consecutive cells from each of `starts`.
+
+    `starts` are indices into `paths.cells`, and each run of cells must lie within one path.
+    """
     codes = paths.cells[starts]
     for step in range(length - 1):
         codes = extend_context(codes, paths.symbols[starts + step])
@@ -32,13 +36,20 @@ def run_codes(paths: CellPaths, starts: Ints, length: int) -> Ints:
 
 
 def gram_codes(paths: CellPaths, starts: Ints, length: int) -> Ints:
-    """Return the code of the `length` cells from each start, with the move or stop after them."""
+    """Return one integer code for the `length` cells from each of `starts` and the symbol after.
+
+    The symbol is the path's next move, or its stop. `starts` are indices into `paths.cells`, and
+    each run of cells must lie within one path.
+    """
     codes: Ints = gram_code(run_codes(paths, starts, length), paths.symbols[starts + length - 1])
     return codes
 
 
 def run_cells(grid: Grid, runs: Ints, length: int) -> Ints:
-    """Return the cells of each coded run as a row, and refuse a run that leaves the grid."""
+    """Decode the integer codes of runs of `length` neighbouring cells, into one row of cells each.
+
+    A code whose run leaves the grid is refused.
+    """
     cells = np.empty((len(runs), length), dtype=np.int64)
     for step in range(length):
         digits = runs >> 3 * (length - 1 - step)
@@ -49,7 +60,11 @@ def run_cells(grid: Grid, runs: Ints, length: int) -> Ints:
 
 
 def grams_after(grid: Grid, runs: Ints, length: int) -> Ints:
-    """Return every gram that continues one of the runs inside the grid, sorted if the runs are."""
+    """Return every gram that continues one of the runs inside the grid, sorted if the runs are.
+
+    `runs` are the integer codes of runs of `length` neighbouring cells. A gram is the code of such
+    a run followed by a move or a stop.
+    """
     allowed = np.ones((len(runs), 9), dtype=np.bool_)
     allowed[:, :STOP] = grid.neighbours[run_cells(grid, runs, length)[:, -1]] >= 0
     grams: Ints = gram_code(runs[:, None], np.arange(9))[allowed]
@@ -57,7 +72,11 @@ def grams_after(grid: Grid, runs: Ints, length: int) -> Ints:
 
 
 def runs_of(grams: Ints) -> Ints:
-    """Return those of the grams that end in a move, coded as runs that are one cell longer."""
+    """Recode each gram that ends in a move as a run of cells, and drop the grams that stop.
+
+    A gram is the code of a run of cells followed by a move or a stop. With its move made, it is a
+    run that is one cell longer.
+    """
     context, symbol = np.divmod(grams, 9)
     runs: Ints = extend_context(context, symbol)[symbol != STOP]
     return runs
@@ -72,7 +91,7 @@ def all_runs(grid: Grid, length: int) -> Ints:
 
 
 def check_table_size(grid: Grid, order: int) -> None:
-    """Refuse a grid and order whose full table of grams is past `MAX_VALUES`."""
+    """Refuse a grid and a Markov order whose n-gram table has more than `MAX_VALUES` counts."""
     values = _count_runs(grid, order) + _count_runs(grid, order + 1)
     if values > MAX_VALUES:
         raise InvalidArgument(

@@ -88,7 +88,10 @@ class Columns:
         return group_unordered_points(self.table(frame), keep_times=True)
 
     def table(self, frame: pl.DataFrame) -> pl.DataFrame:
-        """Return `frame` as the table that `data.points` groups. Each value converts alone."""
+        """Return `frame` with the columns that `group_points` takes, and with times in seconds.
+
+        Blank and NaN ids become null. No value affects how another is converted.
+        """
         keys = {"trajectory": self.trajectory, "user": self.user, "step": self.step}
         chosen = {role: pl.col(name) for role, name in keys.items() if name is not None}
         for role, name in keys.items():

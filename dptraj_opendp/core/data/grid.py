@@ -26,6 +26,7 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 MAX_CELLS: Final = 2**20
+"""A grid may have at most this many cells."""
 
 MOVES: Final[Ints] = np.array([(r, c) for r in (-1, 0, 1) for c in (-1, 0, 1) if r or c])
 """This table gives the (row, column) step of each of the eight move symbols."""
@@ -188,6 +189,7 @@ class Grid:
 
 
 def _bin(values: Floats, low: float, high: float, bins: int) -> Ints:
+    """Return in which of `bins` equal intervals from `low` to `high` each value lies, from 0."""
     with np.errstate(under="ignore"):
         scaled = values - low
         scaled /= high - low
@@ -205,6 +207,7 @@ def as_grid(box: Box | Sequence[float], shape: int | Sequence[int]) -> Grid:
 
 
 MAX_DEPTH: Final = 10
+"""A quadtree may halve the sides of a grid cell at most this many times."""
 
 
 def pixel_grid(grid: Grid, depth: int) -> Grid:
@@ -213,7 +216,11 @@ def pixel_grid(grid: Grid, depth: int) -> Grid:
 
 
 def pixel_codes(grid: Grid, depth: int) -> Ints:
-    """Return the quadtree code of each pixel at this depth, by row and column."""
+    """Return the quadtree code of each pixel at this depth, by row and column.
+
+    A pixel is a grid cell with its sides halved `depth` times. Its code is the cell's number
+    followed by `depth` digits in base 4, in Z-order.
+    """
     row, column = np.arange(grid.rows << depth), np.arange(grid.columns << depth)
     north, east = (row >> depth) * grid.columns << 2 * depth, column >> depth << 2 * depth
     for bit in range(depth):
@@ -224,7 +231,11 @@ def pixel_codes(grid: Grid, depth: int) -> Ints:
 
 
 def leaf_sizes(grid: Grid, depth: int, leaves: Ints) -> Ints:
-    """Return the pixels in each leaf, and refuse codes that are not the leaves of a quadtree."""
+    """Return how many pixels each leaf of a quadtree covers, and refuse leaves that make no tree.
+
+    A pixel is a grid cell with its sides halved `depth` times. `leaves` holds the code of each
+    leaf's first pixel, in rising order.
+    """
     sizes = np.diff(leaves, append=pixel_grid(grid, depth).size)
     squares = len(leaves) and leaves[0] == 0 and np.isin(sizes, 4 ** np.arange(depth + 1)).all()
     if not squares or (leaves % sizes).any():

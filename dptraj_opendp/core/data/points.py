@@ -29,12 +29,14 @@ from dptraj_opendp.core.data.trajectories import (
 )
 
 LONGITUDES: Final = (-180, 360)
-"""A usable longitude lies between these. They run to 360 in data about the Pacific."""
+"""A usable longitude lies between these degrees. Data about the Pacific may run from 0 to 360."""
+
 LATITUDES: Final = (-90, 90)
+"""A usable latitude lies between these degrees."""
 
 
 def on_earth(x: Floats, y: Floats) -> Mask:
-    """Return which points are in the range of degrees. NaN is not."""
+    """Return which points have a possible longitude `x` and latitude `y`. NaN is not possible."""
     return (x >= LONGITUDES[0]) & (x <= LONGITUDES[1]) & (y >= LATITUDES[0]) & (y <= LATITUDES[1])
 
 
@@ -45,13 +47,16 @@ def no_fix(x: Floats, y: Floats) -> Mask:
 
 
 def usable_points(x: Floats, y: Floats, *, planar: bool) -> Mask:
-    """Return which points a reader keeps. Each is judged by its own coordinates."""
+    """Return which points have usable coordinates, judging each point by itself.
+
+    Planar coordinates must be finite. Degrees must be in range, and not (0, 0).
+    """
     return np.isfinite(x) & np.isfinite(y) if planar else on_earth(x, y) & ~no_fix(x, y)
 
 
 @attrs.frozen(eq=False, repr=False)
 class Runs:
-    """This table of points holds the ids once for each run of rows that share them.
+    """This table of points stores ids once for each run, which is consecutive rows with equal ids.
 
     Attributes:
         keys: One row for each run. Runs with equal rows belong to one trajectory.
@@ -97,7 +102,7 @@ def group_unordered_points(table: pl.DataFrame, *, keep_times: bool = False) -> 
 
 
 def find_runs(keys: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
-    """Return the first row of each run of equal rows, and the length of each run."""
+    """Return the first row and the length of each run of consecutive, equal rows in `keys`."""
     changed = np.zeros(keys.height, dtype=np.bool_)
     changed[:1] = True
     for key in keys:
@@ -106,9 +111,9 @@ def find_runs(keys: pl.DataFrame) -> tuple[pl.DataFrame, Ints]:
 
 
 def group_runs(runs: Runs, *, keep_times: bool = False) -> tuple[Trajectories, pl.DataFrame]:
-    """Join runs with equal keys into trajectories, in order of step and time.
+    """Join runs of points that have equal ids into trajectories, in order of step and time.
 
-    It returns the trajectories, and the keys of each.
+    It returns the trajectories, and a table with the ids of each.
     """
     runs = _join_runs(runs)
     values, offsets = runs.values, offsets_of(runs.lengths)
@@ -127,7 +132,10 @@ def group_runs(runs: Runs, *, keep_times: bool = False) -> tuple[Trajectories, p
 
 
 def _first_equal_row(keys: pl.DataFrame) -> Ints:
-    """Return the position of the first row that equals each row. Hashes are tried first."""
+    """Return, for each row of `keys`, the position of the first row that equals it.
+
+    Rows are matched by their hashes, and by their values instead if two hashes collide.
+    """
     bits = keys.height.bit_length()
     order, hashes = _ranked((keys.hash_rows().to_numpy().astype(np.uint64) >> bits + 1), bits)
     starts = np.flatnonzero(run_starts(hashes))
@@ -152,7 +160,7 @@ def _ranked(codes: NDArray[np.integer], bits: int) -> tuple[Ints, Ints]:
 
 
 def _join_runs(runs: Runs) -> Runs:
-    """Make one run of each trajectory, with its rows in the order in which they stood."""
+    """Merge all the runs of points that have equal ids into one, keeping their rows in order."""
     if 2 * len(runs.lengths) <= len(runs.values["x"]):  # Shorter runs are seldom in order.
         keys, counts = find_runs(runs.keys)
         runs = Runs(keys, np.diff(offsets_of(runs.lengths)[offsets_of(counts)]), runs.values)
@@ -166,6 +174,10 @@ def _join_runs(runs: Runs) -> Runs:
 
 
 def _fill_times(times: Floats, offsets: Ints) -> Floats:
+    """Give each point without a time the last known time before it in its own trajectory.
+
+    If there is none, it takes the first known time after it, or else stays NaN.
+    """
     missing = np.flatnonzero(np.isnan(times))
     if len(missing) in (0, len(times)):
         return times
@@ -185,7 +197,11 @@ def _fill_times(times: Floats, offsets: Ints) -> Floats:
 def _sort_within(
     values: dict[str, Floats], by: Floats, offsets: Ints, *, may_reverse: bool
 ) -> dict[str, Floats]:
-    """Sort each trajectory's values by `by`. Only those that are out of order cost any time."""
+    """Sort the points of each trajectory by `by`, stably, in every column of `values`.
+
+    With `may_reverse`, a trajectory whose first `by` is above its last is reversed first, so that
+    ties come out right in a file that lists the newest point first.
+    """
     falls = by[1:] < by[:-1]
     falls[offsets[1:-1] - 1] = False
     if not falls.any():

@@ -22,16 +22,21 @@ MAX_PATH_CELLS: Final = 2**20
 """A path ends after this many cells. That is 10,000 crossings of a 100x100 grid."""
 
 PART_CELLS: Final = 2**19
-"""Paths are made in parts, each of which has fewer cells than this before its last path."""
+"""`rasterize_in_parts` yields paths in batches of about this many cells, to bound memory.
+
+Without its last path, a batch has fewer cells than this.
+"""
 
 
 class _Visits(NamedTuple):
-    """A visit is a point in another cell than the point before it, with the way from there.
+    """These are the visits of trajectories to cells, before the gaps between them are filled.
+
+    A visit is a trajectory's first point in the box, or a point in another cell than the last.
 
     Attributes:
-        cells: Its cell.
-        steps: The steps that lead there, or 1 at the start of a path.
-        kept: How many of those come before the path's limit.
+        cells: The cell of each visit.
+        steps: The number of moves from the visit before, or 1 at the start of a path.
+        kept: How many of those moves are made before the path is cut off at its greatest length.
         offsets: Where each path's visits start, and then their number.
         places: Where each path's cells start, and then their number.
     """
@@ -63,6 +68,7 @@ def rasterize_in_parts(
 
 
 def _visits(trajectories: Trajectories, grid: Grid, most: int) -> _Visits:
+    """Find the cells that each trajectory's points fall in, for paths of at most `most` cells."""
     inside = trajectories.keep_points(grid.box.contains(trajectories.x, trajectories.y))
     cells = grid.locate(inside.x, inside.y)
     first = np.zeros(len(cells), dtype=np.bool_)

@@ -15,10 +15,15 @@ from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.core.data.trajectories import Trajectories
 
 TICKS: Final = 2**20
+"""The box's diagonal is this many ticks long. A tick is the integer unit of track lengths."""
 
 
 class Tracks(NamedTuple):
-    """Track `i` is the points `points[offsets[i]:offsets[i + 1]]` of trajectory `trip[i]`."""
+    """A track is the part of a trajectory that lies in the box. These arrays index all the tracks.
+
+    Track `i` belongs to trajectory `trip[i]`, and `points[offsets[i]:offsets[i + 1]]` are the
+    positions of its points. A trajectory with no point in the box has no track.
+    """
 
     trip: Ints
     points: Ints
@@ -26,12 +31,12 @@ class Tracks(NamedTuple):
 
     @property
     def first(self) -> Ints:
-        """This gives the position of each trajectory's first point in the box."""
+        """This gives the index of each trajectory's first point in the box, if it has one."""
         return self.points[self.offsets[:-1]]
 
     @property
     def last(self) -> Ints:
-        """This gives the position of each trajectory's last point in the box."""
+        """This gives the index of each trajectory's last point in the box, if it has one."""
         return self.points[self.offsets[1:] - 1]
 
 
@@ -50,7 +55,10 @@ def sides(box: Box) -> tuple[float, float]:
 
 
 def flatten(box: Box, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Return how far points of the box lie east and north of its south-west corner, in ticks."""
+    """Return how far points of the box lie east and north of its south-west corner, in ticks.
+
+    A tick is 2**-20 of the box's diagonal. The projection is equirectangular.
+    """
     width, height = sides(box)
     with np.errstate(under="ignore"):
         east = (box.unwrap(x) - box.west) / (box.east - box.west) * width
@@ -58,7 +66,11 @@ def flatten(box: Box, x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def step_lengths(box: Box, x: Floats, y: Floats, offsets: Ints) -> Ints:
-    """Return the distance in ticks from each point of a track to the next, and 0 from its last."""
+    """Return the distance from each point to the next of its line, and 0 for a line's last.
+
+    Distances are in whole ticks, of which the box's diagonal has 2**20. `offsets` says where each
+    line starts, and all points must be in the box.
+    """
     east, north = flatten(box, x, y)
     lengths = np.zeros(len(x), dtype=np.int64)
     with np.errstate(under="ignore"):

@@ -77,7 +77,7 @@ def _check_offsets(offsets: Ints, size: int) -> None:
 
 @attrs.frozen(eq=False, repr=False)
 class Trajectories:
-    """This collection holds raw trajectories. Any coordinates are allowed, and so are empty ones.
+    """This collection holds raw trajectories, which may be empty and may have any coordinates.
 
     Attributes:
         x: Longitude (or easting) of every point.
@@ -144,7 +144,11 @@ class Trajectories:
         return np.arange(len(self)) if self.users is None else self.users
 
     def units(self, by_user: bool) -> Ints:
-        """Number the privacy unit of each trajectory from 0. One without a user gets -1."""
+        """Return a number from 0 for the privacy unit of each trajectory.
+
+        With `by_user`, a user's trajectories share a number, and one whose user is missing gets -1.
+        Otherwise each trajectory is its own unit.
+        """
         if not by_user:
             return np.arange(len(self))
         return np.where(self.owners < 0, -1, np.unique(self.owners, return_inverse=True)[1])

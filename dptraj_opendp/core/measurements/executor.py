@@ -47,8 +47,13 @@ from dptraj_opendp.core.transformations.counts import (
 from dptraj_opendp.core.transformations.discretize import make_discretize, make_first_cells
 
 MIN_BUDGET: Final = 1e-12
+"""This is the smallest ε or ρ that a release may have as its budget."""
+
 MAX_BUDGET: Final = 1e12
+"""This is the largest ε or ρ that a release may have as its budget."""
+
 MAX_D_IN: Final = 2**31
+"""A release may cover inputs that are at most this many records apart."""
 
 
 def make_executor(
@@ -81,9 +86,9 @@ def make_executor(
 
 
 class Execution:
-    """An execution is one run of a planner.
+    """An execution answers the queries of one release, as its planner chooses them one by one.
 
-    Its data is inside an OpenDP queryable, which charges each query before it answers.
+    The private data is inside an OpenDP queryable, which charges each query before it answers.
     """
 
     def __init__(self, queryable: OdometerQueryable, space: Space, budget: RunBudget) -> None:
@@ -108,7 +113,7 @@ class Execution:
         return Transcript(tuple(answers), ledger)
 
     def answer(self, request: Request) -> tuple[Answer, LedgerEntry]:
-        """Chain the request's counts to noise, and ask the filter for them."""
+        """Ask the privacy filter for one noisy answer, and return it with its ledger entry."""
         query, (_, measure, d_in) = request.query, self._budget
         counts = self._counts(request, 1 if measure == "pure" else 2)
         sensitivity = stability(counts, d_in)
@@ -141,7 +146,10 @@ class Execution:
         return counts
 
     def _once(self, name: str, argument: object, step: Transformation) -> Transformation:
-        """Return `step`, which keeps its result for the next query with an equal `argument`."""
+        """Wrap the transformation `step` so that consecutive queries reuse its output.
+
+        One output is cached under `name`, until the data or `argument` differs.
+        """
 
         def function(data: object) -> object:
             kept = self._kept.pop(name, None)
@@ -172,7 +180,7 @@ def measure_name(measure: Measure) -> MeasureName:
 
 
 def check_budget(name: str, budget: object) -> float:
-    """Refuse a budget for which noise scales would not be ordinary floats."""
+    """Return an ε or a ρ as a float, and refuse one so extreme that noise scales could overflow."""
     value = positive_number(name, budget)
     if not MIN_BUDGET <= value <= MAX_BUDGET:
         raise InvalidArgument(

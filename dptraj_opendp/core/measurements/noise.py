@@ -17,7 +17,7 @@ from dptraj_opendp.core.plugins import measurement, to_then
 from dptraj_opendp.core.runtime import threaded_map
 
 PIECE: Final = 4096
-"""One call to the sampler gets this many values.
+"""One call to OpenDP's noise sampler gets at most this many counts.
 
 It takes about 40 ms, which is how long Ctrl-C may have to wait.
 """
@@ -43,7 +43,7 @@ then_noise = to_then(make_noise)
 
 
 def draw(sampler: Measurement, counts: Ints) -> Ints:
-    """Pass every count through `sampler` exactly once."""
+    """Return the counts with noise, passing each through the measurement `sampler` exactly once."""
 
     def noisy(piece: Ints) -> Ints:
         values: Ints = measurement_invoke(sampler, piece)

@@ -57,3 +57,7 @@ KINDS: dict[str, type[Query]] = {
     )
     for kind in kinds
 }
+"""This maps the name of each query class in a synopsis file to the class.
+
+These are the only classes that a planner may ask.
+"""

@@ -24,7 +24,7 @@ class Query(ABC):
     """A query is the public description of one vector of counts."""
 
     kind: ClassVar[str]
-    """This names the class in a synopsis file."""
+    """This is the name under which a synopsis file stores queries of this class."""
 
     grid: Grid
 
@@ -40,7 +40,7 @@ class Query(ABC):
 
     @property
     def one_trip(self) -> int:
-        """A count of this much stands for one trip."""
+        """One whole trip is worth this much in the query's integer counts."""
         return self.sensitivity
 
     @property
@@ -56,7 +56,7 @@ class Query(ABC):
 
 @attrs.frozen(slots=False)
 class TripQuery(Query):
-    """Each trip adds a vector of its own to a query of this class."""
+    """A query of this class is a sum over trips, of a vector that depends on each trip alone."""
 
     @abstractmethod
     def in_parts(self, trips: Trajectories, tracks: Tracks) -> Iterator[Contributions]:
@@ -74,7 +74,7 @@ class TripQuery(Query):
         """Return what each record adds to each count, in the order of the records."""
 
     def count(self, records: Records, /) -> Ints:
-        """Return the exact answer, with each record held to the sensitivity."""
+        """Return the counts without noise, with each record's vector clipped to the sensitivity."""
         added, units = self.contributions(records), np.arange(len(records))
         return bounded_sum(added, units, self.size, self.sensitivity, self.norm)
 
@@ -101,12 +101,15 @@ class PathQuery(TripQuery):
 
     @abstractmethod
     def of_paths(self, paths: CellPaths) -> Contributions:
-        """Return what each path adds, which must depend on that path alone."""
+        """Return what each path adds to the counts, which must depend on that path alone."""
 
 
 @attrs.frozen(slots=False)
 class TrackQuery(TripQuery):
-    """A query of this class counts the points in its box, and so sees detail that cells lose."""
+    """A query of this class reads the raw points of trips that lie in its grid's box.
+
+    So it can see times, and detail finer than a cell, which a path of cells has lost.
+    """
 
     def in_parts(self, trips: Trajectories, tracks: Tracks) -> Iterator[Contributions]:
         yield self.of_tracks(trips, tracks)
@@ -121,11 +124,14 @@ class TrackQuery(TripQuery):
 
     @abstractmethod
     def of_tracks(self, trips: Trajectories, tracks: Tracks) -> Contributions:
-        """Return what each trip adds, which must depend on its own track alone."""
+        """Return what each trip adds to the counts, which must depend on that trip alone.
+
+        `tracks` indexes the trips' points in the box, and no other points may be used.
+        """
 
 
 def one_each(trip: Ints, column: Ints) -> Contributions:
-    """Return the contributions in which each of these trips adds 1 to its column."""
+    """Return the contributions in which trip `trip[i]` adds 1 to count `column[i]`."""
     return Contributions(trip, column, np.ones_like(column))
 
 
@@ -145,3 +151,4 @@ def sorted_codes(values: ArrayLike) -> Ints:
 
 
 SAME_ARRAY = attrs.cmp_using(eq=np.array_equal)
+"""This makes attrs compare a field that is a numpy array by its values."""

@@ -98,9 +98,10 @@ def _clipped(vectors: Contributions, bound: int, norm: Norm) -> Contributions:
 
 
 def norms(vectors: Contributions, norm: Norm) -> tuple[Ints, Ints]:
-    """Return each privacy unit of some `merged` contributions, and its vector's norm, rounded up.
+    """Return the privacy units that have entries in `vectors`, and each one's norm, rounded up.
 
-    Weights are first cut off at `MAX_WEIGHT`. An L2 norm above that is rounded up further.
+    `vectors` must come from `merged`. Weights are first clamped to `MAX_WEIGHT`, and an L2 norm
+    above that may be rounded up further.
     """
     starts, magnitudes = np.flatnonzero(run_starts(vectors.trip)), np.abs(_saturate(vectors.weight))
     if norm == 1:

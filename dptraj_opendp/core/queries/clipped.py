@@ -30,19 +30,21 @@ from dptraj_opendp.core.queries.bounded_sum import (
 )
 
 ONE_TRIP: Final = 2**16
-"""In a weighted vector, this much stands for one whole trip."""
+"""A privacy unit's weighted vector is in fixed point, where this integer stands for one trip."""
 
 MAX_TRIPS_PER_USER: Final = 1_000_000
+"""This is the largest value that `max_trips_per_user` may have."""
 
 PIECE_POINTS: Final = 2**17
-"""Trips are counted in pieces of about this many points, however many of them one user has."""
+"""Trips are counted in slices of about this many points, so that a heavy user fits in memory."""
 
 
 @attrs.frozen(eq=False, repr=False)
 class UnitVectors:
-    """These are the weighted vectors of a shard. Unit `unit[i]` has `weight[i]` in `column[i]`.
+    """This sparse matrix holds what each privacy unit of a shard adds to a query, before clipping.
 
-    Entries are sorted by unit, and `trips[u]` is how many whole trips unit u stands for.
+    Unit `unit[i]` adds `weight[i]` to count `column[i]`, and entries are sorted by unit. `trips[u]`
+    is how many whole trips unit u stands for once heavy units are weighted down.
     """
 
     unit: Ints
@@ -53,9 +55,9 @@ class UnitVectors:
 
 @attrs.frozen
 class Weighting:
-    """A weighting gives each privacy unit its vector of `query`.
+    """A weighting sums what each privacy unit's trips add to `query`, and weights down heavy units.
 
-    A unit with more than `full_trips` trips is weighted down to that many.
+    A unit with n trips in the box has its vector multiplied by `min(1, full_trips / n)`.
     """
 
     query: TripQuery
@@ -69,7 +71,10 @@ class Weighting:
             )
 
     def vectors(self, trips: Trajectories, by_user: bool) -> UnitVectors:
-        """Return the vector of each user, or of each trip. Trips without a user are dropped."""
+        """Return the weighted vector of each user if `by_user` is set, or else of each trip.
+
+        With `by_user`, trips whose user is missing are dropped.
+        """
         query, units = self.query, trips.units(by_user)
         parts, sizes = [], np.zeros(len(trips), dtype=np.int64)
         for start, piece in trips.pieces(PIECE_POINTS):
@@ -87,7 +92,11 @@ class Weighting:
 
 @attrs.frozen(slots=False)
 class UnitQuery(Query):
-    """Such a query reads the `weighting`'s vectors, in L2 if `euclidean` and else in L1."""
+    """A query of this class reads one vector for each privacy unit, such as a user.
+
+    `weighting` makes each vector from all of the unit's trips. Norms of these vectors are taken in
+    L2 if `euclidean` is set, and otherwise in L1.
+    """
 
     weighting: Weighting = attrs.field()
     euclidean: bool
@@ -103,10 +112,10 @@ class UnitQuery(Query):
 
     @abstractmethod
     def contributions(self, vectors: UnitVectors) -> Contributions:
-        """Return what each unit adds, which must depend on its own vector alone."""
+        """Return what each privacy unit adds to the counts, judged by its own vector alone."""
 
     def count(self, vectors: UnitVectors) -> Ints:
-        """Return the exact answer, with each unit held to the sensitivity."""
+        """Return the counts without noise, with each privacy unit clipped to the sensitivity."""
         added, units = self.contributions(vectors), np.arange(len(vectors.trips))
         return bounded_sum(added, units, self.size, self.sensitivity, self.norm)
 

@@ -22,12 +22,17 @@ from dptraj_opendp.core.queries.base import SAME_ARRAY, PathQuery, own_ints, sor
 from dptraj_opendp.core.queries.bounded_sum import Contributions, Norm
 
 MAX_IMPORTANCE: Final = 1024
+"""A cell's importance, its relative weight in `ContextFrequencies`, is from 1 to this."""
 
 _LENGTH_SHIFT: Final = 48
+"""The key of a Markov context holds its length in cells above this many bits of its code."""
 
 
 def context_keys(runs: list[Ints]) -> Ints:
-    """Pack sorted runs of 1, 2, ... cells into one sorted array, as `length * 2**48 + run`."""
+    """Pack Markov contexts of all lengths into one sorted array, as `length * 2**48 + code`.
+
+    `runs[i]` holds the sorted integer codes of the contexts that are `i + 1` cells long.
+    """
     return np.concatenate([(i + 1 << _LENGTH_SHIFT) + run for i, run in enumerate(runs)])
 
 
@@ -35,11 +40,13 @@ def context_keys(runs: list[Ints]) -> Ints:
 class ContextFrequencies(PathQuery):
     """This query counts each step of a path under the longest of `contexts` that ends there.
 
-    A context has one count for each symbol that can follow it. A step that no context matches is
-    counted as a plain visit to its cell. A path's weight is divided among its steps in proportion
-    to the `importance` of their cells, so that the few paths through a quiet cell show above the
-    noise. A path is scaled as if its importance came to at least `floor`, so that short paths do
-    not outweigh the rest. With `euclidean`, its vector is scaled to `SCALE` in L2 and not in L1.
+    A context is a run of neighbouring cells, and has one count for each move or stop that can
+    follow it. A step that no context matches is counted as a plain visit to its cell.
+
+    A path's weight is divided among its steps in proportion to the `importance` of their cells, so
+    that the few paths through a quiet cell show above the noise. A path is scaled as if its
+    importance came to at least `floor`, so that short paths do not outweigh the rest. With
+    `euclidean`, its vector is scaled to `SCALE` in L2 and not in L1.
     """
 
     kind = "context_frequencies"
@@ -74,9 +81,11 @@ class ContextFrequencies(PathQuery):
 
     @cached_property
     def columns(self) -> Ints:
-        """This table gives the position of the count for each state and symbol, or -1.
+        """This table gives the position of the count for each Markov state and next symbol.
 
-        The states are the cells, and then the longer contexts.
+        It has a row for each cell and then for each longer context, and a column for each of the
+        eight moves and the stop. A context has -1 for a move off the grid. A cell that is no
+        context has the same count for all nine symbols.
         """
         grid = self.grid
         last = [codes.run_cells(grid, run, i + 1)[:, -1] for i, run in enumerate(self._runs)]
@@ -104,6 +113,7 @@ class ContextFrequencies(PathQuery):
         return Contributions(path, column, importance * weight[path])
 
     def _states(self, paths: CellPaths) -> Ints:
+        """Return the row of `columns` for each step: its longest context, or else its cell."""
         states, first = paths.cells.copy(), self.grid.size
         runs = paths.cells
         whole = np.ones(len(runs), dtype=np.bool_)
@@ -120,7 +130,10 @@ class ContextFrequencies(PathQuery):
         return states
 
     def _lengths(self, path: Ints, column: Ints, importance: Ints) -> Ints:
-        """Return the L2 norm of each path's vector of importances, rounded up."""
+        """Return the L2 norm of each path's vector before scaling, rounded up and at most `SCALE`.
+
+        Step `i` adds `importance[i]` to entry `column[i]` of the vector of `path[i]`.
+        """
         order = np.argsort(path * self.size + column)
         entries = np.flatnonzero(run_starts(path, column[order]))
         totals = np.minimum(np.add.reduceat(importance[order], entries), SCALE)

@@ -67,10 +67,11 @@ class TripLengths(TrackQuery):
 
 @attrs.frozen(slots=False)
 class TripDurations(TrackQuery):
-    """This query counts trips by length, then by the time between their ends in the box.
+    """This query counts trips by their length in the box, and then by their duration there.
 
-    `lengths`, in ticks, and `seconds` lie between the buckets. A trip that lacks either time is
-    not counted.
+    `lengths` are the edges between the buckets of length, in units of 2**-20 of the box's diagonal,
+    and `seconds` are those of duration. A trip is not counted if its first or its last point in the
+    box has no time.
     """
 
     kind = "trip_durations"
@@ -133,7 +134,7 @@ class HourlyCounts(TrackQuery):
         return (int(self.zones.max()) + 1) * self.hours
 
     def _at(self, ends: Ints, trips: Trajectories, tracks: Tracks) -> Contributions:
-        """Count each track in the zone of its point in `ends`."""
+        """Count each trip by its starting hour, and by the zone of its point in `ends`."""
         start = _times(trips, tracks.first)
         timed = clock.is_time(start)
         zone = self.zones[self.grid.locate(trips.x[ends[timed]], trips.y[ends[timed]])]

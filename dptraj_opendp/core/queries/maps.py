@@ -24,13 +24,15 @@ from dptraj_opendp.core.queries.base import SAME_ARRAY, TrackQuery, one_each, so
 from dptraj_opendp.core.queries.bounded_sum import Contributions
 
 MAX_FLOOR: Final = 2**32
+"""This is the largest `floor` of a `TrafficMap`, in units of 2**-20 of the box's diagonal."""
 
 
 @attrs.frozen(slots=False)
 class FineMap(TrackQuery):
-    """A fine map has a count for each of the `leaves` of a quadtree of this `depth`.
+    """A fine map is a histogram finer than the grid, with one count for each leaf of a quadtree.
 
-    `core.data.grid` says how leaves are coded.
+    The tree halves a cell's sides up to `depth` times. `leaves` holds the sorted code of each
+    leaf's first pixel, as `core.data.grid` defines it.
     """
 
     depth: int
@@ -85,11 +87,12 @@ class EndMap(FineMap):
 
 @attrs.frozen(slots=False)
 class TrafficMap(FineMap):
-    """This query maps traffic. It counts GPS fixes, which lie on streets, and not the chords.
+    """This query maps traffic at the GPS fixes, since the lines between fixes may leave the street.
 
-    A fix stands for half of the step before it and half of the step after it, each taken as at
-    most `longest` ticks. A trip's weight is divided among its fixes in that proportion, as if the
-    trip were at least `floor` ticks long, so that short trips do not outweigh the rest.
+    A fix stands for half of the step before it and half of the step after it, each taken as at most
+    `longest` ticks (a tick is 2**-20 of the box's diagonal). A trip's weight is divided among its
+    fixes in that proportion, as if the trip were at least `floor` ticks long, so that short trips
+    do not outweigh the rest.
     """
 
     kind = "traffic_map"

@@ -49,7 +49,10 @@ class PrefixCounts(PathQuery):
 
     @cached_property
     def nodes(self) -> Ints:
-        """This gives the cell (at level 1) or the gram that each count stands for."""
+        """This gives the code of the prefix that each count stands for.
+
+        At level 1 that is a cell. Deeper, it is a parent followed by a move or a stop.
+        """
         if self.level == 1:
             return frozen_ints(np.arange(self.grid.size))
         return frozen_ints(codes.grams_after(self.grid, self.parents, self.level - 1))
@@ -59,7 +62,7 @@ class PrefixCounts(PathQuery):
         return len(self.nodes)
 
     def as_parents(self, nodes: Ints) -> Ints:
-        """Return those of this level's `nodes` that do not stop, as parents for the next level."""
+        """Recode the prefixes of this tree level that do not stop as parents for the next."""
         return nodes if self.level == 1 else codes.runs_of(nodes)
 
     def of_paths(self, paths: CellPaths) -> Contributions:
@@ -92,7 +95,7 @@ class NgramFrequencies(PathQuery):
 
     @cached_property
     def grams(self) -> Ints:
-        """This lists every gram that stays inside the grid, in the order of the counts."""
+        """This gives the code of each count's n-gram: `order` cells, and a move or a stop."""
         contexts = codes.all_runs(self.grid, self.order)
         return frozen_ints(codes.grams_after(self.grid, contexts, self.order))
 

@@ -47,7 +47,7 @@ class TripShapes(PathQuery):
 
     @property
     def lengths(self) -> Floats:
-        """This gives roughly how many cells the paths of each count have."""
+        """This gives, for each bucket of reach and detour, about how many cells its paths have."""
         reach, detour = ((e + np.append(e[1:] - 1, e[-1])) / 2 for e in (self._reaches, _DETOUR))
         lengths: Floats = (1 + reach[:, None] + detour).ravel()
         return lengths

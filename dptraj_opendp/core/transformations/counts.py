@@ -45,7 +45,7 @@ from dptraj_opendp.core.shards import Data, T, total
 TripFunction = Callable[[Trajectories], Sequence[ArrayLike]]
 
 _SAMPLE: Final = Trajectories([0.0, 0.001], [0.0, 0.001], [0, 2], times=[1.7e9, 1.7e9 + 60])
-"""A function is tried on this made-up trip, so that a slip shows before any data is read."""
+"""`make_bounded_sum` tries the caller's function on this made-up trip before any data is read."""
 
 
 def make_bounded_sum(
@@ -112,7 +112,10 @@ then_bounded_sum = to_then(make_bounded_sum)
 def _count_trips(
     records: object, function: TripFunction, unit: Unit, size: int, bound: int, norm: Norm
 ) -> Ints:
-    """Return the bounded sum of one shard. The function sees only what is part of the data set."""
+    """Return the bounded sum of what the caller's `function` gives for the trips of one shard.
+
+    The function is shown neither empty trips nor user codes, and sees absent times as NaN.
+    """
     given = as_trajectories(records)
     filled = np.flatnonzero(given.lengths)
     times = np.full(len(given.x), np.nan) if given.times is None else given.times
@@ -129,7 +132,11 @@ def _count_trips(
 def _without_failures(
     function: TripFunction, trips: Trajectories, errors: list[str]
 ) -> Contributions:
-    """Call `function`, and if it fails, on each half in turn, until a failing trip stands alone."""
+    """Return what `function` gives for the trips, leaving out each trip on which it fails.
+
+    A batch that fails is halved until the trips at fault stand alone. Their errors are appended to
+    `errors`.
+    """
     try:
         added = Contributions(*_integer_arrays(function, trips))
         if not len(added.trip) == len(added.column) == len(added.weight):
@@ -148,6 +155,7 @@ def _without_failures(
 
 
 def _integer_arrays(function: TripFunction, trips: Trajectories) -> list[Ints]:
+    """Call `function`, and return its three arrays as int64, or raise if it gave anything else."""
     with np.errstate(all="ignore"):
         arrays = [np.asarray(part) for part in function(trips)]
     if len(arrays) != 3 or any(
@@ -283,7 +291,10 @@ def _check_norm(query: Query, norm: Norm) -> None:
 def _make_sum(
     space: Space, unit: Unit, count: Callable[[T], Ints], bound: int, norm: Norm
 ) -> Transformation:
-    """Add `count` over the shards. It must be a bounded sum with this unit, bound and norm."""
+    """Return the transformation that sums `count` over shards, with `d_out = d_in * bound`.
+
+    That map holds only if `count` is a bounded sum with this privacy unit, bound and norm.
+    """
     if norm not in (1, 2):
         raise InvalidArgument(f"norm must be 1 (Laplace noise) or 2 (Gaussian), not {norm!r}")
 

@@ -70,6 +70,7 @@ def make_first_cells(grid: Grid) -> Transformation:
 
 
 def _first_cells(trips: Trajectories, grid: Grid) -> CellPaths:
+    """Return a path of one cell for each trip's first point in the box, if it has one."""
     inside = np.append(np.flatnonzero(grid.box.contains(trips.x, trips.y)), len(trips.x))
     first = inside[np.searchsorted(inside, trips.offsets[:-1])]
     first = first[first < trips.offsets[1:]]

@@ -85,7 +85,10 @@ then_from_polars = to_then(make_from_polars)
 
 
 def _identifiers(bounds: Iterable[Bound]) -> int:
-    """Return how many identifiers may differ, which is the bound that has no grouping keys."""
+    """Return how many identifiers may differ between frames, from a `FrameDistance`'s bounds.
+
+    Only a bound without grouping keys covers the whole frame, so the least of those is taken.
+    """
     overall = [bound.per_group for bound in bounds if not bound.by and bound.per_group is not None]
     if not overall:
         raise InvalidArgument("the privacy unit must bound the identifiers of the whole frame")

@@ -139,12 +139,13 @@ def bound_per_user(trips: Trajectories, cap: int, box: Box | None) -> Trajectori
 
 
 def _rank(starts: Mask) -> Ints:
-    """Return how far each position lies after the last marked start of a run."""
+    """Return each position's index within its group, where `starts` marks each group's first."""
     index = np.arange(len(starts))
     return index - np.maximum.accumulate(np.where(starts, index, 0))
 
 
 def _mix(bits: _Hashes) -> _Hashes:
+    """Scramble 64-bit values, as the step of a fast hash that is not cryptographic."""
     for shift in (31, 29):
         bits = (bits ^ bits >> np.uint64(shift)) * np.uint64(0x9E3779B97F4A7C15)
     return bits ^ bits >> np.uint64(32)
@@ -164,7 +165,11 @@ def _digests(trips: Trajectories, *columns: _Hashes) -> _Hashes:
 
 
 def _in_collision(trips: Trajectories, order: Ints, new_digest: Mask, *columns: _Hashes) -> Mask:
-    """Mark the trips that share a user and a hash but differ, which only row order could rank."""
+    """Mark the trips of one user that share a hash although their values in `columns` differ.
+
+    Only the order of the rows could rank such trips, so the cap drops them. `order` sorts the trips
+    by user and hash, and `new_digest` marks where either changes. The result is in that order.
+    """
     repeats = np.flatnonzero(~new_digest)
     this, last = order[repeats], order[repeats - 1]
     shared = np.minimum(trips.lengths[this], trips.lengths[last])
