@@ -14,7 +14,7 @@ from dptraj_opendp.core.queries import EndMap, PrefixCounts
 from dptraj_opendp.synopsis.value import Synopsis
 
 _DEGREES: Final = 5
-"""Real errors have tails about as heavy as those of Student's t with these degrees of freedom."""
+"""Intervals use Student's t with these degrees of freedom, as real errors have such tails."""
 
 
 def least_error(synopsis: Synopsis) -> float:
@@ -31,8 +31,9 @@ def least_error(synopsis: Synopsis) -> float:
 def interval(values: Floats, errors: Floats, least: float, level: float) -> tuple[Floats, Floats]:
     """Return the low and the high end of the intervals for values with these standard errors.
 
-    An interval is even about its value in logs, so it reaches further up than down. `least` is
-    the error of a value of zero.
+    An interval is symmetric about its value in logs, so it reaches further up than down. `least` is
+    the standard error of a value of zero, and `level` the share of intervals that should hold the
+    truth.
     """
     shifted = values + least
     spread = np.sqrt(np.log1p((errors**2 + least**2) / shifted**2))
@@ -41,7 +42,10 @@ def interval(values: Floats, errors: Floats, least: float, level: float) -> tupl
 
 
 def whole_interval(trips: Floats, errors: Floats, least: float, level: float) -> pl.DataFrame:
-    """Return the columns `trips`, `low` and `high`, with each `interval` rounded outward."""
+    """Return a table of estimated `trips`, with the `low` and `high` ends of their intervals.
+
+    All three are whole numbers, and the intervals are rounded outward.
+    """
     low, high = interval(trips, errors, least, level)
     table = {"trips": np.rint(trips), "low": np.floor(low), "high": np.ceil(high)}
     return pl.DataFrame({name: each.clip(0, 2**62) for name, each in table.items()}).cast(pl.Int64)

@@ -34,39 +34,44 @@ from dptraj_opendp.synopsis.population import (
 from dptraj_opendp.synopsis.value import Synopsis
 
 Errors = NDArray[np.float32]
-"""An array of relative errors has a row for each trip and a column for each rerun."""
+"""These are relative errors, with a row for each sampled trip and a column for each simulation."""
 
 RERUNS: Final = 32
-"""A standard error is the root mean square over this many simulated releases."""
+"""The standard error of an estimated count is the root mean square over this many simulations."""
 _SIDES: Final = TICKS / 2.0 ** np.arange(2, 9)
-"""Trips share random terms within squares of these sides, in ticks.
+"""In a simulated release, trips in the same square share a random error, at each of these sizes.
 
-The largest is a quarter of the box's diagonal, and each of the others is half the one before.
+The sides are in ticks, the integer unit of distance. The largest is a quarter of the box's
+diagonal, and each of the others is half the one before.
 """
 
 _SIGMAS: Final = {"o": 0.6, "d": 0.45, "od": 0.2, "ob": 0.14, "db": 0.13, "oh": 0.08, "odb": 0.1}
-"""At each scale, a random term has this standard deviation.
+"""In a simulated release, similar trips share relative errors with these standard deviations.
 
-The letters of its key say what the trips that share it have in common: the origin (o), the
-destination (d), the band of three hours (b) or the hour (h).
+The letters of a key say what those trips have in common: the square of the origin (o) or of the
+destination (d), the band of three hours (b), or the hour (h). Each size of square has its own.
 """
 _GENERATOR_ERROR: Final = 0.009
 """The generator misses this share of any local variation, however clearly the answers show it."""
 _HEAVY_USERS: Final = 0.25
-"""Trips that are lost by weighing users down vary locally by this share of the random terms.
+"""This scales the simulated local error of the trips that are lost by weighting heavy users down.
 
-No count sees those trips, so no answer corrects that error.
+It is multiplied by their share of all trips. No count sees those trips, so no answer corrects that
+error.
 """
 _WITHOUT_MAPS: Final = 1.8
-"""Without fine maps, the random terms at scales below a cell are this many times as large.
+"""Without fine maps, simulated errors at scales below a grid cell are this many times as large.
 
-Such a sample is uniform within each cell, so it misses more of the real variation.
+The synthetic sample is then uniform within each cell, so it misses more of the real variation.
 """
 
 _SWEEPS: Final = 2
-"""The errors are corrected by each query's simulated answer this many times over."""
+"""A simulated release corrects its errors by each query's noisy answer in this many passes."""
 _TERMS: Final = 65_521
-"""The keys of the squares and hours are hashed to this many random terms. It is a prime."""
+"""A simulated release draws this many random errors, and hashes each square and hour to one.
+
+The number is a prime.
+"""
 _END_QUERIES: Final = (
     queries.LastCells,
     queries.ZonePairs,
@@ -79,16 +84,16 @@ _END_QUERIES: Final = (
 
 
 def given_up(synopsis: Synopsis) -> float:
-    """Return the share of all trips that the answers leave out to protect heavy users."""
+    """Return the share of all trips that the answers leave out by weighting heavy users down."""
     population = estimate_population(synopsis.answers)
     return 0.0 if population is None else weight_given_up(synopsis.answers, population)
 
 
 def rerun(synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Generator) -> Errors:
-    """Return the relative error in each sampled trip's weight, for each of `RERUNS` releases.
+    """Simulate `RERUNS` releases, and return the relative error of each synthetic trip's weight.
 
-    The sample is drawn from the synopsis. `ends` has the first and last point of each of its trips,
-    and `hours` the local hour at which each starts.
+    The trips are a sample from the synopsis. `ends` has the first and last point of each, and
+    `hours` the local hour at which each starts.
     """
     size, size_error = estimate_size(synopsis.answers)
     weight = max(size, 1.0) / len(ends)
@@ -122,9 +127,10 @@ def rerun(synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Ge
 
 
 def summed(errors: Errors, trip: Ints, row: Ints, size: int) -> tuple[Floats, Floats]:
-    """Return the number of sampled trips in each of `size` rows, and its standard error.
+    """Return the number of sampled trips in each of a table's `size` rows, and its standard error.
 
-    Row `row[i]` of the table counts the trip `trip[i]`.
+    Row `row[i]` counts the trip `trip[i]`. `errors` has each trip's relative error in each
+    simulated release.
     """
     used, place = np.unique(row, return_inverse=True)
     members = csr_matrix((np.ones(len(trip), np.float32), (place, trip)), (len(used), len(errors)))
@@ -136,7 +142,11 @@ def summed(errors: Errors, trip: Ints, row: Ints, size: int) -> tuple[Floats, Fl
 def _local_errors(
     synopsis: Synopsis, ends: Trajectories, hours: Ints, rng: np.random.Generator
 ) -> Errors:
-    """Return, for each trip and rerun, the sum of the random terms that it shares with others."""
+    """Simulate how real trips vary from place to place and hour to hour about a smooth sample.
+
+    Return a relative error for each trip in each simulation. It is a sum of random terms, which the
+    trip shares with those that are near it in origin, destination or time.
+    """
     terms = rng.standard_normal((_TERMS, RERUNS), np.float32)
     places, columns = np.array(flatten(synopsis.grid.box, ends.x, ends.y)), []
     for side in _SIDES:
@@ -157,8 +167,9 @@ def _local_errors(
 def _simulated_answer(
     answer: Answer, added: queries.Contributions, weight: float, rng: np.random.Generator
 ) -> tuple[csr_matrix[np.float32], Errors, Errors]:
-    """Return which trips each non-empty count of a query holds, their sum, and simulated noise.
+    """Prepare one query for simulated releases, on the counts to which the sample contributes.
 
+    Return the matrix of what each trip adds to each count, the counts, and their simulated noise.
     All three are in units of sampled trips, each of which stands for `weight` real ones. Where the
     sample lies further from the real answer than noise explains, the generator could not match it,
     and that counts as more noise.

@@ -21,13 +21,23 @@ from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.generate import sample_batches
 
 _SHARES: Final = 0.003, 0.2
-"""The error of a street's volume is interpolated between streets with these shares of trips."""
+"""A quiet street and a busy one are taken to carry these shares of all trips.
+
+The error of any street's volume is interpolated between the errors of those two.
+"""
 _SPREADS: Final = 1.0, 0.4
-"""The logarithm of a volume has these standard errors on the streets of `_SHARES`."""
+"""The log of a street's volume has these standard errors, on a quiet street and on a busy one.
+
+`_SHARES` gives the shares of all trips that those two streets carry.
+"""
 
 
 def street_intervals(synopsis: Synopsis, trips: Floats, level: float) -> pl.DataFrame:
-    """Return `trips`, `low` and `high` for the volumes of a sample of the estimated size."""
+    """Return each street's volume as `trips`, with the `low` and `high` ends of its interval.
+
+    The volumes must come from a synthetic sample with as many trips as the data is estimated to
+    have.
+    """
     size, size_error = estimate_size(synopsis.answers)
     spread = np.interp(np.log((trips + 1) / (size + 1)), np.log(_SHARES), _SPREADS)
     errors = trips * np.hypot(np.sqrt(np.expm1(spread**2)), size_error / (size + 1))
@@ -35,7 +45,7 @@ def street_intervals(synopsis: Synopsis, trips: Floats, level: float) -> pl.Data
 
 
 def write(synopsis: Synopsis, routing: Routing, level: float, seed: int) -> None:
-    """Route a sample, and write its street volumes with `low` and `high` after `trips`."""
+    """Route a synthetic sample on roads, and write each street's volume with its interval."""
     deque(sample_batches(synopsis, seed=seed, roads=routing.roads, use=routing.use), maxlen=0)
     volumes, path = routing.use.volumes, routing.street_volumes
     assert volumes is not None

@@ -36,29 +36,38 @@ from dptraj_opendp.synthesis.generate import sample_batches
 from dptraj_opendp.synthesis.settings import period_of
 
 GROUPS: Final = "origin", "destination", "hour"
-"""A table may be grouped by any of these."""
+"""A table of estimated trips may be grouped by any of these."""
 MAX_ROWS: Final = 10_000_000
-"""A table with more rows than this is refused."""
+"""A table of estimated trips is refused if it would have more rows than this."""
 _SAMPLE: Final = 100_000, 500_000
-"""These two numbers of trips bound the sample from which a table is counted.
+"""These two numbers of trips limit the synthetic sample from which a table is estimated.
 
-A small data set is sampled up to four times over, as far as the first. No sample is larger than the
-second.
+A small data set is sampled up to four times over, but not beyond the first number. No sample is
+larger than the second.
 """
 _MAX_MEMBERS: Final = 20_000_000
-"""At most this many pairs of a trip and a row are counted, which bounds memory.
+"""A table of estimates may assign sampled trips to rows at most this many times, to bound memory.
 
 Overlapping zones put one trip in several rows.
 """
 
 _DISTANCE_ERRORS: Final = 0.015, 0.1
-"""The mean trip length has these relative errors, with a histogram of lengths and without one."""
+"""The estimated mean trip length is given these relative errors, beside that from the noise.
+
+The first holds if the synopsis has a histogram of lengths, and the second if it has none.
+"""
 _HEAVY_USERS: Final = 0.2
-"""Trips that are lost by weighing users down differ from the rest in mean length by this share."""
+"""Trips that are lost by weighting heavy users down may differ in mean length by this share.
+
+That widens the interval of the total distance.
+"""
 
 
 class _SampledEnds(NamedTuple):
-    """This holds each sampled trip's two ends and start hour, and their mean length in ticks."""
+    """This holds each sampled trip's two ends and start hour, and the trips' mean length.
+
+    The length is in ticks, or about millionths of the box's diagonal.
+    """
 
     ends: Trajectories
     hours: Ints
@@ -140,9 +149,10 @@ def estimate(
 def _counts(
     synopsis: Synopsis, labels: list[pl.Series], areas: Zones | None, level: float, seed: int
 ) -> pl.DataFrame:
-    """Return the trips and their interval for each combination of the `labels`.
+    """Return a table of estimated trips with intervals, by each combination of the `labels`.
 
-    Each series of labels is named for its group. A band's label is its first hour.
+    Each series of labels is named "origin", "destination" or "hour". It holds the names of zones,
+    or the first hour of each band of hours.
     """
     groups, shape = [each.name for each in labels], [len(each) for each in labels]
     rng, (size, _) = np.random.default_rng([seed, 4]), estimate_size(synopsis.answers)
@@ -158,7 +168,10 @@ def _counts(
 
 
 def _groups(by: str | Sequence[str] | None, zoned: bool) -> list[str]:
-    """Return the groups that `by` names, and refuse any that do not fit the presence of zones."""
+    """Return which of "origin", "destination" and "hour" the argument `by` names.
+
+    Origins and destinations are refused without zones, and zones without either of them.
+    """
     if by is None:
         return [*GROUPS[:2]] if zoned else []
     groups = [str(each).strip() for each in (by.split(",") if isinstance(by, str) else by)]
@@ -172,7 +185,7 @@ def _groups(by: str | Sequence[str] | None, zoned: bool) -> list[str]:
 
 
 def _band_starts(bands: int | Sequence[int]) -> list[int]:
-    """Return the sorted hours at which bands begin, given their width or those hours."""
+    """Return the sorted hours at which time bands begin, given their width or those hours."""
     if np.ndim(bands) == 0:
         return list(range(0, 24, whole_number("the hours in a band", bands, 1, 24)))
     starts = {whole_number("a band's first hour", hour, 0, 24) % 24 for hour in np.ravel(bands)}

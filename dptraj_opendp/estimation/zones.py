@@ -20,16 +20,21 @@ from dptraj_opendp.core.queries import EndMap
 from dptraj_opendp.synopsis.value import Synopsis
 
 _FAR_SMALLER: Final = 0.25
-"""A zone is not resolved if it has less than this share of the area of the square it lies in.
+"""A zone is noted as too small if its area is below this share of the synopsis's finest square.
 
-The square is a leaf of the fine map of trip ends, or a grid cell if there is no such map.
+That square is the quadtree leaf of the map of trip ends in which the zone lies, or a grid cell if
+there is no such map.
 """
 _MOSTLY_INSIDE: Final = 0.5
-"""A zone gets a note if less than this share of its area lies in the box."""
+"""A zone's estimates are noted as unreliable if less than this share of its area is in the box."""
 
 
 class Zones(NamedTuple):
-    """Zone `i` has a distinct name, the part of its shape in the box, and that part's share."""
+    """These are an analyst's named polygons, clipped to the synopsis's box.
+
+    Zone `i` has the distinct name `names[i]` and the clipped shape `shapes[i]`. `inside[i]` is the
+    share of its whole area that lies in the box.
+    """
 
     names: list[str]
     shapes: NDArray[np.object_]

@@ -63,7 +63,7 @@ def divergence(real: SparseHistogram, synthetic: SparseHistogram) -> float:
 
 
 def kendall_tau(real: Ints, synthetic: Ints) -> float:
-    """Return the concordant less the discordant pairs of counts, as a share of all pairs.
+    """Return Kendall's tau: the concordant less the discordant pairs, as a share of all pairs.
 
     As in the DPTraj-PM paper, a pair that is tied on both sides is concordant, and a pair that is
     tied on one side is discordant. The result is NaN if no two real counts differ.

@@ -16,7 +16,7 @@ from dptraj_opendp.core.data.grid import MOVES, Box, Floats, Grid, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, run_starts
 
 _STEPS: Final[Ints] = np.vstack([MOVES, [0, 0]])
-"""Each of a path's nine symbols moves by this (row, column) step. Stopping goes nowhere."""
+"""These are the (row, column) steps of a path's eight moves, and then a zero step for its stop."""
 
 _BYTE_BITS: Final = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1)
 """Row `b` of this table holds the eight bits of the byte `b`."""
@@ -29,7 +29,7 @@ def box_size(box: Box) -> tuple[float, float]:
 
 
 def _cell_size(grid: Grid) -> tuple[float, float]:
-    """Return the width and height of one cell, in the unit of `box_size`."""
+    """Return a cell's width and height in kilometres, or in the box's own unit if it is planar."""
     width, height = box_size(grid.box)
     return width / grid.columns, height / grid.rows
 
@@ -42,7 +42,10 @@ def distinct_visits(paths: CellPaths) -> tuple[Ints, Ints]:
 
 
 def travelled(paths: CellPaths) -> Floats:
-    """Return the length of each path from cell centre to cell centre, in the unit of `box_size`."""
+    """Return the length of each path from cell centre to cell centre.
+
+    It is in kilometres, or in the box's own unit if it is planar.
+    """
     width, height = _cell_size(paths.grid)
     step = np.hypot(_STEPS[:, 1] * width, _STEPS[:, 0] * height)
     return np.add.reduceat(step[paths.symbols], paths.offsets[:-1])

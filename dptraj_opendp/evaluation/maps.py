@@ -29,19 +29,27 @@ HOURS_PIXEL: Final = 2000
 MAX_FIX_WEIGHT: Final = 2000
 """One real GPS fix stands for at most this many metres of traffic."""
 LONGEST_LINE: Final = MAX_PATH_CELLS * TRAFFIC_PIXEL
-"""A synthetic trip adds to the traffic only for this many metres, as its path is cut off too."""
+"""The traffic metric stops counting a synthetic trip after about this many metres.
+
+A path of grid cells is cut off in the same way, at `MAX_PATH_CELLS` cells.
+"""
 HOURS: Final = 24
+"""The metric of start times has this many bins, one for each hour of the day."""
 BANDS: Final = 8
-"""Flows are counted in this many equal parts of the day."""
+"""The metrics count origin-destination flows in this many equal parts of the day."""
 
 LENGTH_EDGES: Final[Floats] = 250 * 2 ** (np.arange(15) / 2)
 """The buckets of trip lengths meet at these distances, in metres on the map."""
 DURATION_EDGES: Final[Floats] = 60 * 2 ** (np.arange(15) / 2)
 """The buckets of trip durations meet at these numbers of seconds."""
 DURATIONS: Final = len(DURATION_EDGES) + 1
+"""The metric of trip durations has this many buckets."""
 
 _MOST_PIXELS: Final = 2**20
-"""The key of a pair of pixels is `origin * _MOST_PIXELS + destination`. No map has this many."""
+"""An origin-destination pair of pixels has the key `origin * _MOST_PIXELS + destination`.
+
+No map on which pairs are counted has this many pixels.
+"""
 _LATEST: Final = 1e12
 """A time more than this many seconds from 1970, some 30,000 years, counts as missing."""
 
@@ -99,7 +107,7 @@ def _percentile_99(values: Floats) -> float:
 
 
 def map_errors(real: MapCounts, synthetic: MapCounts) -> dict[str, float]:
-    """Return each map metric under its name in `Metrics`, or NaN if a side has nothing to count."""
+    """Return each map metric under its name in `Metrics`, as NaN if a histogram is empty."""
     errors = {n: divergence(getattr(real, n), getattr(synthetic, n)) for n in _HISTOGRAMS}
     errors["direction"] = direction_error(real.flows, synthetic.flows)
     return {f"map_{name}": error for name, error in errors.items()}

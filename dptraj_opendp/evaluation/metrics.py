@@ -30,15 +30,15 @@ from dptraj_opendp.evaluation.patterns import Patterns, in_parts, supports, top_
 TOP_CELLS: Final = 20
 """An evaluation lists the shares of this many of the most visited cells."""
 TOP_PATTERNS: Final = 200
-"""The pattern metrics compare this many of the real data's most frequent patterns."""
+"""The pattern metrics compare this many of the real data's most frequent runs of 2 to 8 cells."""
 BUCKETS: Final = 20
 """Lengths and diameters are compared as histograms with this many equal buckets."""
 RANGE_QUERIES: Final = 200
-"""The range-query error is a mean over this many circles."""
+"""The range-query metric compares the numbers of trips through each of this many circles."""
 LOCATION_FLOOR: Final = 0.001
-"""A cell's relative error is divided by at least this share of the real trajectories."""
+"""The relative error of a cell's visits has a denominator of at least this share of real trips."""
 RANGE_FLOOR: Final = 0.01
-"""A range query's relative error is divided by at least this share of the real trajectories."""
+"""The relative error of a range query has a denominator of at least this share of real trips."""
 
 
 class CellShare(NamedTuple):
@@ -148,8 +148,8 @@ MAP_SCORES: Final = (
 class Summary:
     """A summary holds what the grid metrics need of one data set, real or synthetic.
 
-    Keep that of the real data to score many runs against it. The paths may come in one or more
-    parts, which are spilled to disk if they are many.
+    The real data's summary can be kept, to score many runs against it. The paths may come in one or
+    more parts, which are spilled to disk if they are many.
     """
 
     def __init__(self, paths: CellPaths | Iterable[CellPaths]) -> None:
@@ -174,7 +174,7 @@ class Summary:
 
     @cached_property
     def patterns(self) -> Patterns:
-        """Return the most frequent patterns, which the metrics need only of the real data."""
+        """Return the most frequent runs of cells. The metrics need only those of the real data."""
         return top_patterns(self.parts, TOP_PATTERNS)
 
 

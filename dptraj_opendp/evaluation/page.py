@@ -29,7 +29,9 @@ td:first-child { white-space: nowrap } td:last-child { color: var(--soft); min-w
 tbody th { padding-top: 1em }
 .ramp { display: inline-block; width: 9em; height: .8em; outline: 1px solid #c9ced6 }
 """
+"""This is the CSS that an evaluation's HTML page adds to the shared style."""
 _LEGEND: Final = '<span class="real">■ real</span> <span class="synthetic">■ synthetic</span>'
+"""This HTML shows which colour marks the real data in a chart, and which the synthetic."""
 
 
 def to_html(
@@ -43,7 +45,11 @@ def to_html(
     rescale: bool,
     timezone: str,
 ) -> str:
-    """Return the whole page. `title`, the two sides' `names` and `timezone` may be any text."""
+    """Return an evaluation as one HTML page, with its metrics, maps and charts.
+
+    `title`, the two data sets' `names` and `timezone` are escaped, so they may be any text.
+    `halves` holds the scores of one half of the real trips against the other.
+    """
     grid = real.summary.grid
     sides = {"real": real, "synthetic": synthetic}
     counts = {name: side.maps for name, side in sides.items()}
@@ -65,9 +71,10 @@ Box {grid.box}, on a {grid.rows}x{grid.columns} grid. {scale_note(grid.box) or "
 
 
 def _metrics(metrics: Metrics, halves: Yardstick | None) -> str:
-    """Return the section that lists each metric beside its value between the real halves."""
+    """Return the HTML table of metrics, each beside its score between halves of the real data."""
 
     def yardstick(field: str) -> str:
+        """Format one metric's score between the two halves of the real data."""
         if halves is None:
             return "n/a"
         value = shown(getattr(halves.metrics, field))
@@ -102,14 +109,14 @@ def _streets(box: Box, sides: streets.Sides) -> str:
 
 
 def _times(sides: streets.Sides, timezone: str) -> str:
-    """Return the section on times of day and durations, or nothing if neither side has times."""
+    """Return the HTML section on start hours and durations, or "" if neither data set has times."""
     notes = [_LEGEND, f"Hours are in {escape(timezone)}."]
     notes += [f"The {name} side has no times." for name in sides if not len(sides[name].hours.keys)]
     return _section("When they go", " ".join(notes), streets.clock(sides))
 
 
 def _routes(box: Box, sides: dict[str, Side]) -> str:
-    """Return the section that draws a sample of each side's routes."""
+    """Return the HTML section that draws a sample of the real routes and of the synthetic ones."""
     figures = {
         f"{name.title()}, {len(side.routes)} routes": charts.route_map(box, side.routes, name)
         for name, side in sides.items()

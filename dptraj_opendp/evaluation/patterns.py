@@ -22,15 +22,19 @@ from dptraj_opendp.core.shards import LocalShards
 from dptraj_opendp.evaluation.distances import SparseHistogram
 
 PATTERN_LENGTHS: Final = range(2, 9)
+"""A frequent pattern is a run of consecutive cells with one of these lengths."""
 
 _MEMORY: Final = 64 * 2**20
-"""Each set of paths or of occurrences keeps this many bytes in memory, and the rest on disk."""
+"""The search for frequent patterns keeps this many bytes of each collection in memory.
+
+A collection is the paths, or the occurrences of patterns in them. The rest of it goes to disk.
+"""
 
 
 class Patterns(NamedTuple):
-    """Pattern `i` has `length[i]` cells and the code `run[i]`, and occurs `support[i]` times.
+    """These are frequent patterns, or runs of consecutive cells, sorted by length and then by code.
 
-    Patterns are sorted by length and then by code.
+    Pattern `i` has `length[i]` cells and the integer code `run[i]`, and occurs `support[i]` times.
     """
 
     length: Ints
@@ -40,9 +44,10 @@ class Patterns(NamedTuple):
 
 @attrs.frozen(eq=False)
 class _Occurrences:
-    """These are the runs of cells that are being followed in some paths.
+    """These are the runs of cells in some paths that may still grow into frequent patterns.
 
-    `runs` has the code of each run, and `ends` the position of its last cell among the `symbols`.
+    `symbols` has the paths' moves and stops. `runs` has the code of each run, and `ends` the
+    position of its last cell among the `symbols`.
     """
 
     symbols: NDArray[np.int8]
@@ -68,12 +73,12 @@ class _Occurrences:
 
 
 def in_parts(parts: Iterable[CellPaths]) -> LocalShards[CellPaths]:
-    """Keep paths for several passes, in bounded memory."""
+    """Store batches of paths to be read several times, and spill them to disk if need be."""
     return LocalShards(parts, whole_users=False, memory=_MEMORY)
 
 
 def top_patterns(parts: LocalShards[CellPaths], count: int) -> Patterns:
-    """Return the `count` most frequent patterns, or all of them if there are fewer."""
+    """Return the `count` most frequent runs of 2 to 8 cells, or all if the paths have fewer."""
     best = np.zeros((3, 0), dtype=np.int64)
     followed = parts.map(_Occurrences.of_two_cells)
     for length in PATTERN_LENGTHS:

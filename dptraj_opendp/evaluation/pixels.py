@@ -16,29 +16,32 @@ from dptraj_opendp.core.data.grid import Box, Floats, Ints
 from dptraj_opendp.core.data.trajectories import spans
 
 SHIFT: Final = (math.sqrt(2) - 1, (math.sqrt(5) - 1) / 2)
-"""These shares of a pixel lie west and south of the box.
+"""The metrics' pixels start these shares of a pixel west and south of the box's corner.
 
-They are irrational, so that the pixels line up with no grid that a synthesis may have used.
+The shares are irrational, so that the pixels line up with no grid that a synthesis may have used.
 """
 
 _LONGEST: Final = 204_800
-"""A box with a side of more metres than this is scaled down.
+"""For the map metrics, a box with a side of more metres than this is scaled down.
 
 That leaves at most 2,048 pixels of 100 m a side, which bounds memory and the cost of a line.
 """
 _SHORTEST: Final = 500
-"""A box whose longer side has fewer metres than this is scaled up.
+"""For the map metrics, a box whose longer side has fewer metres than this is scaled up.
 
 It would be only a few pixels, on which any two data sets would agree.
 """
 _ENLARGED: Final = 12_800
-"""A box that is scaled up gets a longer side of at least this many metres."""
+"""The map metrics scale a tiny box up until its longer side is at least this many metres."""
 _PIECES: Final = 2**16
-"""About this many pieces of lines are cut at once, so that they stay in the processor's cache."""
+"""Lines are rasterized in batches that cross about this many pixels, to fit the CPU's cache."""
 
 
 def reduction(box: Box) -> float:
-    """Return the ground distance of one metre on the map: 1, or a power of 2 for an extreme box."""
+    """Return the factor by which the map metrics shrink the box: ground distance over map distance.
+
+    It is 1, except that a very large or very small box is rescaled by a power of 2.
+    """
     side = max(ground_size(box))
     if _SHORTEST <= side <= _LONGEST:
         return 1.0
@@ -48,13 +51,16 @@ def reduction(box: Box) -> float:
 
 
 def map_size(box: Box) -> tuple[float, float]:
-    """Return the width and height of the box, in metres on the map."""
+    """Return the box's width and height in metres, rescaled if it is very large or very small."""
     width, height = ground_size(box)
     return width / reduction(box), height / reduction(box)
 
 
 def project(box: Box, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """Return how many metres of the map each point lies east and north of the box's corner."""
+    """Return how many metres each point lies east and north of the box's south-west corner.
+
+    The metres are rescaled by `reduction` if the box is very large or very small.
+    """
     points = to_map(box, x, y, math.hypot(*map_size(box)))
     return points.real, points.imag
 
@@ -83,7 +89,10 @@ class Pixels:
         return up.astype(np.int64) * self.shape[1] + across.astype(np.int64)
 
     def draw(self, east: Floats, north: Floats, weights: Floats) -> Floats:
-        """Return each pixel's total, with `weights[i]` spread from point `i` to the next."""
+        """Rasterize line segments, and return the total weight in each pixel.
+
+        `weights[i]` is spread evenly along the segment from point `i` to the next.
+        """
         across, up = self._scaled(east, north)
         drawn, columns = np.zeros(self.size), self.shape[1]
         pieces = np.abs(np.diff(across)) + np.abs(np.diff(up)) + 1

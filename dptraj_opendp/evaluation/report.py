@@ -23,7 +23,7 @@ from dptraj_opendp.evaluation.pixels import reduction
 from dptraj_opendp.evaluation.tables import gather, score
 
 NOT_PRIVATE: Final = "Computed from the private data without noise: not for release."
-"""Every form of an evaluation carries this notice."""
+"""The printed, JSON and HTML forms of an evaluation all carry this notice."""
 
 
 def scale_note(box: Box) -> str | None:
@@ -39,7 +39,7 @@ def shown(value: float, places: int = 4) -> str:
 
 
 def totals_rows(metrics: Metrics, box: Box) -> list[tuple[str, str, str]]:
-    """Return the label of each total, with its real and its synthetic value as text."""
+    """Return a report's table of totals, as rows of a label, a real and a synthetic value."""
     unit, metres = ("units", 1) if box.planar else ("km", 1000)
     rows = [
         ("trips", 1, 0),

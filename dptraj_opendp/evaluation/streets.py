@@ -14,7 +14,7 @@ from dptraj_opendp.evaluation.maps import MapCounts
 from dptraj_opendp.evaluation.pixels import Pixels, reduction
 
 _CLOSE_UP: Final = 50
-"""The close-up of a large map is this many pixels a side."""
+"""In an evaluation's HTML page, the close-up of a large map is this many pixels a side."""
 _FULL_COLOUR: Final = 0.995
 """A map's colours end at this quantile of the real pixels that are in use.
 
@@ -26,7 +26,7 @@ Sides = Mapping[str, MapCounts]
 
 
 def distance(box: Box, metres: float) -> str:
-    """Format a distance on the map as the distance on the ground, with its unit."""
+    """Format a distance on the metrics' rescaled map as a ground distance, with its unit."""
     metres *= reduction(box)
     if box.planar:
         return f"{metres:,.4g} units"
@@ -34,10 +34,11 @@ def distance(box: Box, metres: float) -> str:
 
 
 def pixel_maps(box: Box, side: int, sides: Sides, field: str) -> tuple[dict[str, str], float]:
-    """Draw both sides' histogram `field`, of pixels of `side` metres, on one colour scale.
+    """Draw heat maps of the real and the synthetic histogram `field`, on one colour scale.
 
-    A large map also gets a close-up of its busiest real part. Return the pictures by caption, and
-    the share of all weight at which a pixel has the darkest colour.
+    Its pixels are `side` metres wide. A large map also gets a close-up of its busiest real part.
+    Return the pictures by caption, and the share of all weight at which a pixel has the darkest
+    colour.
     """
     pixels, histograms = Pixels(box, side), {n: getattr(each, field) for n, each in sides.items()}
     shares = {n: _shares(h, pixels.size).reshape(pixels.shape) for n, h in histograms.items()}
@@ -74,7 +75,7 @@ def lengths(box: Box, sides: Sides) -> str:
 
 
 def clock(sides: Sides) -> dict[str, str]:
-    """Return bar charts of start hours and of durations by caption, if any side has times."""
+    """Return bar charts of start hours and durations by caption, if either data set has times."""
     hours = [_shares(side.hours, maps.HOURS) for side in sides.values()]
     durations = [_shares(side.duration, maps.DURATIONS) for side in sides.values()]
     of_day = [f"{hour}:00" if hour % 3 == 0 else "" for hour in range(maps.HOURS)]

@@ -97,7 +97,7 @@ class Side(NamedTuple):
 
 
 def score(real: Side, synthetic: Side, rescale: bool = False) -> Metrics:
-    """Return every metric, on the grid and on the map, with each side's totals."""
+    """Return every metric, on the grid and on the map, with the totals of both data sets."""
     totals = {"real_totals": real.maps.totals(), "synthetic_totals": synthetic.maps.totals()}
     on_cells = compare(real.summary, synthetic.summary, rescale)
     return attrs.evolve(on_cells, **totals, **map_errors(real.maps, synthetic.maps))  # type: ignore[arg-type]
@@ -106,9 +106,10 @@ def score(real: Side, synthetic: Side, rescale: bool = False) -> Metrics:
 def gather(
     shards: Iterable[Trajectories], grid: Grid, counter: MapCounter, *, as_lines: bool
 ) -> Side:
-    """Reduce a data set to a `Side`. `as_lines` is true for synthetic trips.
+    """Reduce a real or a synthetic data set to the histograms and sample that an evaluation needs.
 
-    It goes shard by shard, so only histograms and a few numbers a trip need to fit in memory.
+    `as_lines` is true for synthetic trips, whose traffic is spread along their steps. It goes shard
+    by shard, so only histograms and a few numbers a trip need to fit in memory.
     """
     samples, maps = [], MapCounts()
 

@@ -23,7 +23,10 @@ from dptraj_opendp.core.queries import PrefixCounts, Query
 T = TypeVar("T")
 
 Asking = Generator[Request, Answer, T]
-"""This is the type of a part of a planner, which asks some queries and then returns a value."""
+"""A step of a planner is such a generator: it yields requests for queries, and is sent answers.
+
+When it has asked them all, it returns a value of the type `T`.
+"""
 
 FITTED_SHARES: Final = {
     "shapes": 0.06,
@@ -34,13 +37,14 @@ FITTED_SHARES: Final = {
 }
 """The fitted method's queries get these shares of its budget.
 
-The step tables hold the routes and have by far the most counts, so they get three quarters.
+The two tables of moves between cells, "steps" and "contexts", hold the routes and have by far the
+most counts, so they get three quarters.
 """
 
 _SIGNALS: Final = (1e2, 1e3, 1e4, 3e5)
-"""The tables of shares have a column for each of these signals, and are interpolated between them.
+"""The budget's shares are tabulated at these signals, and interpolated between them in logs.
 
-The signal is the number of trips over the deviation of a query with the whole budget.
+The signal is the number of trips over the noise's deviation in a count with the whole budget.
 """
 
 _DETAIL: Final = {
@@ -50,10 +54,11 @@ _DETAIL: Final = {
     "end map": (0.07, 0.13, 0.15, 0.11),
     "traffic map": (0.03, 0.19, 0.39, 0.24),
 }
-"""The queries of `detail` get these shares of the budget, by signal.
+"""With `detail=True`, the fine maps and the histogram of lengths get these shares of the budget.
 
-A histogram needs less of a strong signal. The maps can use little of a weak one, and take most
-where the grid is still too coarse to show routes.
+The columns run from a weak signal to a strong one, as in `_SIGNALS`. A histogram needs less of a
+strong signal. The maps can use little of a weak one, and take most where the grid is still too
+coarse to show routes.
 """
 
 _CLIPPED_DETAIL: Final = {
@@ -63,7 +68,11 @@ _CLIPPED_DETAIL: Final = {
     "end map": (0.10, 0.19, 0.24, 0.16),
     "traffic map": (0.08, 0.28, 0.29, 0.22),
 }
-"""The queries of `detail` get these shares if maps are clipped in L2, which makes traffic cheap."""
+"""The fine maps and the histogram of lengths get these shares of the budget under L2 clipping.
+
+The columns run from a weak signal to a strong one, as in `_SIGNALS`. Clipping in L2 makes the map
+of traffic cheaper.
+"""
 
 _TIMES: Final = {
     "lengths": (0.04, 0.03, 0.01, 0.005),
@@ -71,16 +80,17 @@ _TIMES: Final = {
     "destination times": (0.001, 0.002, 0.01, 0.045),
     "durations": (0.05, 0.05, 0.04, 0.018),
 }
-"""The queries of `times` get these shares of the budget, by signal.
+"""When times are measured, their queries get these shares of the budget.
 
-Only a strong signal shows how destinations change with the hour, so a weak one spends little on
-that.
+The columns run from a weak signal to a strong one, as in `_SIGNALS`. Only a strong signal shows how
+destinations change with the hour, so a weak one spends little on that.
 """
 
 _CLIPPED_TIMES: Final = _TIMES | {"durations": (0.05, 0.055, 0.085, 0.04)}
-"""The queries of `times` get these shares under clipping.
+"""Under L2 clipping, the queries of times get these shares of the budget.
 
-A user's trips have similar durations, so clipping leaves that table noisier than the maps.
+The columns run from a weak signal to a strong one, as in `_SIGNALS`. A user's trips have similar
+durations, so clipping leaves the table of durations noisier than the maps.
 """
 
 _BESIDE_MAPS: Final = {
@@ -91,10 +101,11 @@ _BESIDE_MAPS: Final = {
     "zones": (0.20, 0.26, 0.38, 0.26),
     "ends": (0.05, 0.10, 0.20, 0.02),
 }
-"""With `detail`, the fitted method's queries get these shares of its part, by signal.
+"""When fine maps are measured too, the fitted method divides its own budget in these shares.
 
-Only its zones tell where trips go, while routes are in the maps too. A cell's ends get a count of
-their own, since a sum of its many leaves is far noisier.
+The columns run from a weak signal to a strong one, as in `_SIGNALS`. Only the zone-to-zone counts
+tell where trips go, while routes are in the maps too. Trips are also counted by their last cell,
+since a sum of the cell's many quadtree leaves is far noisier.
 """
 
 
@@ -118,14 +129,21 @@ class Allocation:
     def ask(
         self, query: Query, share: float, label: str | None = None, first_cells: bool = False
     ) -> Asking[Answer]:
-        """Spend `share` of the budget on `query`. The other arguments are those of `Request`."""
+        """Spend `share` of the budget on `query`, and record and return its noisy answer.
+
+        `label` and `first_cells` are passed on to `Request`.
+        """
         answer = yield Request(query, share * self.budget.loss, label, first_cells)
         self.answers.append(answer)
         return answer
 
 
 class Shares(NamedTuple):
-    """The shares `method` and `extras` sum to 1. `fitted` divides a fitted method's share."""
+    """These shares divide a budget between the synthesis method and the queries of maps and times.
+
+    `method` and the values of `extras` sum to 1. `fitted` divides the share `method` among the
+    fitted method's queries.
+    """
 
     method: float
     extras: dict[str, float]
@@ -133,7 +151,11 @@ class Shares(NamedTuple):
 
 
 def split_budget(signal: float, detail: bool, times: Period | None, clipped: bool) -> Shares:
-    """Return the shares at this signal. `clipped` says whether maps are clipped in L2."""
+    """Return the shares of the budget for the synthesis method, the fine maps and the times.
+
+    `signal` is the number of trips over the noise's deviation in a count with the whole budget.
+    `clipped` says whether the maps are clipped in L2.
+    """
 
     def at_signal(table: dict[str, tuple[float, float, float, float]]) -> dict[str, float]:
         place = math.log(max(signal, 1.0))

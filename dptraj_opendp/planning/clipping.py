@@ -28,25 +28,42 @@ from dptraj_opendp.synopsis.population import (
 )
 
 ACTIVITY_SHARES: Final = {"pure": 0.04, "zcdp": 0.02}
-"""By measure, this share of the budget goes to the histogram of users by their number of trips."""
+"""The histogram of users by their number of trips gets this share of the budget, by measure."""
 TOTAL_SHARE: Final = 0.03
-"""This share goes to the number of all trips, which sets the size of the output."""
+"""When heavy users are weighted down, this share of the budget goes to counting all the trips.
+
+That count sets the size of the output.
+"""
 _NORMS_SHARE: Final = 0.004
-"""Each histogram of norms takes this share from the query whose bound it chooses."""
+"""Up to this share of the budget goes to choosing each query's L2 clipping bound.
+
+It buys a noisy histogram of the privacy units' norms, and comes out of the query's own share.
+"""
 
 _TALLY: Final = 0.2
-"""The count of a typical unit's trips is scaled to this part of its vector's norm.
+"""Under L2 clipping, each unit's vector of counts gains an entry that tallies its trips.
 
-That makes the vector 2% longer.
+The noisy tally shows how many trips survive the clipping. For a typical unit, the entry is this
+share of the vector's norm, which makes the vector 2% longer.
 """
 
 _BIAS: Final = 0.15
-_BIAS_OF_TRAFFIC: Final = 0.03
-_BIAS_OF_HISTOGRAMS: Final = 0.6
-"""These are the relative errors that a count is assumed to have if all weight is clipped away.
+"""A count of places is assumed to have this relative error if clipping removes all the weight.
 
-They are set low for queries of places, and lowest for traffic, since less noise also lets the
-planner ask for a finer map.
+The choice of a clipping bound weighs that bias against noise. It is set low, since less noise also
+lets the planner ask for a finer map.
+"""
+_BIAS_OF_TRAFFIC: Final = 0.03
+"""A count of traffic is assumed to have this relative error if clipping removes all the weight.
+
+The choice of a clipping bound weighs that bias against noise. It is set lowest of all, since less
+noise also lets the planner ask for a finer map.
+"""
+_BIAS_OF_HISTOGRAMS: Final = 0.6
+"""A histogram's count is assumed to have this relative error if clipping removes all the weight.
+
+The choice of a clipping bound weighs that bias against noise, so histograms of lengths and times
+keep more of the heavy users than maps do.
 """
 _HISTOGRAMS: Final = (
     queries.TripShapes,
@@ -55,21 +72,33 @@ _HISTOGRAMS: Final = (
     queries.StartTimes,
     queries.DestinationTimes,
 )
+"""These queries count trips by shape, length or time, and are clipped less than maps are."""
 _SIZE_POWER: Final = 0.75
-"""Of a query's s counts, about s to this power are assumed to be large enough to matter."""
+"""In choosing a clipping bound, a query of s counts is taken to have s to this power that matter.
+
+The trips are assumed to be spread over that many counts, which gives the relative noise in each.
+"""
 _RANKS: Final = 1 - 0.8 ** np.arange(1, 27)
-"""The bounds that are considered are the norms at these ranks, from the 20th percentile."""
+"""A query's clipping bound is chosen among these quantiles of the privacy units' norms.
+
+They start at the 20th percentile, and crowd toward the largest norm.
+"""
 
 _GAIN_OVER_STARTS: Final = {queries.EndMap: 0.7, queries.TrafficMap: 0.2}
-"""Before it is asked, such a query is expected to have this part of a map of starts' noise."""
+"""Under L2 clipping, these maps are predicted to have these multiples of a map of starts' noise.
+
+The prediction serves until a query of the same kind has been answered.
+"""
 
 _MOST_TRIPS: Final = MAX_WEIGHT // ONE_TRIP
+"""A clipping bound can be at most this many trips, which is the core's largest weight."""
 
 
 def ask_population(allocation: Allocation, box: Box) -> Asking[tuple[Population, int]]:
-    """Count the users by their number of trips, and then all trips.
+    """Ask for a histogram of users by their number of trips, and then for the number of all trips.
 
-    Also return the number of trips beyond which users are too few to be worth their noise.
+    Return the estimated population, and a limit on one user's trips. Beyond that limit, users are
+    too few to be worth the noise that they would add.
     """
     whole, euclidean = Grid(box, 1, 1), allocation.budget.measure == "zcdp"
     weighting = Weighting(TripCount(whole), MAX_TRIPS_PER_USER)
@@ -88,7 +117,9 @@ def ask_population(allocation: Allocation, box: Box) -> Asking[tuple[Population,
 
 @attrs.define
 class ClippedAllocation(Allocation):
-    """This allocation clips each unit's vector, and scales each answer up to all the trips.
+    """This allocation chooses a bound for each query, and clips each privacy unit's counts to it.
+
+    It scales each noisy answer up to stand for all the trips.
 
     Attributes:
         population: What is known of the privacy units.
@@ -103,7 +134,10 @@ class ClippedAllocation(Allocation):
     gains: dict[type[Query], float] = attrs.Factory(dict)
 
     def deviation(self, share: float, kind: type[Query] = queries.PrefixCounts) -> float:
-        """Predict the deviation from the last query of this kind, or else from those of starts."""
+        """Predict the noise's standard deviation, in trips, for a clipped query with this share.
+
+        The prediction follows the last query of this kind, or else a query of trip starts.
+        """
         known = [self.gains[k] for k in (queries.StartMap, queries.PrefixCounts) if k in self.gains]
         if known:
             gain = known[0]
@@ -117,7 +151,7 @@ class ClippedAllocation(Allocation):
     def ask(
         self, query: Query, share: float, label: str | None = None, first_cells: bool = False
     ) -> Asking[Answer]:
-        """Spend `share` on `query` and on choosing its bound."""
+        """Spend `share` of the budget on choosing a clipping bound and asking `query` under it."""
         assert isinstance(query, TripQuery)
         plain, weighting = Allocation(self.budget), Weighting(query, self.full_trips)
         if self._euclidean:
@@ -146,16 +180,20 @@ class ClippedAllocation(Allocation):
 
     @property
     def _activity(self) -> Floats:
+        """Return a privacy unit's number of trips at each quantile, held to `full_trips`."""
         return np.minimum(self.population.activity, self.full_trips)
 
     def _kept(self, bounds: Floats, norms: Floats) -> Floats:
-        """Return the share of all trips that each bound keeps, if norms rise with activity."""
+        """Return the share of all trips that would survive clipping at each of the `bounds`.
+
+        `norms` are the privacy units' norms by quantile, and are assumed to rise with their trips.
+        """
         kept = (self._activity * np.minimum(bounds[:, None] / norms, 1)).sum(axis=1)
         shares: Floats = kept / self.population.activity.sum()
         return shares
 
     def _bound(self, query: Query, norms: Floats, noise: float) -> float:
-        """Return the bound, in trips, with the least sum of squared relative noise and bias."""
+        """Return the clipping bound, in trips, that minimises relative noise² plus bias²."""
         bounds = np.quantile(norms, _RANKS)
         kept = self._kept(bounds, norms)
         relative = query.size**_SIZE_POWER * noise * bounds / (kept * self.population.trips)

@@ -26,51 +26,63 @@ from dptraj_opendp.synopsis.histograms import SHORTEST_MOVE, Distribution, estim
 _PIXEL_METRES: Final = 45.0
 """A pixel of a fine map is about this wide, like a street with the scatter of its GPS fixes."""
 _MIN_PIXELS: Final = 2**16
-"""A fine map has at least this many pixels, even for a small box or a planar one in other units."""
+"""A fine map aims for at least this many pixels, if there are enough trips to fill them.
+
+That serves a small box, or a planar one whose unit is not the metre.
+"""
 _PIXELS_PER_TRIP: Final = 64
+"""A fine map aims for at most this many pixels for each trip in the noisy count."""
 _SPLIT_ABOVE: Final = 3.0
-"""A square of the quadtree is split if its count is this many deviations of the noise.
+"""A square of a fine map is split if its expected count exceeds this many deviations of noise.
 
 The quarters of a quieter one would be mostly noise.
 """
 MAX_LEAVES: Final = 40_000
-"""A fine map adds at most this many leaves to the grid's cells.
+"""A fine map's quadtree has at most this many more leaves than the grid has cells.
 
 Drawing their noise takes under half a second.
 """
 
 _FLOOR_QUANTILE: Final = 0.45
-"""In the map of traffic, moving trips up to this quantile of length weigh by their distance.
+"""In the map of traffic, a trip counts in full if its length is above this quantile.
 
-A higher floor would weaken more of them.
+The quantile is among the trips that move. A shorter trip counts in proportion to its length, so a
+higher quantile would weaken more of them.
 """
 _CLIPPED_FLOOR_QUANTILE: Final = 0.9
-"""In a clipped map of traffic, trips up to this quantile of length weigh by their distance.
+"""In a map of traffic that is clipped in L2, a trip counts in full above this quantile of length.
 
-Its bound follows the trips' real weights, so a high floor costs nothing.
+A shorter trip counts in proportion to its length. The clipping bound follows the trips' real
+weights, so a high quantile costs nothing.
 """
 _LONGEST_STEP: Final = TICKS // 12
-"""A step between fixes counts as at most this many ticks.
+"""In the map of traffic, a step between GPS fixes counts as at most 1/12 of the box's diagonal.
 
-A longer one is a gap in the record, and says nothing of the street at either end.
+The value is in ticks, the integer unit of distance. A longer one is a gap in the record, and says
+nothing of the street at either end.
 """
 
 _HOUR_ABOVE: Final = 8.0
-"""A zone is halved if its count for an average hour is this many deviations of the noise."""
+"""A zone for hourly counts is halved if its trips in an average hour are this many deviations.
+
+The deviation is that of one count's noise. An hour of a week needs less than an hour of a day.
+"""
 MAX_TIME_ZONES: Final = 150
+"""Trips are counted by hour in at most this many zones, which are rectangles of grid cells."""
 
 
 class AnswersSoFar(NamedTuple):
-    """Queries are selected from the method's grid and from the noisy answers so far."""
+    """A planner selects each query from these: the grid, and the noisy answers so far."""
 
     grid: Grid
     answers: list[Answer]
 
 
 def trip_lengths(so_far: AnswersSoFar, noise: float) -> TripLengths:
-    """Select a histogram of trip lengths, with narrower buckets for a stronger signal.
+    """Select a histogram of trip lengths, with narrower buckets the more trips outweigh the noise.
 
-    They run from 1/512 of the box's diagonal to 16 times it.
+    The buckets run from 1/512 of the box's diagonal to 16 times it. `noise` is the standard
+    deviation that each count will have.
     """
     signal = noisy_size(so_far.answers) / noise
     per_octave = 1 if signal < 100 else 2 if signal < 700 else 4
@@ -124,16 +136,21 @@ def trip_durations(so_far: AnswersSoFar, noise: float) -> TripDurations:
 
 
 def _lengths(so_far: AnswersSoFar) -> Distribution:
+    """Estimate the distribution of trip lengths from the noisy histogram that was already asked."""
     return estimate_lengths(next(a for a in so_far.answers if isinstance(a.query, TripLengths)))
 
 
 def _octaves(low: float, high: float, per_octave: int) -> Ints:
+    """Return integer bucket edges from `low` to about `high`, `per_octave` to each doubling."""
     steps = np.arange(round(math.log2(high / low) * per_octave) + 1)
     return np.unique(np.ceil(low * 2 ** (steps / per_octave)).astype(np.int64))
 
 
 def _depth(so_far: AnswersSoFar) -> int:
-    """Return the quadtree depth at which pixels are as wide as a street, if trips can fill them."""
+    """Return the depth of the fine maps' quadtree, at which a pixel is about as wide as a street.
+
+    It is shallower if there are too few trips to fill so many pixels.
+    """
     grid = so_far.grid
     pixels = min(max(_MIN_PIXELS, math.prod(ground_size(grid.box)) / _PIXEL_METRES**2), MAX_CELLS)
     pixels = min(pixels, _PIXELS_PER_TRIP * (noisy_size(so_far.answers) + 1))
@@ -142,7 +159,10 @@ def _depth(so_far: AnswersSoFar) -> int:
 
 
 def _leaves(grid: Grid, depth: int, estimate: Floats, noise: float) -> Ints:
-    """Split each square of the quadtree that `estimate` puts well above the noise."""
+    """Choose the leaves of a fine map's quadtree, and return the code of each one's first pixel.
+
+    A square is split if the image `estimate` puts its count well above the deviation `noise`.
+    """
     by_code = np.bincount(pixel_codes(grid, depth).ravel(), estimate.ravel())
     masses = [by_code.reshape(grid.size << 2 * level, -1).sum(axis=1) for level in range(depth)]
     ranked = np.sort(np.concatenate([[0.0], *masses]))

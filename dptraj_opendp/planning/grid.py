@@ -16,27 +16,37 @@ from dptraj_opendp.planning.allocation import Allocation, Asking
 from dptraj_opendp.synopsis.methods import Method
 
 COUNT_SHARE: Final = 0.01
-"""This share of the budget goes to the number of trips, which is needed only roughly."""
+"""This share of the budget goes to a rough count of the trips, which guides the later queries."""
 SPREAD_SHARE: Final = 0.02
-"""This share of the budget goes to a coarse map of starts, which is needed only roughly."""
+"""This share of the budget goes to a coarse map of trip starts, from which a grid is chosen."""
 MIN_CELLS: Final = 9
 """A chosen grid has at least this many cells, since fewer than 3x3 show no routes."""
 MAX_CHOSEN_CELLS: Final = 64 * 64
 """A chosen grid has at most this many cells, which bounds the time of a run."""
 
 _OCCUPIED_ABOVE: Final = 2.5
-"""A cell counts as occupied above this many deviations. Noise passes that in under 2% of cells."""
+"""In choosing a grid, a coarse cell is occupied if its count of starts is this many deviations.
+
+Noise alone passes that in under 2% of cells.
+"""
 
 _CELLS_PER_ROOT: Final = 0.4
-"""Data that fills the box gets this many cells for each √signal: 20x20 at a signal of a million."""
+"""For data that fills the box, a chosen grid has this times √signal cells.
+
+The signal is the number of trips over the noise's deviation in a count with the whole budget. A
+signal of a million gives 20x20 cells.
+"""
 
 _GAUSSIAN_GAIN: Final = 5.0
-"""Gaussian noise grows only with the root of the number of queries, so a signal buys as fine a grid
-as this many times that signal does under Laplace noise. Only releases with clipping use that."""
+"""When a grid is chosen for a release that clips in L2, its signal counts this many times over.
+
+The signal is the number of trips over the noise's deviation. Gaussian noise grows only with the
+root of the number of queries, so the same signal affords a finer grid than under Laplace noise.
+"""
 
 
 def ask_size(allocation: Allocation, box: Box, purpose: str) -> Asking[float]:
-    """Spend `COUNT_SHARE` on the number of trajectories in the box."""
+    """Spend `COUNT_SHARE` of the budget on a noisy count of the trips in the box, and return it."""
     query, label = PrefixCounts(Grid(box, 1, 1), 1), f"{purpose}: trip count"
     answer = yield from allocation.ask(query, COUNT_SHARE, label, first_cells=True)
     return max(float(answer.values[0]), 0.0)
@@ -45,7 +55,7 @@ def ask_size(allocation: Allocation, box: Box, purpose: str) -> Asking[float]:
 def ask_grid(
     allocation: Allocation, box: Box, method: Method, size: float, clipped: bool
 ) -> Asking[Grid]:
-    """Spend `SPREAD_SHARE` on choosing a grid for about `size` trajectories.
+    """Spend `SPREAD_SHARE` of the budget on choosing a grid for about `size` trajectories.
 
     `clipped` says whether any later query is clipped in L2.
     """
@@ -67,8 +77,9 @@ def square_cells(box: Box, cells: float) -> Grid:
 def _affordable_cells(signal: float, spread: Answer) -> float:
     """Return how many cells to use: more for a stronger signal, and for data in less of the box.
 
-    The error of a cell's position falls with its width and the noise in a route's count grows
-    with the number of routes, so the side grows slowly: as the fourth root of the signal.
+    `signal` is the number of trips over the noise's deviation, and `spread` a noisy map of starts.
+    The error of a cell's position falls with its width and the noise in a route's count grows with
+    the number of routes, so the side grows slowly: as the fourth root of the signal.
     """
     mass = np.where(spread.values > _OCCUPIED_ABOVE * spread.deviation, spread.values, 0.0)
     filled = 1.0
@@ -80,7 +91,10 @@ def _affordable_cells(signal: float, spread: Answer) -> float:
 
 
 def _within_limit(box: Box, cells: float, order: int) -> Grid:
-    """Return a grid of about this many cells, or fewer if a table of this order is too large."""
+    """Return a grid of about this many cells, or fewer if its n-gram table would be too large.
+
+    `order` is the number of cells that the table looks back.
+    """
     grid = square_cells(box, cells)
     try:
         check_table_size(grid, order)

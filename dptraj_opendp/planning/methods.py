@@ -28,11 +28,14 @@ from dptraj_opendp.synopsis.flows import PERSISTENCE, Flows, estimate_flows, typ
 from dptraj_opendp.synopsis.methods import Fitted, Method, Paper
 
 MAX_ORDER: Final = 4
-"""A context has at most this many cells. Few longer runs stand out of the noise."""
-MAX_CONTEXTS: Final = 2500
-"""There are at most this many contexts of each length above one.
+"""By default, the fitted method counts a path's next move after runs of up to this many cells.
 
-That bounds the time that noise and the fit take.
+Few longer runs stand out of the noise.
+"""
+MAX_CONTEXTS: Final = 2500
+"""The fitted method counts next moves after at most this many runs of cells of each length.
+
+That bounds the time that noise and the fit take. Runs of one cell have no such limit.
 """
 MAX_ZONES: Final = 200
 """Trips are counted between at most this many zones.
@@ -42,22 +45,28 @@ That makes 40,000 pairs, whose noise takes under half a second.
 
 # Thresholds, in standard deviations of the noise of the query that they shape.
 CONTEXT_ABOVE: Final = 5.0
-"""A run of cells becomes a context if its traffic is this many deviations of the noise.
+"""The moves after a run of cells are counted if its traffic exceeds this many deviations of noise.
 
-A context is split nine ways, so a quieter one would give counts of noise alone.
+Its count is then split nine ways, so a quieter run would give counts of noise alone.
 """
 QUIET_BELOW: Final = 40.0
-"""A cell with less traffic than this many deviations is weighted up in proportion, to show."""
+"""A cell whose traffic is below this many deviations of the noise is weighted up in a query.
+
+The quieter it is, the more of each path's contribution it takes, so that it shows above the noise.
+"""
 ZONE_BELOW: Final = 15.0
-"""A zone with fewer trips than this many deviations is not halved, as it has many pairs."""
+"""A zone for origin-destination counts is halved only if its trips exceed this many deviations.
+
+The deviation is that of one count's noise. A zone's trips are spread over many pairs of zones.
+"""
 
 BASE_IMPORTANCE: Final = 8
-"""A cell that is not weighted up has this importance.
+"""In the counts of steps between cells, an ordinary cell has this integer weight.
 
-Importances are integers, so a boost goes in steps of an eighth.
+Quiet cells are weighted up from it, in steps of an eighth.
 """
 MAX_BOOST: Final = 16
-"""A quiet cell is weighted up at most this many times.
+"""In the counts of steps, a quiet cell weighs at most this many times as much as an ordinary one.
 
 More would take too much of a path's weight from the busy cells that it also crosses.
 """
@@ -66,7 +75,10 @@ More would take too much of a path's weight from the busy cells that it also cro
 def ask_method(
     allocation: Allocation, grid: Grid, method: Method, shares: Mapping[str, float]
 ) -> Asking[None]:
-    """Spend the whole allocation on the method's queries. `shares` are for the fitted method's."""
+    """Spend the whole allocation on the queries of the paper's method, or of the fitted one.
+
+    `shares` divides the budget among the fitted method's queries.
+    """
     if isinstance(method, Paper):
         return ask_paper(allocation, grid, method)
     return ask_fitted(allocation, grid, method, shares)
@@ -75,7 +87,11 @@ def ask_method(
 def ask_fitted(
     allocation: Allocation, grid: Grid, method: Fitted, shares: Mapping[str, float]
 ) -> Asking[None]:
-    """Ask for trip shapes, starts and steps; then for longer contexts and zone-to-zone trips."""
+    """Ask the fitted method's queries, each with its share of the allocation.
+
+    Trip shapes, first cells and single steps come first. Their answers select the runs of cells
+    after which moves are counted, and the zones between which trips are counted.
+    """
     shapes = yield from allocation.ask(TripShapes(grid), shares["shapes"])
     starts = yield from allocation.ask(PrefixCounts(grid, 1), shares["starts"])
     euclidean = allocation.budget.measure == "zcdp"
@@ -103,7 +119,10 @@ def ask_fitted(
 
 
 def _busy_runs(grid: Grid, flows: Flows, threshold: float, order: int) -> list[Ints]:
-    """Return the runs of each length up to `order` whose estimated traffic is above `threshold`."""
+    """Return the runs of consecutive cells whose estimated traffic is above `threshold`.
+
+    There is an array of the runs' codes for each length from 1 to `order`.
+    """
     runs = cell = np.flatnonzero(flows.mass > threshold)
     traffic = flows.steps[cell, :STOP]
     chosen = [runs]
@@ -121,7 +140,10 @@ def _busy_runs(grid: Grid, flows: Flows, threshold: float, order: int) -> list[I
 
 
 def ask_paper(allocation: Allocation, grid: Grid, method: Paper) -> Asking[None]:
-    """Grow the tree level by level, under nodes whose noisy count is at least 1; then the table."""
+    """Ask DPTraj-PM's queries: its prefix tree level by level, and then its table of n-grams.
+
+    The tree grows only under nodes whose noisy count is at least 1.
+    """
     parents = np.zeros(0, dtype=np.int64)
     for level, share in enumerate(method.level_shares, start=1):
         query = PrefixCounts(grid, level, parents)
@@ -131,9 +153,10 @@ def ask_paper(allocation: Allocation, grid: Grid, method: Paper) -> Asking[None]
 
 
 def cut_into_zones(grid: Grid, traffic: Floats, threshold: float, most: int) -> Ints:
-    """Return the zone of each cell, from halving the rectangle with the most `traffic` in turn.
+    """Cut the grid into rectangular zones, and return the zone of each cell.
 
-    That ends when each is below `threshold` or is one cell, or when there are `most`.
+    The rectangle with the most `traffic` is halved, again and again. That ends when each is below
+    `threshold` or is one cell, or when there are `most` zones.
     """
     layout = traffic.reshape(grid.rows, grid.columns)
 

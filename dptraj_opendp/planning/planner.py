@@ -36,7 +36,10 @@ from dptraj_opendp.synopsis.methods import Method
 from dptraj_opendp.synopsis.population import population_of_trips
 
 Records = Literal["trips", "capped", "users"]
-"""The executor's input holds single "trips", the "capped" trips of users, or whole "users"."""
+"""A record of the private input is one of the "trips", a trip of "capped" users, or a whole user.
+
+"capped" means that each user's trips were cut to a limit, and "users" that none was dropped.
+"""
 
 Selection = Callable[[AnswersSoFar, float], Query]
 """A selection picks a query from the answers so far and the deviation that its noise will have."""
@@ -100,10 +103,10 @@ class Settings:
                 so_far.answers.append((yield from allocation.ask(query, share)))
 
     def _selections(self, clipped: bool) -> dict[str, tuple[type[Query], Selection]]:
-        """Return how to select each query of `detail` and `times`, in the order of asking.
+        """Return the class of each query of fine maps and times, and the function that selects it.
 
-        Lengths come first, then the maps, each of which shows the next where to look, and then
-        times.
+        They are in the order of asking. Lengths come first, then the maps, each of which shows the
+        next where to look, and then times.
         """
         traffic = partial(detail.traffic_map, clipped=clipped)
         hourly = partial(detail.hourly_counts, period=self.times or "day", timezone=self.timezone)

@@ -26,20 +26,26 @@ _UNCONFIRMED: Final = (
     "if the data named no users and only each trajectory was protected. On Spark, the version "
     "that wrote this format could also exceed the cap, and then no stated loss holds."
 )
-"""This caution goes with a file of format 1 whose ledger names the user as its privacy unit."""
+"""This caution is shown for a synopsis file of format 1 that names the user as its privacy unit."""
 
 _SCHEMAS: Final = {
     True: "yes",
     False: "no, its layout was guessed",
     None: "not recorded: the caller read the input",
 }
-"""These words say whether the input was read under a schema, by `Provenance.schema`."""
+"""A review uses these words to say whether the input was read under a declared schema.
+
+The keys are the values of `Provenance.schema`.
+"""
 
 STARTS: Final = {
     "files": "the input files: the privacy unit is added to or removed from the files themselves",
     "records": "the parsed records: the reading of the input is outside the guarantee",
 }
-"""These words say where a guarantee starts, by `Provenance.starts_at`."""
+"""A review uses these words to say whether a guarantee covers the input files or parsed records.
+
+The keys are the values of `Provenance.starts_at`.
+"""
 
 _READING: Final = {
     True: "The input was read under a schema, but not by the trusted readers. One record could "
@@ -49,14 +55,20 @@ _READING: Final = {
     None: "How the input was read and prepared is not recorded. The guarantee and its unit refer "
     "to the trajectories that the mechanism was given.",
 }
-"""These cautions say why a guarantee starts at the parsed records, by `Provenance.schema`."""
+"""These cautions say why a guarantee covers only the parsed records, and not the input files.
+
+The keys are the values of `Provenance.schema`.
+"""
 
 _OVERSTATED: Final = (
     "The version that made this synopsis promised a guarantee from the files under any schema, "
     "which was false: one record could change how others were read, or get the input refused. "
     "Its guarantee starts at the parsed records."
 )
-"""This caution goes with a file that records a schema, but not where its guarantee starts."""
+"""This caution is shown for an older synopsis whose guarantee was wrongly said to cover the files.
+
+Such a synopsis records that its input had a schema, but not where its guarantee starts.
+"""
 
 
 @attrs.frozen
@@ -88,12 +100,18 @@ class ReleaseFacts:
 
     @property
     def unit_confirmed(self) -> bool:
-        """Say whether the stated privacy unit is sure. Format 1 named users without checking."""
+        """Say whether the privacy unit that the ledger states can be relied on.
+
+        A file of format 1 named the user as its unit without checking that the data had user ids.
+        """
         return self.synopsis.provenance.version is not None or self.loss.unit != "user"
 
     @property
     def starts_at(self) -> str:
-        """Say where the guarantee starts: at the "files" if that is recorded, or the "records"."""
+        """Say whether the guarantee covers the input "files", or only the parsed "records".
+
+        It covers the files only if the synopsis records that it does.
+        """
         return self.synopsis.provenance.starts_at or "records"
 
     def summary(self, quote: Callable[[str], str] = str) -> dict[str, str]:
@@ -143,9 +161,10 @@ class ReleaseFacts:
 
     @property
     def population(self) -> dict[str, float] | None:
-        """Give noisy facts of the users in a release that weighs them, or None for any other.
+        """Give noisy estimates of the users and their trips, if heavy users were weighted down.
 
-        `full_trips` is the most trips for which one user counts in any query, which is called K.
+        It is None for any other release. `full_trips` is the most trips for which one user counts
+        in any query, which is called K.
         """
         answers = self.synopsis.answers
         if (population := estimate_population(answers)) is None:
@@ -161,7 +180,10 @@ class ReleaseFacts:
 
     @property
     def population_summary(self) -> dict[str, str]:
-        """Give the noisy facts of the users in words. It is empty unless users were weighed."""
+        """Give the noisy numbers of users and trips, and how they were weighted, in words.
+
+        It is empty unless the release weighted heavy users down.
+        """
         if (facts := self.population) is None:
             return {}
         return {
@@ -181,7 +203,10 @@ class ReleaseFacts:
 
     @property
     def table(self) -> list[tuple[str, ...]]:
-        """Give the ledger's table with a last column of settings, which is text from the file."""
+        """Give the privacy ledger as a table of text, with each query's settings in a last column.
+
+        The settings come from the file, so the caller must escape them.
+        """
         settings = ["parameters", *(spelled(query["parameters"]) for query in self.queries)]
         return [(*row, s) for row, s in zip(ledger_table(self.synopsis), settings, strict=True)]
 
@@ -200,7 +225,10 @@ class ReleaseFacts:
 
     @property
     def cautions(self) -> list[str]:
-        """List what weakens the guarantee or the data. No text from the file goes into them."""
+        """List what weakens the release's guarantee or its data.
+
+        The cautions hold no text from the file, so they need no escaping.
+        """
         made = self.synopsis.provenance
         reading = _OVERSTATED if made.schema and not made.starts_at else _READING[made.schema]
         found = (

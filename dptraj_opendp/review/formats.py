@@ -16,7 +16,7 @@ from dptraj_opendp.synopsis.value import digest
 
 
 def to_text(review: Review) -> str:
-    """Describe each release, and then their total if it says more than one ledger does."""
+    """Describe each release for a terminal, and then their total loss if that adds anything."""
     blocks = [_release_lines(release) for release in review.releases]
     if review.repeats:
         blocks.append([f"{a.path} repeats {b.path}, and counts once." for a, b in review.repeats])
@@ -49,7 +49,7 @@ def _paragraphs(label: str, texts: Sequence[str]) -> Iterator[str]:
 
 
 def to_json(review: Review) -> str:
-    """Give every fact unrounded, and the statement's fields in the shape of OpenDP's registry."""
+    """Return a review as JSON, with every fact unrounded and the fields of OpenDP's registry."""
     unconfirmed = review.unconfirmed_loss
     document = {
         "synopses": [_release_fields(release) for release in review.releases],

@@ -16,7 +16,7 @@ from dptraj_opendp.review.text import amount, printable
 from dptraj_opendp.review.together import Review
 
 _BLANK: Final = "*To be filled in by the publisher.*"
-"""A statement shows this for a field that only the publisher can know."""
+"""A privacy statement shows this text for a field that only the publisher can know."""
 
 _LABELS: Final = {
     "basic": "The data product",
@@ -24,7 +24,7 @@ _LABELS: Final = {
     "version": "Made by",
     "starts at": "The guarantee starts at",
 }
-"""A statement shows these words for the keys that would not explain themselves to its readers."""
+"""A privacy statement shows these labels for the keys that would not explain themselves."""
 
 _ADJACENT: Final = {
     "user": "A user is all the trajectories under one user id, and one person under two ids is "
@@ -32,17 +32,23 @@ _ADJACENT: Final = {
     "trajectory": "A trajectory is one record of the input. A person who has more trajectories in "
     "the data is protected less.",
 }
-"""These sentences say what one privacy unit of each kind is."""
+"""A privacy statement uses these sentences to say what one user, or one trajectory, is."""
 
 _MOST_IN_FULL: Final = 3
-"""A statement of more synopses than this has one row for each, and does not list their queries."""
+"""A privacy statement lists the queries of each synopsis if it covers at most this many.
+
+With more synopses, it gives only one row of a table to each.
+"""
 
 _OTHER: Final = {"released": "another query", "unfinished": "charged, but unfinished"}
-"""A charge to a budget that stored no synopsis shows these words, by its status."""
+"""A privacy statement shows these words, by status, for a budget's charge that has no synopsis."""
 
 
 def registry_record(review: Review) -> dict[str, dict[str, object]]:
-    """Return the `deployment` of a registry entry. What only the publisher can know is None."""
+    """Return the `deployment` part of an entry for OpenDP's deployments registry.
+
+    A field that only the publisher can know is None.
+    """
     loss, releases = review.loss, review.releases
     many = len(releases) > 1 or bool(review.budget)
     variant = "Pure DP" if loss.measure == "pure" else "Zero-concentrated DP"
@@ -114,7 +120,10 @@ def registry_record(review: Review) -> dict[str, dict[str, object]]:
 
 
 def to_markdown(review: Review) -> str:
-    """Return the statement. It names files without their folders, which are not for publication."""
+    """Return the privacy statement of some releases, in Markdown.
+
+    It names files without their folders, which are not for publication.
+    """
     loss = review.loss
     lines = [
         "# Privacy statement\n",
@@ -173,7 +182,10 @@ def _series_lines(review: Review) -> Iterator[str]:
 
 
 def _section(heading: str, facts: Iterable[tuple[str, object]]) -> list[str]:
-    """Return a heading and a list of named facts. A fact that is None is left to the publisher."""
+    """Return the Markdown lines of a heading and a list of named facts.
+
+    A fact that is None is shown as a blank for the publisher to fill in.
+    """
     return [f"\n## {heading}\n", *(f"- **{_label(n)}:** {value or _BLANK}" for n, value in facts)]
 
 
@@ -188,7 +200,7 @@ def _label(name: str) -> str:
 
 
 def _code(text: str) -> str:
-    """Set text from a file as inline code.
+    """Set untrusted text from a file as inline code in Markdown.
 
     The escapes leave nothing that ends a span or a table's cell, or that a lax renderer acts upon.
     """

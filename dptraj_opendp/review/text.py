@@ -14,7 +14,7 @@ Status = Mapping[str, Any]
 
 
 def amount(loss: Mapping[str, float | None], round_up: bool = True) -> str:
-    """Spell an `epsilon`, a `delta` and a `rho`, leaving out those that are None.
+    """Format a privacy loss's `epsilon`, `delta` and `rho` as text, leaving out any that is None.
 
     A loss is rounded up to six digits. Without `round_up`, it is rounded to the nearest.
     """
@@ -27,10 +27,10 @@ def amount(loss: Mapping[str, float | None], round_up: bool = True) -> str:
 
 
 def ledger_table(synopsis: Synopsis) -> list[list[str]]:
-    """Return a header and a row for each query. Each row's first cell is text from the file.
+    """Return a synopsis's privacy ledger as a table of text: a header, and a row for each query.
 
-    Sensitivity and scale are in the query's integer units. Noise is a count's standard deviation,
-    in trajectories.
+    Each row's first cell comes from the file, so the caller must escape it. Sensitivity and scale
+    are in the query's integer units. Noise is a count's standard deviation, in trajectories.
     """
     ledger = synopsis.ledger
     rows = [["query", "values", "sensitivity", "scale", "noise", SYMBOLS[ledger.measure]]]

@@ -22,7 +22,8 @@ from dptraj_opendp.synopsis.value import load_synopsis
 _ENOUGH_COUNTS: Final = 64
 """Synopses that agree on this many noisy counts are copies of one run.
 
-Two draws of noise of scale 1 or more agree with a chance below 1/2, so this many never all do.
+Two draws of noise of scale 1 or more agree with a chance below 1/2, so two separate runs all but
+never agree on so many.
 """
 
 
@@ -65,7 +66,10 @@ class Review:
 
     @cached_property
     def loss(self) -> Loss:
-        """Give the guarantee of all the releases, for the largest unit that surely has one."""
+        """Give the composed guarantee of all the releases.
+
+        It is for a user if every release surely protects users, and otherwise for a trajectory.
+        """
         if (budget := self.budget) is not None:
             spent = budget["spent"]["epsilon" if budget["measure"] == "pure" else "rho"]
             whole = Ledger(entries=(), total=spent, measure=budget["measure"], unit=budget["unit"])
@@ -75,7 +79,10 @@ class Review:
 
     @cached_property
     def unconfirmed_loss(self) -> Loss | None:
-        """Give the guarantee for users, if it rests on a claim that the files cannot confirm."""
+        """Give the composed guarantee for a user if the files claim one that is unconfirmed.
+
+        A file of format 1 could name the user as its unit wrongly. In any other case this is None.
+        """
         claimed = not self.budget and all(ledger.unit == "user" for ledger in self._ledgers)
         unconfirmed = claimed and self.loss.unit != "user"
         return compose(self._ledgers, "user", self.delta) if unconfirmed else None
@@ -87,14 +94,20 @@ class Review:
 
     @property
     def starts_at(self) -> str:
-        """Say where the whole guarantee starts: at the "files" only if each release's does."""
+        """Say whether the composed guarantee covers the input "files", or only parsed "records".
+
+        It covers the files only if that of every release does.
+        """
         others = len(self.budget["releases"]) - len(self.releases) if self.budget else 0
         at_files = not others and all(release.starts_at == "files" for release in self.releases)
         return "files" if at_files and self.releases else "records"
 
     @property
     def notes(self) -> list[str]:
-        """List what a reader must know about the total loss. No text from a file goes into them."""
+        """List what a reader must know about the releases' total privacy loss.
+
+        The notes hold no text from a file, so they need no escaping.
+        """
         ledgers, unit, notes = self._ledgers, self.loss.unit, []
         gaps = {each.parameters["split_gap"] for each in self.releases} - {"unknown"}
         if self.budget is not None and len(self.budget["releases"]) > len(ledgers):
@@ -148,7 +161,8 @@ def _files(path: str) -> list[str]:
 def _one_run(first: ReleaseFacts, second: ReleaseFacts) -> bool:
     """Say whether two files hold the same run of the mechanism.
 
-    Equal synopses do, unless their noise is so slight that two runs could agree.
+    They do if their ledgers and answers are equal, unless the noise is so slight that two runs
+    could agree.
     """
     one, other = first.synopsis, second.synopsis
     if one.ledger != other.ledger or one.answers != other.answers:

@@ -12,16 +12,29 @@ from dptraj_opendp.synopsis.population import estimate_population
 from dptraj_opendp.synopsis.value import Synopsis
 
 _MAX_EXPOSED: Final = 0.1
-"""A δ lets a mechanism publish δn of n records outright. A warning follows if δn passes this."""
+"""A warning is given if δ times the number of privacy units is above this.
+
+That product is how many units an (ε, δ) guarantee would let a mechanism publish outright, on
+average.
+"""
 
 _MIN_SIZE: Final = 100
-"""δ is judged against at least this many records, since noise can take their count to zero."""
+"""The warning about a large δ assumes at least this many privacy units.
+
+Noise can take their count to zero, at which any δ would pass.
+"""
 
 _MIN_SIGNAL: Final = 1000
-"""If trips times ε is below this, even the coarsest grid has counts of the size of their noise."""
+"""A release is warned of as mostly noise if its number of trips times ε is below this.
+
+Even the coarsest grid then has counts of the size of their noise.
+"""
 
 _MIN_SIGNAL_PER_CELL: Final = 10
-"""If trips times ε per cell is below this, a query with a tenth of the budget is mostly noise."""
+"""A release is warned of as mostly noise if its trips per grid cell times ε is below this.
+
+A query with a tenth of the budget then has counts of about the size of their noise.
+"""
 
 
 def large_delta(synopsis: Synopsis) -> str | None:
@@ -46,7 +59,7 @@ def large_delta(synopsis: Synopsis) -> str | None:
 def weak_signal(synopsis: Synopsis) -> str | None:
     """Return a warning if the noisy count of trips is small beside the noise, in all or per cell.
 
-    If it is not, return a warning if times were measured and most trips have none.
+    Failing that, return a warning if times were measured and most trips have none, or else None.
     """
     size = noisy_size(synopsis.estimates)
     signal = size * _effective_epsilon(synopsis)
@@ -61,8 +74,9 @@ def weak_signal(synopsis: Synopsis) -> str | None:
 
 
 def _effective_epsilon(synopsis: Synopsis) -> float:
-    """Return the ε whose Laplace noise is that of one count with this release's whole budget.
+    """Return an ε that measures the release's strength, under either pure DP or zCDP.
 
+    Laplace noise at that ε is as large as the noise that one count would get from the whole budget.
     It is scaled up from the noise of the counts of starts, and is 0 if the synopsis has none.
     """
     ledger, name = synopsis.ledger, str(PrefixCounts(synopsis.grid, 1))
@@ -76,7 +90,10 @@ def _effective_epsilon(synopsis: Synopsis) -> float:
 
 
 def _few_times(synopsis: Synopsis, size: float) -> str | None:
-    """Return a warning if trips with times are three deviations short of half of all `size`."""
+    """Return a warning if, by noisy counts, clearly fewer than half of the `size` trips have times.
+
+    The shortfall must be three standard deviations of the noise.
+    """
     for query, answer in synopsis.find(StartTimes):
         timed = float(answer.values.sum())
         if timed + 3 * answer.deviation * math.sqrt(query.size) < size / 2:

@@ -20,33 +20,49 @@ from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.runtime import threaded_map
 
 Sigmas = Sequence[float]
+"""These are standard deviations, in natural logs, from which a log-normal prior's is chosen."""
 
 SIGMAS: Final = (0.6, 1.2, 1.7, 2.2)
-"""The log-normal prior's standard deviation, in natural logs, is chosen from these values."""
+"""When a map is denoised, its log-normal prior's standard deviation is chosen from these values.
+
+They are in natural logs. Each level of the quadtree takes the one that explains its counts best.
+"""
 POINT_SIGMAS: Final = (*SIGMAS, 2.8, 3.5)
-"""These wider priors also allow for an image of a few points, such as docks of shared bicycles."""
+"""The log-normal prior of the map of trip ends chooses its standard deviation from these values.
+
+The wider ones allow for trips that end at a few points, such as docks of shared bicycles.
+"""
 _POWERS: Final = (0.0, 0.4, 0.8)
-"""The prior is multiplied by the reference image's own detail, raised to one of these powers."""
+"""When a map is denoised, its prior follows a related map's detail raised to one of these powers.
+
+The related map is, for example, that of trip ends for the map of traffic. A power of 0 ignores it.
+"""
 _DEFAULT_SIGMA: Final = 1.2
-"""The prior has this standard deviation unless the counts speak for another."""
+"""A map's log-normal prior has this standard deviation unless its noisy counts favour another."""
 _DEFAULT_POWER: Final = 0.4
-"""The reference image's detail is raised to this power unless the counts speak for another."""
+"""A map's prior follows a related map's detail to this power, unless the counts favour another.
+
+The related map is, for example, that of trip ends for the map of traffic.
+"""
 _SAMPLE_SQUARES: Final = 1000
-"""At most this many squares of a level are used to choose its prior."""
+"""At most this many noisy counts of a quadtree's level are used to choose that level's prior."""
 
 _NODES: Final = np.linspace(-3.0, 3.6, 23)
-"""A posterior is summed over these points, which are in standard deviations of the prior."""
+"""The posterior of a denoised count is integrated numerically over these points.
+
+They are in standard deviations of the logarithm under its log-normal prior.
+"""
 _CLEAR: Final = 4.0
-"""A count that is more than this many deviations of its noise is kept as it is."""
+"""Denoising a map leaves a count as it is if it exceeds this many deviations of its noise."""
 
 _DIRECTIONS: Final = 8
-"""Streets are looked for along this many evenly spaced directions."""
+"""Denoising a map looks for straight streets along this many evenly spaced directions."""
 _LINE_REACH: Final = 1.5
-"""A street is expected to run straight on for about this many squares each way."""
+"""Denoising a map expects a street to run straight on for about this many squares each way."""
 
 
 class NoisyImage(NamedTuple):
-    """This holds unbiased counts of one level's squares, with the variance of their noise.
+    """This holds unbiased noisy counts of the squares of one quadtree level, with their variances.
 
     A square that was not counted has an infinite variance.
     """
@@ -58,7 +74,7 @@ class NoisyImage(NamedTuple):
 def denoise(
     levels: list[NoisyImage], cells: Floats, reference: Floats | None, sigmas: Sigmas = SIGMAS
 ) -> Floats:
-    """Return a positive estimate of the last and finest of `levels`.
+    """Estimate a positive image from noisy counts of a quadtree's squares, at its finest level.
 
     Args:
         levels: The noisy counts. Each level has twice the rows and columns of the one before.
@@ -79,14 +95,20 @@ def denoise(
 def _divided(
     squares: Floats, noisy: NoisyImage, prior: Floats, detail: Floats | None, sigmas: Sigmas
 ) -> Floats:
-    """Estimate the quarters of `squares` so that they add up. The least certain ones give way."""
+    """Estimate the four quarters of each quadtree square, so that they add up to `squares`.
+
+    Each quarter starts at its posterior mean, and the least certain ones are adjusted the most.
+    """
     mean, variance = _posterior(noisy, _scaled_to(prior, squares), detail, sigmas)
     gap = (squares - quarters_summed(mean)) / quarters_summed(variance)
     return _scaled_to(np.maximum(mean + variance * _doubled(gap), mean / 4), squares)
 
 
 def _along_lines(image: Floats) -> Floats:
-    """Return how busy the busier lines through each square are, leaving out the square itself."""
+    """Return, for each pixel, how busy the straight lines through it are, without the pixel itself.
+
+    Lines in several directions are averaged with a power mean, which favours the busiest.
+    """
     from scipy.ndimage import correlate
 
     logs, kernels = np.log(image), _line_kernels()
@@ -110,9 +132,10 @@ def _line_kernels() -> list[Floats]:
 def _posterior(
     noisy: NoisyImage, prior: Floats, detail: Floats | None, sigmas: Sigmas
 ) -> tuple[Floats, Floats]:
-    """Return each square's mean and variance, under the prior that explains the counts best.
+    """Return each square's posterior mean and variance, under the prior that best fits the counts.
 
-    The candidates are log-normal, with one of `sigmas`, around `prior` times a power of `detail`.
+    The priors that are tried are log-normal, with one of `sigmas`, around `prior` times a power of
+    `detail`, which is the fine structure of a related map.
     """
     seen = np.flatnonzero(np.isfinite(noisy.variance))
     value, deviation = noisy.value.ravel()[seen], np.sqrt(noisy.variance.ravel()[seen])
@@ -122,7 +145,10 @@ def _posterior(
     sample = slice(None, None, len(seen) // _SAMPLE_SQUARES + 1)
 
     def log_evidence(choice: tuple[float, float]) -> float:
-        """Return the log-likelihood of a sigma and a power, less a penalty for unusual ones."""
+        """Return the log-likelihood of a prior, less a penalty for being far from the default.
+
+        `choice` is the prior's standard deviation, and the power to which it raises `detail`.
+        """
         expected = priors[choice[1]].ravel()[seen[sample]]
         weights = _weights(value[sample], deviation[sample], expected, choice[0])[1]
         penalty = np.log(choice[0] / _DEFAULT_SIGMA) ** 2 + (choice[1] - _DEFAULT_POWER) ** 2
@@ -143,9 +169,10 @@ def _posterior(
 
 
 def _weights(value: Floats, noise: Floats, mean: Floats, sigma: float) -> tuple[Floats, Floats]:
-    """Return true values that each square may hold, by rows, and their unscaled posterior weights.
+    """Return possible true values of some noisy counts, and their unnormalised posterior weights.
 
-    Each count `value` has noise of deviation `noise`, and a log-normal prior of `mean` and `sigma`.
+    Both have a column for each count. Each count `value` has noise of deviation `noise`, and a
+    log-normal prior of `mean` and `sigma`.
     """
     values = np.exp(sigma * _NODES - sigma**2 / 2)[:, None] * mean
     # A logistic likelihood has tails between the Laplace's and the Gaussian's. It is widened for

@@ -37,23 +37,26 @@ if TYPE_CHECKING:
 FORMAT: Final = "dptraj-synopsis"
 """The header of every synopsis file gives this as its format."""
 VERSION: Final = 3
-"""This version of the format is written. Every version from 1 up to it can be read."""
+"""Synopsis files are written in this version of the format, and all earlier ones can be read."""
 HEADER: Final = "synopsis.json"
-"""The archive holds its JSON header under this name."""
+"""The zip archive of a synopsis holds its JSON header under this name."""
 
 Contents = tuple[Grid, Method, tuple[Answer, ...], Ledger, Provenance]
-"""A file holds these fields of a `Synopsis`, in their order."""
+"""A synopsis file decodes to this tuple, which has the fields of a `Synopsis` in their order."""
 
 Stored = dict[str, Any]
-"""This is an object of the header as `json` parsed it, whose values are not yet checked."""
+"""This is a JSON object from a synopsis file's header, whose values are not yet checked."""
 
 
 def encode(synopsis: Synopsis) -> bytes:
-    """Return the bytes of a synopsis's file. They hold no clock time, which could time a run."""
+    """Return the bytes of a synopsis's file.
+
+    They hold no timestamp, which could reveal how long a run took.
+    """
     arrays: dict[str, bytes] = {}
 
     def stored(name: str, value: object) -> object:
-        """Return a field for the header. An array goes to `arrays`, and the header names it."""
+        """Return a value as the JSON header stores it. An array is set aside, and only named."""
         if isinstance(value, Weighting):
             return described(f"{name}/", value.query) | {"full_trips": value.full_trips}
         if not isinstance(value, np.ndarray):
@@ -62,7 +65,7 @@ def encode(synopsis: Synopsis) -> bytes:
         return {"array": f"{name}.i64"}
 
     def described(folder: str, query: Query) -> dict[str, object]:
-        """Return a query for the header, with its arrays in this folder of the archive."""
+        """Return a query as the JSON header stores it, with its arrays under `folder`."""
         fields = attrs.asdict(query, recurse=False).items()
         return {"kind": query.kind, "query": {n: stored(folder + n, value) for n, value in fields}}
 
@@ -87,7 +90,7 @@ def encode(synopsis: Synopsis) -> bytes:
 
 
 def read_bytes(path: StrPath) -> bytes:
-    """Return the bytes of a file, or none if it is no zip archive or too large for a synopsis."""
+    """Return a file's bytes, or empty bytes if it is no zip archive or too large for a synopsis."""
     try:
         with Path(path).open("rb") as file:
             if file.read(2) != b"PK" or file.seek(0, 2) > MAX_FILE_BYTES:
@@ -98,7 +101,10 @@ def read_bytes(path: StrPath) -> bytes:
 
 
 def decode(content: bytes, path: StrPath) -> Contents:
-    """Read the bytes of a file of this version or of any earlier one. Errors name it as `path`."""
+    """Parse and check the bytes of a synopsis file, of the current or any earlier format.
+
+    `path` serves only to name the file in errors.
+    """
     try:
         with zipfile.ZipFile(BytesIO(content)) as archive:
             return _Reader(archive).synopsis()
@@ -114,7 +120,7 @@ def decode(content: bytes, path: StrPath) -> Contents:
 
 
 class _Reader:
-    """This reads one archive, and holds all that it unpacks to `MAX_FILE_BYTES` together."""
+    """This reads the zip archive of one synopsis, and unpacks at most `MAX_FILE_BYTES` in all."""
 
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
@@ -147,14 +153,14 @@ class _Reader:
         return grid, METHODS[method](**header["method"]), answers, ledger, provenance
 
     def _answer(self, stored: Stored) -> Answer:
-        """Read one query with its noisy counts, and refuse it if it is beyond the limits."""
+        """Read one query with its noisy counts, and refuse it if no real release could hold it."""
         deviation = positive_number("deviation", stored["deviation"])
         answer = Answer(self._query(stored), self._field("counts", stored["counts"]), deviation)
         check_answer(answer)
         return answer
 
     def _query(self, stored: Stored) -> Any:
-        """Read a query of any kind. Its own class checks its fields."""
+        """Build a query from its entry in a synopsis file's header. Its class checks its fields."""
         if stored["kind"] not in KINDS:
             raise _too_new(f"the kind of query {stored['kind']!r:.40}")
         fields = {name: self._field(name, value) for name, value in stored["query"].items()}
@@ -188,7 +194,7 @@ def _too_new(what: str) -> InvalidInput:
 
 
 def _grid(stored: Stored) -> Grid:
-    """Read a grid and its box from the header."""
+    """Read a grid and its box from a synopsis file's JSON header."""
     return Grid(Box(**stored["box"]), stored["rows"], stored["columns"])
 
 
@@ -209,7 +215,7 @@ def _ledger(stored: Stored) -> Ledger:
 
 
 def _entry(stored: Stored) -> LedgerEntry:
-    """Read one row of the ledger from the header."""
+    """Read one row of the privacy ledger from a synopsis file's JSON header."""
     if not stored["query"].isprintable():
         raise ValueError("the ledger holds control characters")
     sizes = int(stored["values"]), int(stored["sensitivity"])

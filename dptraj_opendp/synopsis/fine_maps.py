@@ -31,11 +31,18 @@ from dptraj_opendp.synopsis.value import Synopsis
 _TRAFFIC_PER_TRIP: Final = 0.8
 """A trip adds about this much to the map of traffic, since short trips add less than 1."""
 _IMBALANCE: Final = 0.35
-"""A square's share of starts is expected to differ by this much from that of the level above."""
+"""The share of trip ends that are starts differs by about this from a square to its quarters.
+
+It is the prior's standard deviation at each level of the quadtree. It also serves as the relative
+error of a map of starts that stands in for one of both ends.
+"""
 _CELL_IMBALANCE: Final = 0.6
 """A whole cell's share of starts among its trip ends is expected to differ by this from a half."""
 _LEAST_SHARE: Final = 0.08
-"""Starts and last points each keep at least this share of a pixel's ends, whatever the noise."""
+"""Whatever the noise, starts and last points each get at least this share of a pixel's ends.
+
+The share is approximate, since each cell is then rescaled to its own totals.
+"""
 
 
 class FineMaps(NamedTuple):
@@ -55,7 +62,10 @@ class FineMaps(NamedTuple):
 
 
 def fine_maps(synopsis: Synopsis) -> FineMaps | None:
-    """Estimate both maps, each with the other as its reference, or return None if one is absent."""
+    """Denoise the synopsis's fine maps of trip ends and traffic, or return None if it lacks one.
+
+    Each map helps to shape the prior of the other.
+    """
     found, grid, answers = synopsis.find(EndMap), synopsis.grid, synopsis.estimates
     if not found or not synopsis.find(TrafficMap):
         return None
@@ -72,8 +82,8 @@ def estimate_ends(
 ) -> Floats:
     """Estimate the trips by the pixels in which they start and end, counting a half at each.
 
-    A map of starts alone is taken as a rough count of the same thing. An estimate of the `traffic`,
-    if there is one, is the reference image.
+    A map of starts alone is taken as a rough count of the same thing. An estimate of the `traffic`
+    in each pixel, if there is one, helps to shape the prior.
     """
     starts, mass = cell_estimates(grid, answers)
     prior = (3 * starts + mass * (starts.sum() / mass.sum())) / 4
@@ -85,7 +95,10 @@ def estimate_ends(
 
 
 def estimate_traffic(grid: Grid, depth: int, answers: Sequence[Answer], ends: Floats) -> Floats:
-    """Estimate the traffic in each pixel, with an estimate of the trip `ends` as the reference."""
+    """Estimate the traffic in each pixel from the noisy maps of traffic among the `answers`.
+
+    An estimate of the trip `ends` in each pixel helps to shape the prior.
+    """
     starts, mass = cell_estimates(grid, answers)
     prior = mass * (_TRAFFIC_PER_TRIP * starts.sum() / mass.sum())
     return denoise(_levels(grid, depth, answers, TrafficMap), prior, ends)
@@ -94,8 +107,8 @@ def estimate_traffic(grid: Grid, depth: int, answers: Sequence[Answer], ends: Fl
 def _split_ends(grid: Grid, depth: int, answers: Sequence[Answer], ends: Floats) -> list[Floats]:
     """Split the image `ends` into that of first points and that of last points.
 
-    The share of starts begins at a half, and each level moves it as far as its counts of starts
-    stand out of their noise.
+    The share of starts begins at a half. Each level of the quadtree, from the cells down, moves it
+    as far as that level's counts of starts stand out of their noise.
     """
     levels, masses = _levels(grid, depth, answers, StartMap), pyramid(ends, depth + 1)
     first, last = _by_cell(grid, answers)
@@ -131,7 +144,10 @@ def _pooled(*images: NoisyImage) -> NoisyImage:
 
 
 def _from_sums(weighted: Floats, precision: Floats) -> NoisyImage:
-    """Return the counts for sums of value / variance (`weighted`) and of 1 / variance."""
+    """Finish an inverse-variance average of noisy images, and return it with its variance.
+
+    `weighted` is the sum of value / variance, and `precision` the sum of 1 / variance.
+    """
     variance = np.divide(1, precision, np.full_like(precision, np.inf), where=precision > 0)
     return NoisyImage(weighted * np.where(precision > 0, variance, 0), variance)
 
@@ -139,10 +155,11 @@ def _from_sums(weighted: Floats, precision: Floats) -> NoisyImage:
 def _levels(
     grid: Grid, depth: int, answers: Sequence[Answer], *kinds: type[FineMap]
 ) -> list[NoisyImage]:
-    """Gather, for each level from the cells down, all that was counted in or beneath its squares.
+    """Combine the noisy quadtree counts into one image for each level, from the grid's cells down.
 
-    Answers of the first of `kinds` are unbiased. Those of any other kind count something a little
-    different, which adds a relative error of `_IMBALANCE`.
+    A square's value pools all that was counted in it or beneath it. Answers of the first of `kinds`
+    are unbiased. Those of any other kind count something a little different, which adds a relative
+    error of `_IMBALANCE`.
     """
     sums = [np.zeros((2, grid.size << 2 * level)) for level in range(depth + 1)]
     for answer in answers:

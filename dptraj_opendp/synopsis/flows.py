@@ -26,39 +26,57 @@ PERSISTENCE: Final[Floats] = np.exp(_HEADINGS @ _HEADINGS.T)
 """These are prior odds for each move (column) after each move (row). Straight on is likeliest."""
 
 _POWER: Final = 0.3
-"""Estimates are power means of this order, since plain means invent traffic in empty areas."""
+"""A cell's denoised traffic is the power mean, of this order, of its posterior distribution.
+
+The plain posterior mean would invent traffic in empty areas.
+"""
 
 _CORNER_ODDS: Final = np.where(np.abs(MOVES).sum(axis=1) == 2, 0.35, 1.0)
 """These are prior odds of the eight moves: a route leaves less often by a corner than by a side."""
 
 _MASS_NOISE: Final = 2.1
-"""A cell's traffic is half a sum of 17 noisy counts, which has about √17 / 2 deviations."""
+"""The noise in a cell's traffic is this many times that in one count of steps between cells.
+
+The traffic is half a sum of 17 noisy counts, 9 out of the cell and 8 into it, so this is √17 / 2.
+"""
 
 _MAX_STOP: Final = 0.8
 """The prior chance of stopping in a cell is at most this, so that long trips stay possible."""
 
 _POISSON_SHARE: Final = 0.3
-"""This share of a count's variance about its prediction is Poisson, and the rest is relative."""
+"""A true count is assumed to vary about its prediction `m` with this share of Poisson variance.
+
+With this share `s`, the whole variance is `s * m + (1 - s) * m**2`.
+"""
 
 _LEAST_SHARE: Final = 0.1
-"""An estimate keeps at least this share of its prediction, so that no noise rules a route out."""
+"""A denoised count of starts or steps is at least this share of what its surroundings predict.
+
+Noise therefore never rules a route out.
+"""
 
 _CLEAR_COUNT: Final = 4
-"""A count that is more than this many deviations of its noise is kept as it is."""
+"""A noisy count of starts or steps is kept as it is if it exceeds this many deviations of noise."""
 _CLEAR_MASS: Final = 5
-"""One of a map's many cells is kept as it is if it is more than this many deviations high."""
+"""When a map of cells is denoised, a value above this many deviations of its noise is kept."""
 
 _WIDEST_LEVEL: Final = 6
-"""Maps are smoothed at up to this many scales. The widest, 63 cells, spans any chosen grid."""
+"""A map of cells is denoised with up to this many sizes of window, from wide to single cells.
+
+The widest is 63 cells a side, which spans about any grid that the planner chooses.
+"""
 
 _AREA_SIGMA: Final = 1.6
-"""An area's traffic differs from that around it with this standard deviation, in natural logs."""
+"""The prior lets a window of cells differ in log traffic from a wider one with this deviation."""
 _CELL_SIGMA: Final = 2.0
 """A cell's traffic differs from that around it with this standard deviation, in natural logs."""
 
 
 def noisy_size(answers: Iterable[Answer]) -> float:
-    """Estimate the number of trips from the counts of starts and of shapes, which come first."""
+    """Estimate the number of trips from the noisy counts of first cells and of trip shapes alone.
+
+    Those are asked first, so the planner can use this estimate to choose later queries.
+    """
     first = [a for a in answers if isinstance(a.query, TripShapes) or counts_starts(a.query)]
     return estimate_size(first)[0]
 
@@ -78,7 +96,7 @@ def typical_length(shapes: Answer) -> float:
 
 @attrs.frozen(eq=False)
 class Flows:
-    """This holds positive estimates of the trips on a grid.
+    """This holds positive, denoised estimates of where trips start and move on a grid.
 
     Attributes:
         size: The number of trips.
@@ -94,7 +112,10 @@ class Flows:
 
 
 def estimate_flows(shapes: Answer, starts: Answer, steps: Answer) -> Flows:
-    """Estimate the flows by shrinking each noisy count toward what its surroundings predict."""
+    """Estimate each cell's starts, traffic and moves from the fitted method's first three answers.
+
+    Each noisy count is shrunk toward what its surroundings predict.
+    """
     query = steps.query
     assert isinstance(query, ContextFrequencies)
     grid, columns = query.grid, query.columns[: query.grid.size]
@@ -130,7 +151,11 @@ def cell_estimates(grid: Grid, answers: Sequence[Answer]) -> tuple[Floats, Float
 
 
 def _shrink(noisy: Floats, deviation: float, expected: Floats) -> Floats:
-    """Return the best linear estimate of counts that lie within about 100% of `expected`."""
+    """Shrink noisy counts toward `expected`, the more so the larger their noise's `deviation`.
+
+    This is the best linear estimate if true counts lie within about 100% of `expected`. A count
+    that is clear of the noise is kept.
+    """
     variance = _POISSON_SHARE * expected + (1 - _POISSON_SHARE) * expected**2
     gain = np.where(noisy > _CLEAR_COUNT * deviation, 1.0, variance / (variance + deviation**2))
     return np.maximum(expected + gain * (noisy - expected), _LEAST_SHARE * expected)

@@ -22,29 +22,41 @@ from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries import TripDurations, TripLengths
 
 _LENGTH_SIGMA: Final = 1.0
-"""The prior gives the lengths of trips this standard deviation, in natural logs."""
+"""The histogram of trip lengths is smoothed toward a log-normal with this deviation, in logs."""
 _DURATION_SIGMA: Final = 0.55
-"""The prior gives the durations of equally long trips this standard deviation, in natural logs."""
+"""Durations of equally long trips are smoothed toward a log-normal with this deviation, in logs."""
 _LENGTH_AT_SPEED_SIGMA: Final = 1.2
-"""The prior gives the lengths of equally fast trips this standard deviation, in natural logs."""
+"""Lengths of equally fast trips are smoothed toward a log-normal with this deviation, in logs."""
 
 SHORTEST_MOVE: Final = TICKS / 512
-"""A trip of fewer ticks than this stands still. The first bucket of lengths ends here."""
+"""A trip that is shorter than this, 1/512 of the box's diagonal, is taken to stand still.
+
+The value is in ticks, the integer unit of distance. The first bucket of trip lengths ends here.
+"""
 _STANDING: Final = 0.02
-"""Unless the count is clear, about this part of all trips is expected not to move."""
+"""About this share of all trips is expected to stand still, unless their noisy count is clear."""
 _STANDING_SHIFT: Final = 3.0
-"""Trips that do not move are shorter than the first bucket's others by this, in natural logs."""
+"""Trips that stand still are given lengths up to this much smaller, in natural logs.
+
+That sets them apart from the short moving trips in the first bucket of the histogram of lengths.
+"""
 
 _SPIKE: Final = 3.0
-"""Before a histogram is blurred to find its signal, each count is held to this many deviations."""
+"""Before a noisy histogram is blurred, its counts are clipped to this many deviations of noise.
+
+The blurred copy shows where the signal is, and no single spike of noise can then pass for it.
+"""
 _HIGH: Final = 2.0
-"""A blurred bucket that is this many deviations high may extend a clear signal next to it."""
+"""A bucket of a blurred noisy histogram is high if it exceeds this many deviations of the noise.
+
+A high bucket is taken for signal if it adjoins buckets that clearly are.
+"""
 _REACH: Final = 2
-"""A clear signal is extended by at most this many high buckets."""
+"""A noisy histogram's signal may extend this many fairly high buckets beyond its clear ones."""
 _FRINGE: Final = 1.5
-"""A count that is more than this many buckets away from any signal is taken for noise."""
+"""A noisy histogram's count is set to zero if it is more than this many buckets from any signal."""
 _MAX_SHIFT: Final = 1.5
-"""Smoothing moves a clear count by at most this many deviations."""
+"""Smoothing a histogram moves a count far above the noise by at most this many deviations."""
 
 MAX_DURATION: Final = 4 * 86_400
 """No synthetic trip lasts more seconds than this, where the last bucket of durations ends."""
@@ -53,16 +65,19 @@ _FALSE_SPIKES: Final = 1e-3
 """This is the chance that noise alone passes for a clear count somewhere in a histogram."""
 
 _BORROWED: Final = 5.0
-"""Each row of durations gets this many trips that are spread as those of the rows near it are."""
+"""In the table of trips by length and duration, each row of lengths gains this many trips.
+
+They have the durations of the rows near it, so a length that no real trip has still gets some.
+"""
 
 _FINE: Final = 8
-"""A cumulative distribution has this many straight pieces in each bucket."""
+"""The cumulative curve of a smoothed histogram has this many straight pieces in each bucket."""
 _MOST_DENSE: Final = 100
 """A histogram of up to this many buckets is smoothed with dense matrices, which are quicker."""
 _STEPS: Final = 40
-"""Smoothing takes at most this many Gauss-Newton steps."""
+"""Smoothing a noisy histogram takes at most this many Gauss-Newton steps."""
 _SETTLED: Final = 1e-3
-"""Smoothing ends when a step moves the counts by less than this share of their total."""
+"""Smoothing a histogram ends when a step moves its counts by under this share of their total."""
 
 
 @attrs.frozen(eq=False)
@@ -106,8 +121,9 @@ class Distribution:
 
 
 def spike_threshold(buckets: int, gaussian: bool = False) -> float:
-    """Return the deviations that noise passes in any of these buckets with a chance of 1 in 1,000.
+    """Return how many standard deviations high a noisy count must be to be clearly more than noise.
 
+    Noise alone passes that height in any of so many `buckets` with a chance of about 1 in 1,000.
     Unless the noise is known to be Gaussian, it is taken to have Laplace's heavier tails.
     """
     surprise = math.log(buckets / (2 * _FALSE_SPIKES))
@@ -122,7 +138,10 @@ def bucket_width(edges: Ints) -> float:
 
 
 def estimate_lengths(answer: Answer) -> Distribution:
-    """Estimate the distribution of trip lengths, in ticks, from an answer to `TripLengths`."""
+    """Estimate the distribution of trip lengths from a noisy answer to `TripLengths`.
+
+    Lengths are in ticks, or about millionths of the box's diagonal.
+    """
     query = answer.query
     assert isinstance(query, TripLengths)
     widths = [bucket_width(query.edges) / _LENGTH_SIGMA]
@@ -158,7 +177,10 @@ def estimate_durations(answer: Answer) -> list[Distribution]:
 def smooth(
     noisy: Floats, deviation: float, widths: Sequence[float], shear: int = 0, cut_off: bool = False
 ) -> Floats:
-    """Return the likeliest positive counts of a histogram, under the prior of this module.
+    """Return the likeliest positive counts of a noisy histogram whose buckets are even in logs.
+
+    The prior is that the counts bend roughly as a log-normal's do. So a clear count is kept, and
+    where noise hides the counts the tails fall away.
 
     Args:
         noisy: The noisy counts, as a row or as a table.
@@ -210,11 +232,12 @@ def smooth(
 
 
 def _distance_from_signal(scores: Floats) -> Floats:
-    """Return how many buckets each one is from those that are believed. `scores` are in deviations.
+    """Return each bucket's distance, in buckets, from the part of a histogram that is believed.
 
-    A bucket is believed if it is clear of the noise, alone or blurred with its neighbours, or if a
-    few high buckets join it to one that is. If none is clear, the highest stretch stands in. The
-    buckets before those in a row are believed too, since a spike there adds little to any total.
+    `scores` are the noisy counts over the deviation of their noise. A bucket is believed if it is
+    clear of the noise, alone or blurred with its neighbours, or if a few high buckets join it to
+    one that is. If none is clear, the highest stretch stands in. The buckets before those in a row
+    are believed too, since a spike there adds little to any total.
     """
     from scipy.ndimage import binary_dilation, distance_transform_edt, gaussian_filter
 

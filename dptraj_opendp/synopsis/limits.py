@@ -26,33 +26,45 @@ DEVIATIONS: Final = 1e-20, 1e40
 """The deviation of a count's noise lies between these, whatever the budget, cap and distance."""
 
 MAX_EDGES: Final = 64
-"""A histogram has at most this many edges on each axis."""
+"""A histogram in a synopsis file may have at most this many bucket edges on each axis."""
 MAX_ZONES: Final = 256
 """A query groups the grid's cells into at most this many zones."""
 MAX_PER_GRID: Final = 50_000
-"""A query may have this many more leaves, or contexts, than its grid has cells."""
+"""A query in a synopsis file may have this many more quadtree leaves than its grid has cells.
+
+The same limit holds for its contexts, which are runs of cells whose next move it counts.
+"""
 
 _TIMES_ASKED: Final = {"prefix_counts": MAX_ORDER + 3, "context_frequencies": 2, "traffic_map": 2}
-"""A release asks these kinds of query at most this often, and others but for norms only once."""
+"""A synopsis file may hold at most this many answers to each of these kinds of query.
+
+It may hold one of any other kind, except that histograms of norms have no limit of their own.
+"""
 
 _LARGEST_EDGES: Final = {"edges": 256 * TICKS, "lengths": 256 * TICKS, "seconds": 2**25}
-"""These fields of a query hold a histogram's edges, which are at most so many ticks or seconds."""
+"""A histogram's bucket edges in a synopsis file are at most these values, by the field's name.
+
+`seconds` is in seconds. The others are in ticks, or about millionths of the box's diagonal.
+"""
 
 
 def beyond_limits(what: str) -> InvalidInput:
-    """Return the error for a file that has `what`."""
+    """Return the error for a synopsis file that has `what`, which no real release would write."""
     return InvalidInput(f"it has {what}, which no real synopsis does; get a fresh copy")
 
 
 def check_kinds(kinds: Iterable[str]) -> None:
-    """Refuse more answers of one kind than a release asks for. This needs no array to be read."""
+    """Refuse a synopsis file with more answers of one kind of query than any release asks for.
+
+    This can be checked before any array is unpacked.
+    """
     for kind, count in Counter(kinds).items():
         if kind != Norms.kind and count > _TIMES_ASKED.get(kind, 1):
             raise beyond_limits(f"{count} answers of the kind {kind!r:.40}")
 
 
 def check_answer(answer: Answer) -> None:
-    """Refuse a deviation, or a table of a query, that is out of range."""
+    """Refuse an answer from a file if its noise, or the size of its query, is beyond the limits."""
     if not DEVIATIONS[0] <= answer.deviation <= DEVIATIONS[1]:
         raise beyond_limits(f"noise with a deviation of {answer.deviation:g}")
     _check_query(answer.query)

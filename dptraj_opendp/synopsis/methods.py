@@ -11,6 +11,7 @@ from dptraj_opendp.core.data.codes import MAX_ORDER
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 
 LevelSplit = Literal["decremental", "uniform", "geometric"]
+"""These are the ways to divide the budget of DPTraj-PM's prefix tree among its levels."""
 
 
 @attrs.frozen(kw_only=True)
@@ -50,7 +51,10 @@ class Paper:
 
     @property
     def level_shares(self) -> list[float]:
-        """List each level's share of the whole budget, from the first. They sum to `tree_share`."""
+        """List the share of the budget that each level of the prefix tree gets, from the first.
+
+        They sum to `tree_share`.
+        """
         levels = range(1, self.order + 2)
         weights = {
             "decremental": [math.log(height + self.level_offset) for height in reversed(levels)],
@@ -81,6 +85,7 @@ class Fitted:
 
 
 Method = Paper | Fitted
+"""A synthesis method is DPTraj-PM as published (`Paper`), or the default one (`Fitted`)."""
 
 METHODS: dict[str, type[Paper] | type[Fitted]] = {Paper.name: Paper, Fitted.name: Fitted}
 """This maps each method's name, as the command and a synopsis file spell it, to its class."""

@@ -36,21 +36,33 @@ _RANKS: Final = (np.arange(2000) + 0.5) / 2000
 """A distribution over privacy units is modelled by its quantiles at these evenly spaced ranks."""
 
 _CONTINUES: Final = 2.5
-"""A bucket that is this many deviations high is taken for signal if the one below it is."""
+"""In a noisy histogram of users' norms, the signal runs on through buckets that are this high.
+
+The height is in standard deviations of the noise, and the run starts at the last clear bucket.
+"""
 _BEYOND: Final = 2
-"""A histogram of norms keeps this many buckets beyond its last signal, to hold its tail."""
+"""A noisy histogram of users' norms is cut off this many buckets after its last signal.
+
+The extra buckets hold the tail of the smoothed distribution.
+"""
 
 _MODEL_ERROR: Final = 0.1
 """A total that follows from the histogram of trips per user has about this relative error."""
 _TAIL_ERROR: Final = 0.5
-"""The number of trips that clipping hid from every count has about this relative error."""
+"""The estimate of heavy users' trips beyond the clipped total has about this relative error.
+
+Those trips are known only from the noisy histogram of trips per user.
+"""
 
 _COMPLETE: Final = (TripShapes, LastCells, ZonePairs, StartMap, EndMap, TripLengths)
-"""In these queries, and in the first level of the prefix tree, every trip counts in full."""
+"""Every trip adds exactly 1 to each of these queries, so their sums estimate the number of trips.
+
+The same holds for the first level of the prefix tree.
+"""
 
 
 class Population(NamedTuple):
-    """This holds estimates of who is in the data.
+    """This holds noisy estimates of how many privacy units the data has, and of their trips.
 
     Attributes:
         units: The number of privacy units.
@@ -68,7 +80,11 @@ class Population(NamedTuple):
 
 
 def norms_by_rank(answer: Answer) -> tuple[float, Floats]:
-    """Estimate the number of units in a histogram of norms, and the norm at each rank, in trips."""
+    """Estimate the number of privacy units, and their norms, from a noisy histogram of norms.
+
+    A unit's norm is that of its contribution to a query, in trips. The norms are returned at evenly
+    spaced quantiles.
+    """
     query = answer.query
     assert isinstance(query, Norms)
     return _ranked(tuple(answer.values), tuple(query.edges), answer.deviation, query.euclidean)
@@ -78,7 +94,10 @@ def norms_by_rank(answer: Answer) -> tuple[float, Floats]:
 def _ranked(
     counts: tuple[float, ...], edges: tuple[int, ...], noise: float, gaussian: bool
 ) -> tuple[float, Floats]:
-    """Smooth a noisy histogram of norms, once for the many estimates that rest on it."""
+    """Smooth a noisy histogram of privacy units' norms, and return its total and its quantiles.
+
+    The result is cached, since many estimates rest on it.
+    """
     values, size = np.array(counts), len(counts)
     # A spike of noise far out would stand for a great many trips, so the histogram is cut off just
     # above the last bucket that is clear by itself, or that continues one which is.
@@ -93,7 +112,10 @@ def _ranked(
 
 
 def estimate_population(answers: Sequence[Answer]) -> Population | None:
-    """Return the estimates of a release that weighs users, or None for any other release."""
+    """Estimate the users and their trips, from a release that weights heavy users down.
+
+    The result is None for any other release, which has no histogram of trips per user.
+    """
     found = {type(answer.query): answer for answer in answers if _counts_trips(answer)}
     if Norms not in found:
         return None

@@ -17,14 +17,18 @@ TRUSTED_FOLDERS: Final = ("budget", "core", "ingest", "spark")
 """These folders of the package hold all the code that has a proof."""
 
 _PATTERNS: Final = {"trusted_code": "[0-9a-f]{64}", "starts_at": "files|records"}
-"""These fields of a stored provenance match these patterns. Its other text is free."""
+"""When a synopsis is loaded, these fields of its provenance must match these regular expressions.
+
+Its other text fields may hold any printable text.
+"""
 
 
 @functools.cache
 def installed_digest() -> str | None:
-    """Return the SHA-256 of the listing that `sha256sum` prints for the trusted files.
+    """Return a SHA-256 that identifies the installed source files on which privacy depends.
 
-    Line ends count as those of Unix. It is None if the package is installed without its source.
+    It is the hash of the listing that `sha256sum` prints for the Python files in `TRUSTED_FOLDERS`,
+    with Unix line ends. It is None if the package is installed without its source.
     """
     package, listing = Path(__file__).parent.parent, ""
     files = (file for folder in TRUSTED_FOLDERS for file in (package / folder).rglob("*.py"))
@@ -81,6 +85,6 @@ class Provenance:
 
 
 def _is_sound(name: str, text: object) -> bool:
-    """Say whether a stored field is printable text, which matches any pattern that it has."""
+    """Say whether a provenance field from a file is printable text of the right form."""
     pattern = _PATTERNS.get(name, ".*")
     return isinstance(text, str) and text.isprintable() and bool(re.fullmatch(pattern, text))

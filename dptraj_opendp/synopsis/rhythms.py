@@ -19,21 +19,33 @@ from dptraj_opendp.core.ledger import Answer
 from dptraj_opendp.core.queries.journeys import HourlyCounts
 
 _MIN_POWER: Final = 1.5
-"""A wave is dropped below this many times the noise's power. Noise passes it one time in five."""
+"""A Fourier wave of the hourly counts is dropped if its power is below this times the noise's.
+
+Noise alone passes that about one time in five.
+"""
 _DAILY_AMPLITUDE: Final = 0.3
-"""The daily wave is usually this share of the mean, and one of n cycles a day is an nth of that."""
+"""The prior gives the daily Fourier wave of the hourly counts this size, as a share of their mean.
+
+A wave of n cycles a day gets an nth of that.
+"""
 _MARGIN: Final = 0.5
-"""The singular values of noise end near √rows + √columns, and a pattern must be this far beyond."""
+"""A pattern in the table of zones by hours is kept if its singular value is this far above noise.
+
+In units of the noise's deviation, the singular values of pure noise end near √rows + √columns.
+"""
 _LEAST_SHARE: Final = 0.1
-"""A zone's hour keeps at least this part of its expected rate."""
+"""Whatever the noise, a zone keeps at least this share of the trips expected in each hour."""
 _SWEEPS: Final = 12
-"""Proportional fitting matches each of its two margins this many times."""
+"""Start hours are matched to origins and destinations in this many passes of proportional fitting.
+
+Each pass matches both margins once.
+"""
 
 
 def estimate_rhythm(answer: Answer, expected: Floats | None = None) -> Floats:
-    """Return, for each zone of some hourly counts, the share of its trips in each hour.
+    """Estimate the share of each zone's trips in each hour, from noisy counts by zone and hour.
 
-    Noisy zones are shrunk toward their rows of `expected`, or else toward the whole area's rhythm.
+    Noisy zones are shrunk toward their rows of `expected`, or else toward the whole area's shares.
     """
     query = answer.query
     assert isinstance(query, HourlyCounts)
@@ -68,7 +80,7 @@ def estimate_rhythm(answer: Answer, expected: Floats | None = None) -> Floats:
 
 
 def _shared(departures: Floats, sizes: Floats, deviation: float) -> Floats:
-    """Return the part of the zones' departures from the common rhythm that many of them share.
+    """Return the part of the zones' departures from the common hourly profile that many share.
 
     It is what lies along the principal components that stand out of the noise.
     """
@@ -85,9 +97,10 @@ def fit_destinations(
 ) -> tuple[Floats, Floats]:
     """Return factors by origin and hour, and by destination and hour, by proportional fitting.
 
-    A trip's chance of each hour is in proportion to the product of its two factors. Over the trips
-    whose zones are given, origins then keep their `rhythm`, and destinations get that of `answer`
-    as far as it differs from what the origins alone predict.
+    A trip's chance of starting in each hour is in proportion to the product of its two factors.
+    Over the trips whose zones are given, each origin then keeps its hourly shares in `rhythm`. Each
+    destination gets those of the noisy `answer`, as far as they differ from what the origins alone
+    predict.
     """
     from scipy.sparse import csr_matrix
 

@@ -34,21 +34,39 @@ if TYPE_CHECKING:
     from dptraj_opendp.synthesis.reweight import EstimatedSums
 
 ROUNDS: Final = 4
-"""The fit draws and reweights this many pools. Each covers the answers better, with less gain."""
+"""The generator is fitted in this many rounds, each of which draws and reweights a pool of paths.
+
+Each pool covers the noisy answers better than the one before, with diminishing returns.
+"""
 EARLY_STEPS: Final = 50
-"""A round before the last runs this many L-BFGS steps, since it only shapes the next pool."""
+"""Reweighting a pool of candidate paths takes at most this many L-BFGS steps in an early round.
+
+Every round but the last is early, and only shapes the next pool.
+"""
 LAST_STEPS: Final = 100
-"""The last round runs this many L-BFGS steps. Fifty left some large data short of convergence."""
+"""Reweighting the last pool of candidate paths takes at most this many L-BFGS steps.
+
+Fifty left some large data sets short of convergence.
+"""
 MIN_DRAWS: Final = 5_000
-"""A pool has at least this many draws, so that even a small data set has a choice of routes."""
+"""At least this many candidate paths are drawn for a pool, unless paths are very long.
+
+That gives even a small data set a choice of routes.
+"""
 SMALL_POOL_CELLS: Final = 200_000
-"""`MIN_DRAWS` is lowered to this over the typical path length. It is a limit on time."""
+"""The smallest pool of candidate paths need have no more than about this many cells in all.
+
+Where paths are long, that allows fewer draws than `MIN_DRAWS`, which limits the time taken.
+"""
 EARLY_DRAWS: Final = 60_000
-"""A pool before the last has at most this many draws, which is enough to learn a route model."""
+"""At most this many candidate paths are drawn in each round of the fit but the last.
+
+That is enough to learn the Markov model from which the next round draws.
+"""
 MAX_DRAWS: Final = 250_000
-"""The last pool has at most this many draws. This is a limit on time."""
+"""At most this many candidate paths are drawn in the fit's last round, to limit its time."""
 MAX_POOL_CELLS: Final = 2_000_000
-"""A pool's draws times the typical path length is at most this, to limit time and memory."""
+"""A pool of candidate paths has at most about this many cells in all, to limit time and memory."""
 
 
 @attrs.frozen(eq=False)

@@ -39,9 +39,15 @@ from dptraj_opendp.synthesis.walks import Draw, pilot_size
 BATCH: Final = 2**18
 """This many trajectories are drawn at once, which bounds memory at any size."""
 MAX_WEAK_SIZE: Final = 10**7
-"""An estimated size above this is refused if the signal is weak, since it would fill a disk."""
+"""A synopsis that is mostly noise may set the size of a sample to at most this many trips.
+
+A larger noisy count is refused, since the output would fill a disk. The caller can give a size.
+"""
 _PAIRS_PILOT: Final = 60_000
-"""This many paths are drawn to show which zones trips join. It is a judgement."""
+"""Up to this many paths are drawn to learn which origin zones send trips to which destinations.
+
+The model of start times is fitted on them. The value was chosen by judgement.
+"""
 
 
 def path_model(

@@ -15,7 +15,7 @@ import numpy as np
 from dptraj_opendp.core.data.grid import Floats
 
 MEMORY: Final = 6
-"""The search remembers this many past steps. It is a judgement, within the usual range.
+"""L-BFGS remembers this many past steps, a number chosen by judgement within the usual range.
 
 Each remembered step costs two passes over the vector at every new step.
 """
@@ -27,10 +27,11 @@ def _dot(left: Floats, right: Floats) -> float:
 
 
 def minimize(function: Callable[[Floats], tuple[float, Floats]], size: int, steps: int) -> Floats:
-    """Return the best vector of `size` numbers that at most `steps` steps from zero reach.
+    """Minimize a function of `size` variables by at most `steps` steps of L-BFGS from zero.
 
-    `function` returns the value and the gradient at a point. Each step backtracks until the value
-    falls enough (Armijo's rule), and the search ends early if it never does.
+    The result is the best point that was reached. `function` returns the value and the gradient at
+    a point. Each step backtracks until the value falls enough (Armijo's rule), and the search ends
+    early if it never does.
     """
     point = np.zeros(size)
     value, gradient = function(point)

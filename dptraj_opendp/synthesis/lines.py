@@ -48,7 +48,7 @@ class Polylines(NamedTuple):
         return step_lengths(self.points, self.offsets)
 
     def lengths(self) -> Floats:
-        """Return the length of each line, in ticks."""
+        """Return the length of each line in ticks, or about millionths of the box's diagonal."""
         return np.add.reduceat(self.steps(), self.ends[0]).astype(np.float64)
 
     def take(self, indices: Ints) -> Polylines:
@@ -57,7 +57,10 @@ class Polylines(NamedTuple):
         return Polylines(self.points[spans(self.offsets[indices], sizes)], offsets_of(sizes))
 
     def keep(self, marked: Mask) -> Polylines:
-        """Return the lines with only their ends and the marked points. This marks the ends too."""
+        """Return the lines with only their ends and the marked points.
+
+        The mask `marked` is changed in place, to mark the ends too.
+        """
         marked[self.ends[0]] = marked[self.ends[1]] = True
         kept = np.flatnonzero(marked)
         return Polylines(self.points[kept], np.searchsorted(kept, self.offsets))
@@ -78,7 +81,11 @@ class Polylines(NamedTuple):
         return Polylines(points, self.offsets)
 
     def straightened(self, tolerances: Floats) -> Polylines:
-        """Drop every second point that is within its line's tolerance of its neighbours' chord."""
+        """Simplify the lines by dropping points that lie nearly in line with their neighbours.
+
+        Every second point is tested. It is dropped if its distance from the straight line through
+        its two neighbours is within its own line's entry of `tolerances`. Ends are always kept.
+        """
         before, point, after = self.points[:-2:2], self.points[1:-1:2], self.points[2::2]
         chord = after - before
         allowed = np.repeat(tolerances.astype(np.float32), np.diff(self.offsets // 2))[: len(point)]

@@ -20,14 +20,17 @@ from dptraj_opendp.synthesis.walks import Walker, normalize_rows, shuffled_copie
 
 
 def symbol_table(runs: Ints, grams: Ints, values: Floats) -> Floats:
-    """Arrange the values of n-grams in a table of runs (rows) by symbols (columns)."""
+    """Arrange the values of n-grams in a table, with a row for each of the sorted `runs` of cells.
+
+    The nine columns are for what follows the run: one of the eight moves, or the stop.
+    """
     table = np.zeros((len(runs), 9))
     table[np.searchsorted(runs, grams // 9), grams % 9] = values
     return table
 
 
 def next_runs(grid: Grid, runs: Ints, length: int) -> Ints:
-    """Return, for each run and move, the code of the last `length` cells after that move.
+    """Return, for each run of cells and each move, the code of the last `length` cells after it.
 
     The code is negative if the move leaves the grid.
     """
@@ -40,7 +43,10 @@ def next_runs(grid: Grid, runs: Ints, length: int) -> Ints:
 
 
 def _without_first_cell(runs: Ints, cells: Ints) -> Ints:
-    """Return the codes of the runs less their first cell. `cells` has a row for each run."""
+    """Return the integer code of each run of consecutive cells, with its first cell removed.
+
+    `runs` has the codes of the whole runs, and `cells` a row with the cells of each.
+    """
     moves = 8 ** (cells.shape[1] - 2)
     tail: Ints = cells[:, 1] * moves + runs % moves
     return tail
@@ -48,7 +54,7 @@ def _without_first_cell(runs: Ints, cells: Ints) -> Ints:
 
 @attrs.frozen(eq=False)
 class PaperModel:
-    """The paper's model is a set of path beginnings, and a Markov chain that continues them.
+    """DPTraj-PM's generator is a set of path beginnings, and a Markov chain that continues them.
 
     Attributes:
         size: The noisy number of trajectories.
@@ -73,10 +79,11 @@ class PaperModel:
 
 
 def paper_model(synopsis: Synopsis, max_length: int) -> PaperModel:
-    """Make the prefix tree consistent from the top down, and turn the n-grams into probabilities.
+    """Build DPTraj-PM's generator from the synopsis's noisy prefix tree and table of n-grams.
 
-    The root is the sum of the noisy first level, never the true size. Negative counts are zero, and
-    a node whose children are all zero stops there.
+    The tree is made consistent from the top down, and the n-grams become probabilities. The root is
+    the sum of the noisy first level, never the true size. Negative counts are zero, and a node
+    whose children are all zero stops there.
     """
     levels, tables = synopsis.find(PrefixCounts), synopsis.find(NgramFrequencies)
     if len(tables) != 1 or [q.level for q, _ in levels] != [*range(1, tables[0][0].order + 2)]:

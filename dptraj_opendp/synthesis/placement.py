@@ -12,14 +12,18 @@ from dptraj_opendp.core.data.trajectories import CellPaths
 _MARGIN: Final = 0.02
 """A point stays this share of a cell from its edges, so that rounding leaves it in the cell."""
 _PASSES: Final = 3
-"""A route is smoothed this many times. It is a judgement: staircases go, and lanes stay apart."""
+"""With "natural" placement, the points of each path are smoothed in this many passes.
+
+The value is a judgement: it removes the staircase of cells, yet keeps different trips apart.
+"""
 
 
 def natural_points(paths: CellPaths, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """Return the x and y of a point inside each cell of the paths, so the cells stay the same.
 
-    Each route keeps a random lane, with its ends anywhere in their cells, and is then pulled
-    straight as far as its cells allow. The positions are cosmetic: they carry no information.
+    Each path takes a random offset within its cells, with its ends anywhere in theirs, and is then
+    pulled straight as far as its cells allow. The positions are cosmetic: they carry no
+    information.
     """
     ends = np.concatenate([paths.offsets[:-1], paths.offsets[1:] - 1])
     inner = np.ones(len(paths.cells), dtype=np.bool_)

@@ -14,17 +14,22 @@ from dptraj_opendp.synopsis.flows import PERSISTENCE, Flows
 from dptraj_opendp.synthesis.walks import Walker, apportion, normalize_rows
 
 MAX_CELLS_WITH_MEMORY: Final = 2**16
-"""On a grid with more cells the model forgets its last move, to be nine times smaller."""
+"""The Markov model of routes remembers a path's last move on grids of up to this many cells.
+
+On a larger grid its state is the cell alone, which makes its table nine times smaller.
+"""
 
 STOP_ODDS: Final = 0.7
-"""Candidates are drawn with the model's odds of stopping times this, which makes them longer.
+"""When candidate paths are drawn, the route model's odds of stopping are multiplied by this.
 
-Their weights undo that, so rare paths end up covered by many light candidates.
+That makes the candidates longer. Importance weights undo the bias, so rare paths end up covered by
+many light candidates.
 """
 START_POWER: Final = 0.6
-"""Candidates start in a cell by this power of its probability, which favours quiet cells.
+"""When candidate paths are drawn, each cell's probability of a start is raised to this power.
 
-Their weights undo that, so rare paths end up covered by many light candidates.
+That favours quiet cells. Importance weights undo the bias, so rare paths end up covered by many
+light candidates.
 """
 
 
@@ -99,7 +104,8 @@ class RouteModel:
     def _entries(self, paths: CellPaths) -> Ints:
         """Return the index of each of the paths' steps in the flattened table `steps`.
 
-        A path's first cell follows the stop of another path, so its last move is read as 8.
+        A path's first cell follows the stop of another path, so its last move is read as 8, which
+        is the table's code for the start of a path.
         """
         memory = self.steps.shape[1]
         states: Ints = paths.cells * memory + np.roll(paths.symbols, 1) % memory
@@ -107,7 +113,10 @@ class RouteModel:
 
 
 def _distinct(paths: CellPaths) -> CellPaths:
-    """Return one copy of each path, as a 64-bit hash tells, sorted by first and last cell."""
+    """Return one copy of each distinct path, sorted by first and last cell.
+
+    Paths are told apart by those two cells and a 64-bit hash of their moves.
+    """
     salts = np.random.default_rng(0).integers(2**64, size=(paths.lengths.max(), 9), dtype=np.uint64)
     digest = np.add.reduceat(salts.ravel()[paths.steps * 9 + paths.symbols], paths.offsets[:-1])
     ends = paths.cells[paths.offsets[:-1]] * paths.grid.size + paths.cells[paths.offsets[1:] - 1]

@@ -26,37 +26,48 @@ from dptraj_opendp.core.queries import ContextFrequencies, PathQuery, Query, Zon
 from dptraj_opendp.synthesis.lbfgs import minimize
 
 Sparse: TypeAlias = "csr_matrix[np.float64]"
+"""This is a SciPy sparse matrix of floats, stored by rows."""
 
 DISPERSION: Final = 5.0
-"""A real count varies about its prior mean `m` by `m * (DISPERSION + DISPERSION_GROWTH * m)`.
+"""A real count is assumed to vary about its prior mean by this many times the Poisson variance.
 
-That is a variance. The KL term alone would assume a variance of `m`, so each answer is trusted more
-by the factor in brackets.
+With a prior mean `m`, the whole variance is `m * (DISPERSION + DISPERSION_GROWTH * m)`. The fit's
+Kullback-Leibler term alone would assume a variance of `m`, so each noisy answer is trusted more by
+the factor in brackets.
 """
 DISPERSION_GROWTH: Final = 1.0
-"""A real count's variance about its prior mean `m` includes this multiple of `m**2`."""
+"""Without fine maps, a real count's variance about its prior mean `m` has this times `m**2`."""
 ZONE_TRUST: Final = 0.15
-"""Without fine maps, the variance of a count of trips between zones is divided by this.
+"""Without fine maps, the fit divides the noise variance of each zone-to-zone count by this.
 
-It is below 1 because the prior predicts those counts better than it does single steps.
+It is below 1, and so trusts those counts less, because the prior predicts them better than it does
+single steps between cells.
 """
 
 POOL_ERROR: Final = 0.001
-"""Each count gets this much more variance for each trajectory in it.
+"""Without fine maps, the fit adds this much to a count's variance for each trajectory in it.
 
-A finite pool cannot match exact answers, so without this the tilt would diverge when there is next
-to no noise.
+A finite pool of candidate paths cannot match exact answers, so without this the fit would diverge
+when there is next to no noise.
 """
 DRAW_ERROR: Final = 0.1
-"""Each count gets this much more variance for each trajectory that one draw stands for."""
+"""The fit adds variance to each count for the sampling error of its pool of candidate paths.
+
+It adds this much for each real trajectory that one drawn candidate stands for.
+"""
 
 GROWTH_WITH_MAPS: Final = 0.05
-"""This replaces `DISPERSION_GROWTH` beside fine maps.
+"""With fine maps, a real count's variance about its prior mean `m` has this times `m**2`.
 
-The maps fix where paths start and end, from which the prior predicts single steps far better.
+That is far less than without them. The maps fix where paths start and end, from which the prior
+predicts single steps far better.
 """
 POOL_ERROR_WITH_MAPS: Final = 0.01
-"""This replaces `POOL_ERROR` beside fine maps, whose nearly exact sums need more slack."""
+"""With fine maps, the fit adds this much to a count's variance for each trajectory in it.
+
+A finite pool of candidate paths cannot match exact answers, and the maps' nearly exact totals by
+cell need more slack than other counts do.
+"""
 
 REGION_SIDES: Final = (3, 9, 2**20)
 """Counts of visits to quiet cells are also summed over squares of these sides, in cells.
@@ -65,30 +76,42 @@ One quiet cell's count is mostly noise, but the sum over a square shows whether 
 last square covers any grid.
 """
 REGION_TRUST: Final = 3.0
-"""The variance of a sum over a square of quiet cells is divided by this."""
+"""The fit divides the noise variance of a sum of visits over a square of quiet cells by this.
+
+It is above 1, so such a sum is trusted more than its noise alone would say.
+"""
 
 PAIR_SIDES: Final = (2, 3)
-"""Beside fine maps, counts of zone pairs are also summed over squares of these sides, in cells.
+"""With fine maps, zone-to-zone counts are also summed over squares of these sides, in cells.
 
-What the prior misses of one pair of zones it also misses of the pairs near it and of the way back,
-which those sums show.
+Where the prior is wrong about one pair of zones, it is also wrong about the pairs near it and about
+the way back. The sums let the fit see that.
 """
 PAIR_TRUST: Final = 0.5
-"""This replaces `ZONE_TRUST` beside fine maps."""
+"""With fine maps, the fit divides the noise variance of each zone-to-zone count by this.
+
+It is below 1, so those counts are trusted less than their noise alone would say.
+"""
 PAIR_SUM_TRUST: Final = 0.3
-"""The variance of a sum of zone pairs is divided by this, since each count is used repeatedly."""
+"""The fit divides the noise variance of a sum of nearby zone-to-zone counts by this.
+
+It is below 1 because each count is used in several such sums.
+"""
 
 PARTS: Final = 2
-"""The candidates are split among this many threads on any machine, so that sums round alike."""
+"""Reweighting splits the candidate paths into this many parts, each with its own thread.
+
+The number is the same on any machine, so that sums round alike and a seed gives the same output.
+"""
 
 _THREADED_ABOVE: Final = 50_000
-"""A pool with at most this many cells is fitted on one thread, which is quicker for it."""
+"""Candidate paths with at most this many cells in all are reweighted on one thread, for speed."""
 _MAX_EXPONENT: Final = 20.0
-"""A weight is at most `exp` of this times its prior, so that no trial step overflows."""
+"""Reweighting multiplies a path's prior weight by at most e to this power, so nothing overflows."""
 
 
 class EstimatedSums(NamedTuple):
-    """These are noisy estimates of sums over all trajectories, which the weights should match.
+    """These are noisy sums over all trajectories, which the weighted candidate paths should match.
 
     Attributes:
         columns: Returns what each given path (a row) adds to each sum (a column), as one or more
@@ -110,10 +133,11 @@ def reweight(
     steps: int,
     extra: EstimatedSums | None = None,
 ) -> Floats:
-    """Return the weights nearest to `prior` that explain the answers to within their noise.
+    """Return the paths' weights nearest to `prior` that explain the answers to within their noise.
 
-    Weights are in trajectories, and one draw of the pool stands for `draw_weight` of them. The
-    search takes at most `steps` steps. `extra` holds what the fine maps say, if there are any.
+    Nearness is Kullback-Leibler divergence. Weights are in trajectories, and one drawn path stands
+    for `draw_weight` of them. L-BFGS takes at most `steps` steps. `extra` holds the fine maps'
+    totals by cell, if there are any.
     """
     sums = [_answer_sums(answer, bool(extra)) for answer in answers] + ([extra] if extra else [])
     target = np.concatenate([each.values for each in sums])
@@ -154,17 +178,23 @@ def reweight(
 
 
 class _Rows(NamedTuple):
-    """One thread works on these rows of the contribution matrix A, with their prior weights."""
+    """This holds what each of one thread's candidate paths adds to each count, and its weight.
+
+    The weights are those of the prior.
+    """
 
     matrix: Sparse
     prior: Floats
 
     def curvature(self) -> Floats:
-        """Return roughly what these rows add to the diagonal of the dual's Hessian."""
+        """Return roughly what these paths add to the diagonal of the dual objective's Hessian."""
         return np.asarray(2 * (self.matrix.power(2).T @ self.prior))
 
     def tilted(self, tilt: Floats) -> tuple[float, Floats]:
-        """Return what these rows add to the dual function and to its gradient, at this tilt."""
+        """Return what these paths add to the reweighting's dual objective and to its gradient.
+
+        `tilt` holds the dual variables, one for each noisy count.
+        """
         exponent = np.asarray(self.matrix @ tilt)
         # Past the cap the exponential goes on as a straight line: convex still, and finite.
         capped = np.minimum(exponent, _MAX_EXPONENT)
@@ -173,7 +203,10 @@ class _Rows(NamedTuple):
 
 
 def _answer_sums(answer: Answer, with_maps: bool) -> EstimatedSums:
-    """Return an answer's counts, followed by their sums over regions, as sums over the paths."""
+    """Return the targets that one noisy answer sets for the weighted candidate paths.
+
+    They are the answer's own counts, followed by any sums of those counts over regions.
+    """
     query, regions = answer.query, _regions(answer.query, with_maps)
     trust, region_trust = 1.0, REGION_TRUST
     if isinstance(query, ZonePairs):
@@ -205,9 +238,10 @@ def _regions(query: Query, with_maps: bool) -> Sparse:
 
 
 def _pairs_of_squares(query: ZonePairs) -> tuple[Ints, Ints]:
-    """Return indices of zone pairs, and for each the key of a sum that includes it.
+    """Group the zone-to-zone counts into sums between larger squares of the grid.
 
-    A key names the two squares that hold the zones' middles, in either direction of travel.
+    Return the indices of counts, and for each the key of a sum that includes it. A key names the
+    two squares that hold the zones' middles, in either direction of travel.
     """
     grid, sizes = query.grid, np.maximum(np.bincount(query.zones), 1)
     places = np.divmod(np.arange(grid.size), grid.columns)
@@ -222,9 +256,10 @@ def _pairs_of_squares(query: ZonePairs) -> tuple[Ints, Ints]:
 
 
 def _quiet_squares(query: ContextFrequencies) -> tuple[Ints, Ints]:
-    """Return indices of quiet cells' counts, and for each the key of a square that holds the cell.
+    """Group the counts of visits to quiet cells into sums over larger squares of the grid.
 
-    A cell is quiet if the query counts its visits without telling the moves apart.
+    Return the indices of counts, and for each the key of a square that holds its cell. A cell is
+    quiet if the query counts its visits without telling the moves apart.
     """
     grid = query.grid
     columns = query.columns[: grid.size]

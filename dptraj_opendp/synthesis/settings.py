@@ -25,7 +25,10 @@ _YEARS: Final = range(1900, 2100)
 
 
 class SamplingOptions(TypedDict, total=False):
-    """These keyword arguments of `dptraj_opendp.sample` pass to the generator, as it documents."""
+    """These are the keyword arguments that `dptraj_opendp.sample` passes on to the generator.
+
+    The docstring of that function describes each one.
+    """
 
     seed: int | None
     max_length: int | None
@@ -80,7 +83,10 @@ def as_date(day: datetime.date | str | None) -> datetime.date:
 
 
 def uses_maps(synopsis: Synopsis, detail: bool | None) -> bool:
-    """Return whether lines will follow fine maps. None asks for them if they were measured."""
+    """Return whether synthetic lines will follow the synopsis's fine maps of ends and traffic.
+
+    With `detail=None` they do if the maps were measured. `detail=True` is refused if they were not.
+    """
     measured = bool(synopsis.find(EndMap) and synopsis.find(TrafficMap))
     if detail and not measured:
         raise InvalidArgument(
@@ -91,9 +97,9 @@ def uses_maps(synopsis: Synopsis, detail: bool | None) -> bool:
 
 
 def period_of(synopsis: Synopsis, times: Period | Literal[False] | None) -> Period | None:
-    """Return the period over which trips will be spread, or None if they get no times.
+    """Return "day" or "week", over which trips will be spread, or None if they get no times.
 
-    None asks for whichever period was measured, and False for no times.
+    `times=None` asks for whichever period the synopsis measured, and `times=False` for no times.
     """
     measured = next((query.period for query, _ in synopsis.find(StartTimes)), None)
     if times is None or times is False:

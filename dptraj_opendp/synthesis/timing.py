@@ -27,7 +27,10 @@ _LENGTH_POWER: Final = 0.65
 It is below 1 because longer trips are faster. It was tuned on San Francisco and Porto.
 """
 _MAX_CORRELATION: Final = 0.9
-"""Within a bucket, length and duration are at most this correlated. It is a judgement."""
+"""Among trips in one bucket of lengths, length and duration have at most this correlation.
+
+It is the correlation of a Gaussian copula. The value was chosen by judgement.
+"""
 _GOLDEN: Final = 0.6180339887498949
 """Consecutive multiples of the golden ratio, modulo 1, are spread evenly from 0 to 1."""
 MAX_FIXES: Final = 2**22
@@ -92,8 +95,8 @@ class Timetable:
     ) -> Trajectories:
         """Return the lines with a time at each point. No line may be empty or leave the box.
 
-        A line's duration fits its length. It is spread in proportion to `effort`, which is given
-        for each point and is for the step to the next one. By default the speed is steady.
+        A trip's duration is drawn to fit its length. It is shared among the steps in proportion to
+        `effort`, which has a value for the step from each point. By default the speed is steady.
         """
         grid, sizes = self.query.grid, trips.lengths
         lines = Polylines.of(grid.box, trips.x, trips.y, trips.offsets)
@@ -145,7 +148,7 @@ class Timetable:
 
 
 def _instants(day: datetime.date, hours: int, timezone: str) -> Ints:
-    """Return when each of so many local hours from this day's midnight begins, in seconds.
+    """Return the starts of `hours` local hours from this day's midnight, in seconds since 1970.
 
     An hour that the clocks skip begins when the next one does.
     """

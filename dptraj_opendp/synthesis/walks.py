@@ -13,7 +13,7 @@ from dptraj_opendp.core.data.grid import Floats, Grid, Ints
 from dptraj_opendp.core.data.trajectories import CellPaths, offsets_of, spans
 
 Draw = Callable[[int, np.random.Generator], CellPaths]
-"""Such a function draws the given number of paths from a model, in random order."""
+"""A function of this type draws a given number of cell paths from a model, in random order."""
 
 PILOT_CELLS: Final = 600_000
 """A pilot sample, on which a later stage is fitted, has about this many cells at most.
@@ -28,7 +28,10 @@ def end_cells(paths: CellPaths) -> tuple[Ints, Ints]:
 
 
 def pilot_size(draw: Draw, wanted: int) -> int:
-    """Return how many of the `wanted` paths a pilot sample can afford."""
+    """Return how many paths to draw for a pilot sample, on which a later stage is fitted.
+
+    That is `wanted`, or fewer if so many paths would have over `PILOT_CELLS` cells in all.
+    """
     probe = draw(100, np.random.default_rng(0))
     return min(wanted, PILOT_CELLS * len(probe) // len(probe.cells))
 
@@ -41,12 +44,15 @@ def apportion(weights: Floats, size: int, rng: np.random.Generator) -> Ints:
 
 
 def shuffled_copies(weights: Floats, size: int, rng: np.random.Generator) -> Ints:
-    """Return `size` indices into `weights` in random order, each as often as `apportion` says."""
+    """Return `size` indices into `weights` in random order, each repeated as its weight says.
+
+    An index occurs its expected number of times, rounded up or down at random.
+    """
     return rng.permutation(np.repeat(np.arange(len(weights)), apportion(weights, size, rng)))
 
 
 def normalize_rows(table: Floats) -> Floats:
-    """Turn each row of counts of the nine symbols into probabilities.
+    """Turn each row of nine counts, for the eight moves and the stop, into probabilities.
 
     Negative counts are taken as zero, and a row without any weight always stops.
     """

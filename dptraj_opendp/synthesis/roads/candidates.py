@@ -14,27 +14,34 @@ from dptraj_opendp.synthesis.roads.network import Graph
 from dptraj_opendp.synthesis.roads.plane import squared
 
 MOST_CANDIDATES: Final = 32
-"""A leg has at most this many candidate starts, and as many goals. It is a limit on memory."""
+"""One A* search on the roads has at most this many candidate starts, and as many goals.
+
+This is a limit on memory.
+"""
 _MOST_NEAR: Final = 8
 """A point is snapped to at most this many different edges."""
 _SLACK: Final = 40.0
-"""A road is a candidate if it is at most this many metres further away than the nearest one.
+"""A point may snap to any road that is at most this many metres further than the nearest one.
 
 That takes in the other carriageway of the nearest road, and the next corner.
 """
 _OFFSET_COST: Final = 4.0
-"""Each metre by which a candidate is further away than the nearest road costs this much."""
-_OTHER_COMPONENT: Final = 0.15
-"""Roads that the route cannot reach count as this share of `Costs.radius` further away.
+"""Snapping a point to a road costs this much for each metre beyond the nearest road's distance.
 
-If one of them is still much the nearest, the route leaves its own roads to cross over to it.
+Travelling a metre on a preferred road costs about 1.
+"""
+_OTHER_COMPONENT: Final = 0.15
+"""In snapping, a road that is not connected to the route counts as somewhat further away.
+
+The extra distance is this share of the search radius, `Costs.radius`. If such a road is still much
+the nearest, the route leaves its own roads to cross over to it.
 """
 
 
 class Candidates(NamedTuple):
-    """These are the snap points at which a leg may start, or end, each with its cost.
+    """These are the points on roads at which a leg of a route may start, or end, with their costs.
 
-    A leg that starts at candidate `i` replaces the last `undone[i]` runs that the route has so far.
+    A leg that starts at candidate `i` replaces the last `undone[i]` stretches of the route so far.
     """
 
     snap: Ints
@@ -43,7 +50,7 @@ class Candidates(NamedTuple):
 
     @classmethod
     def blank(cls) -> Candidates:
-        """Allocate room for the most candidates that a leg can have."""
+        """Allocate room for the most candidate starts, or goals, that one A* search can have."""
         snap, undone = np.zeros((2, MOST_CANDIDATES), np.int64)
         return cls(snap, np.zeros(MOST_CANDIDATES), undone)
 
@@ -54,9 +61,9 @@ def snap_to_roads(
 ) -> int:
     """Fill `found` with the nearest snap point of each edge near a place, and return their number.
 
-    It searches ever wider rings of squares, and puts the very nearest point first. `role` selects
-    the row of `Costs.penalties`. Only edges of the connected `component` are kept, unless that is
-    -1.
+    It searches ever wider rings of the spatial index's squares, and puts the very nearest point
+    first. `role` selects the row of `Costs.penalties`. Only edges of the connected `component` are
+    kept, unless that is -1.
     """
     side, rows, columns = graph.squares
     row, column = min(int(place.imag / side), rows - 1), min(int(place.real / side), columns - 1)
@@ -118,8 +125,8 @@ def branch_points(
 ) -> int:
     """Fill `found` with the points at which the next leg may leave a route, and count them.
 
-    They are the end of the route's runs, and its last corners within `radius` of `place`. Branching
-    off at a corner spares the route a spur to a turning point and back.
+    They are the route's end, and its last junctions within `radius` metres of `place`. Branching
+    off at a junction spares the route a spur to a waypoint and back.
     """
     number, cost = 0, 0.0
     while number < min(len(route), MOST_CANDIDATES):

@@ -17,11 +17,14 @@ F = TypeVar("F", bound=Callable[..., object])
 _SOURCES: Final = zlib.crc32(
     b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
 )
-"""This checksum of the package's source files tells compiled code of other versions apart."""
+"""This checksum of the source files in `roads` keeps Numba from loading stale compiled code."""
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """This is Numba's cache, except that a file which fails to load or save is compiled again."""
+    """This is Numba's cache of compiled code, except that it ignores failures to load or save.
+
+    The function is then simply compiled again.
+    """
 
     def load_overload(self, signature: object, context: object) -> object:
         try:
@@ -47,5 +50,8 @@ def compiled(function: F) -> F:
 
 
 def subroutine(function: F) -> F:
-    """Let compiled functions call this one. It counts no references, so it must not allocate."""
+    """Decorate a function so that Numba-compiled functions can call it.
+
+    It is compiled without reference counting, so it must not allocate arrays.
+    """
     return cast(F, register_jitable(error_model="numpy", _nrt=False)(function))

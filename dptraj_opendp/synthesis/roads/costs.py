@@ -17,20 +17,24 @@ from dptraj_opendp.synthesis.roads.plane import extent
 START, END, PASS, ENTER, LEAVE = range(5)
 """A route has one of these roles at a point that is snapped to a road.
 
-It starts, ends or passes there, or it enters or leaves the roads, where its reference line goes
-beyond them.
+It starts, ends or passes there, or it enters or leaves the road network, where the trip that it
+follows goes beyond the roads.
 """
 
 _CORNERS: Final = (1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j)
-"""The landmarks are the nodes that lie furthest in these four diagonal directions."""
+"""The landmarks of the A* search are the road nodes furthest in these four diagonal directions."""
 LANDMARKS: Final = 2 * len(_CORNERS)
-"""A node has this many landmark costs: one to each landmark, and one from each."""
+"""Each road node stores this many costs for the A* heuristic: to and from each landmark node."""
 _WRONG_WAY: Final = 20
-"""For landmarks a one-way street costs this many times more in reverse, so costs are finite."""
+"""In the costs to and from landmarks, going the wrong way on a street costs this many times more.
+
+A finite factor keeps those costs finite. They only steer the A* search, and no route goes the wrong
+way.
+"""
 _NO_STOPPING: Final = 60.0
-"""A motorway counts as this many metres further away, for a trip that starts or ends."""
+"""When a trip's end is snapped to a road, a motorway counts as this many metres further away."""
 _BORDER: Final = 100.0
-"""Within this many metres of the box's edge, trips do start and end on motorways."""
+"""Within this many metres of the box's edge, trips may start and end on motorways at no penalty."""
 
 
 class Costs(NamedTuple):
@@ -60,10 +64,11 @@ def normalised(network: RoadNetwork, rates: Floats) -> Floats:
 
 
 def penalties(network: RoadNetwork, reach: float) -> Floats:
-    """Return the metres to add to each edge's distance (a column) in each role (a row).
+    """Return the metres that are added to each edge's distance when a point is snapped to a road.
 
-    They keep routes from starting where they cannot leave, from ending where they cannot arrive,
-    and from doing either on a motorway.
+    There is a column for each edge, and a row for each role of the point: `START`, `END`, `PASS`,
+    `ENTER` and `LEAVE`. The penalties keep routes from starting where they cannot leave, from
+    ending where they cannot arrive, and from doing either on a motorway.
     """
     places, corner = network.graph.places, extent(network.roads.box)
     east, north = places.real, places.imag
@@ -75,10 +80,11 @@ def penalties(network: RoadNetwork, reach: float) -> Floats:
 
 
 def landmarks(network: RoadNetwork, rates: Floats) -> NDArray[np.int32]:
-    """Return each node's costs to the outermost nodes of its component, and from them negated.
+    """Return a row for each road node: its costs to the landmarks, and its negated costs from them.
 
-    By the triangle inequality, going from one node to another costs at least the largest amount by
-    which an entry of the first exceeds that of the second (Goldberg and Harrelson's ALT).
+    The landmarks are the outermost nodes of its connected component. By the triangle inequality,
+    going from one node to another costs at least the largest amount by which an entry of the first
+    exceeds that of the second (Goldberg and Harrelson's ALT).
     """
     graph, cost = network.graph, rates * network.lengths
     start, end = np.concatenate([graph.ends, graph.ends[:, ::-1]]).T.astype(np.int32)

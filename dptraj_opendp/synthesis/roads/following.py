@@ -25,24 +25,40 @@ from dptraj_opendp.synthesis.roads.reference_lines import Fidelity, ReferenceLin
 from dptraj_opendp.synthesis.roads.search import Leg, Workspace, search
 
 _DETOUR: Final = 3.0
-"""A leg may be this many times as long as its stretch of the reference line, plus `_WAY_ROUND`."""
-_WAY_ROUND: Final = 12.0
-"""Any leg may be longer by this many times `Costs.radius`, to get around an obstacle."""
-_BRANCHING: Final = 1.5
-"""The next leg may branch off within this many times a turning point's leeway of that point."""
-_LENGTH_SLACK: Final = 0.15
-"""A route is tried again if the logarithm of its length is off by more than this."""
-_LENGTH_OFFSET: Final = 100.0
-"""These metres are added to two lengths before their ratio is taken, for very short trips."""
-_DISTRICT: Final = 1000.0
-"""Trips are routed in the order of the squares, of this many metres, that hold their ends.
+"""A leg of a route may be this many times as long as the stretch of the trip that it follows.
 
-That affects only the speed.
+`_WAY_ROUND` adds a fixed allowance to that limit.
+"""
+_WAY_ROUND: Final = 12.0
+"""Every leg of a route gets this fixed allowance of extra length, to get around an obstacle.
+
+It is in multiples of `Costs.radius`, the distance within which a point looks for a road.
+"""
+_BRANCHING: Final = 1.5
+"""A route's next leg may branch off the leg before it, this near to the waypoint between them.
+
+The distance is in multiples of the waypoint's leeway, which is how far from it a route may pass.
+"""
+_LENGTH_SLACK: Final = 0.15
+"""A trip is routed again if the log of its route's length is this far from that of its target."""
+_LENGTH_OFFSET: Final = 100.0
+"""These metres are added to the lengths of a route and its trip before their ratio is taken.
+
+That keeps the ratio steady for very short trips.
+"""
+_DISTRICT: Final = 1000.0
+"""Trips are sorted for routing by the squares, this many metres wide, that hold their ends.
+
+Trips in turn then use the same roads, which affects only the speed.
 """
 
 
 class EdgeRuns(NamedTuple):
-    """Route `i` is the runs `ends[offsets[i]:offsets[i + 1]]`, whose `lengths` are in metres."""
+    """These are routes as lists of runs, each of which goes along one edge between two snap points.
+
+    Route `i` has the runs `ends[offsets[i]:offsets[i + 1]]`, whose `lengths` are in metres. A run
+    with `~j` at both ends goes off the roads, straight to point `j` of the trips' densified lines.
+    """
 
     ends: Ints
     lengths: Floats
@@ -52,11 +68,11 @@ class EdgeRuns(NamedTuple):
 def follow(
     graph: Graph, costs: Costs, lines: ReferenceLines, fidelities: Sequence[Fidelity], bias: float
 ) -> EdgeRuns:
-    """Route each trip with the first fidelity, and try the others where its length is off.
+    """Find a route on the roads along each of the `lines`, with about that line's length.
 
-    A route that is too long tries the looser fidelities, and one that is too short the tighter
-    ones. Each trip keeps the route whose length is nearest to its reference line's times
-    `exp(bias)`.
+    Each is routed with the first of the `fidelities`. A route that is too long tries the looser
+    ones, and one that is too short the tighter ones. Each trip keeps the route whose length is
+    nearest to its line's times `exp(bias)`.
     """
     first, last = lines.offsets[:-1], lines.offsets[1:] - 1
     # Trips that come in turn use the same roads, which stay in the processor's cache.
@@ -84,7 +100,7 @@ def follow(
 def length_errors(
     lines: ReferenceLines, runs: EdgeRuns, trips: Ints | slice = slice(None)
 ) -> Floats:
-    """Return, for each of these trips, the log of its route's length over its reference line's."""
+    """Return, for each of these trips, the log of its routed length over its original length."""
     wanted = lines.along[lines.offsets[1:][trips] - 1] - lines.along[lines.offsets[:-1][trips]]
     lengths = np.add.reduceat(runs.lengths, runs.offsets[:-1])
     logs: Floats = np.log((lengths + _LENGTH_OFFSET) / (wanted + _LENGTH_OFFSET))
@@ -114,10 +130,11 @@ def _follow(
     fidelity: Fidelity,
     work: Workspace,
 ) -> tuple[Ints, Ints, Ints]:
-    """Route these trips leg by leg, and return their runs, the runs' offsets and the legs of each.
+    """Route these trips leg by leg, and return their runs, the runs' offsets and their leg counts.
 
-    A leg heads for the next point with a finite leeway. If it strays too far from the reference
-    line, it heads for the point that it missed most instead, and if no road leads there, for a
+    A run is a stretch of one edge, and `leeways` says how far from each point of the `lines` a
+    route may pass. A leg heads for the next point with a finite leeway. If it strays too far from
+    its line, it heads for the point that it missed most instead, and if no road leads there, for a
     point half as far. Failing all else, the route goes one point off the roads.
     """
     places, visit = lines.places, 0
@@ -178,7 +195,10 @@ def _follow(
 
 @subroutine
 def _farthest(graph: Graph, runs: Ints, places: Points) -> tuple[int, float]:
-    """Return the index of the place farthest from all the runs' chords, and its distance."""
+    """Return which of the `places` is farthest from a leg of a route, and its distance in metres.
+
+    Each of the leg's `runs`, a stretch of one edge, is taken as a straight segment.
+    """
     farthest, most, nearby = 0, 0.0, 0
     for point in range(len(places)):
         least = np.inf

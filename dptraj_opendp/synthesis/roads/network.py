@@ -24,26 +24,40 @@ from dptraj_opendp.road_network import Roads
 from dptraj_opendp.synthesis.roads.plane import Squares, densify, from_places, to_places
 
 _SAME_VERTEX: Final = 0.005
-"""Vertices are rounded to this many metres when compared. OpenStreetMap stores centimetres."""
+"""Road vertices are rounded to this many metres to find those that two lines share.
+
+OpenStreetMap stores coordinates to about a centimetre.
+"""
 _SPACING: Final = 20.0
-"""Snap points are at most this many metres apart along an edge. It is a judgement."""
+"""Snap points, at which a route may start or end, are at most this many metres apart on a road.
+
+The value was chosen by judgement. A huge network has them further apart.
+"""
 _MOST_SNAPS: Final = 2**21
-"""About this many snap points are added at most, so a huge network has them further apart."""
+"""At most about this many points are added along the roads for trips to snap to.
+
+A huge network therefore has them further apart.
+"""
 _SQUARE: Final = 60.0
 """The squares of the spatial index of snap points have a side of at least this many metres."""
 _MOST_SQUARES: Final = 2**21
-"""The spatial index has about this many squares at most, which bounds memory."""
+"""The roads' spatial index is a grid of at most about this many squares, to bound memory."""
 _STRIP: Final = 500.0
-"""Nodes are numbered in east-west strips of this many metres. That affects only the speed."""
-_LARGE_COMPONENT: Final = 5000.0
-"""Roads that all lead to one another are a main part of the network if they are this long.
+"""Road nodes are numbered in east-west strips that are this many metres wide.
 
-The length is in metres. It is a judgement of what is more than a car park.
+That keeps neighbours close in memory, and affects only the speed.
+"""
+_LARGE_COMPONENT: Final = 5000.0
+"""A strongly connected component with this many metres of road is a main part of the network.
+
+Routes avoid roads that are cut off from every main part. The value is a judgement of what is more
+than a car park.
 """
 _STRAIGHT: Final = 0.85
-"""A street runs on through a node if the cosine of its bend there is above this."""
+"""Two edges that meet can be one street if the cosine of the bend between them is above this."""
 
 Records = NDArray[np.void]
+"""This is a NumPy array of structured records, which code compiled by Numba can read."""
 
 _ARC: Final = np.dtype(
     {
@@ -52,10 +66,11 @@ _ARC: Final = np.dtype(
     },
     align=True,
 )
-"""The record of an arc has the node that it leads `to`, and its `length` in metres.
+"""An arc is a road edge in one direction, and is stored as such a record.
 
-`way` is twice its edge, plus 1 if it runs backward. Edges that run straight on are one `street`.
-`leaves` and `arrives` are its directions at its two ends, as complex numbers of length 1.
+It has the node that it leads `to`, and its `length` in metres. `way` is twice its edge, plus 1 if
+it runs backward. Edges that run straight on are one `street`. `leaves` and `arrives` are its
+directions at its two ends, as complex numbers of length 1.
 """
 _SNAP: Final = np.dtype([("place", "c8"), ("snap", "i4"), ("edge", "i4")], align=True)
 """The spatial index holds each snap point's position, number and edge in such a record."""
@@ -199,7 +214,7 @@ def _edges(places: Points, offsets: Ints) -> tuple[Ints, Ints, Ints, Ints]:
 
 
 def _arcs(ends: Ints, one_way: Mask, inward: Points, lengths: Floats) -> tuple[Ints, Records]:
-    """Return the node that each arc leaves and the arcs' records, both sorted by that node."""
+    """Return the node that each directed edge leaves, and its record, both sorted by that node."""
     edge, side = np.nonzero(np.column_stack([np.ones_like(one_way), ~one_way]))
     order = np.argsort(ends[edge, side], kind="stable")
     edge, side = edge[order], side[order]
@@ -217,10 +232,10 @@ def _links(start: Ints, end: Ints, size: int) -> sparse.csr_matrix[np.float64]:
 
 
 def _streets(ends: Ints, inward: Points) -> Ints:
-    """Return the street of each edge.
+    """Group the edges into streets, and return the number of each edge's street.
 
-    Two edges are one street if each is the other's straightest way on.
-    `inward` has the direction in which each edge leaves each of its two nodes.
+    Two edges that meet are one street if each is the other's straightest way on. `inward` has the
+    direction in which each edge leaves each of its two nodes.
     """
     order = np.argsort(ends.ravel(), kind="stable")
     node, heading = ends.ravel()[order], inward.ravel()[order]
@@ -238,8 +253,8 @@ def _streets(ends: Ints, inward: Points) -> Ints:
 def _cut_off(links: sparse.csr_matrix[np.float64], ends: Ints, lengths: Floats) -> Mask:
     """Mark the edges that lead to no main part of the network, and those to which none leads.
 
-    They are islands, and one-way streets that only enter or only leave the area that the file
-    holds.
+    A main part is a large strongly connected component. The marked edges are islands, and one-way
+    streets that only enter or only leave the area of the road file.
     """
     group = connected_components(links, connection="strong")[1]
     inner = group[ends[:, 0]] == group[ends[:, 1]]

@@ -16,24 +16,33 @@ from dptraj_opendp.core.data.trajectories import offsets_of
 from dptraj_opendp.synthesis.roads.compiled import subroutine
 
 _SMALLEST: Final = 500.0
-"""A planar box is taken to be in metres if its diagonal is at least this. It is a judgement."""
+"""A box in planar coordinates is taken to be in metres if its diagonal is at least this long.
+
+The value was chosen by judgement.
+"""
 _TOWN: Final = 20_000.0
 """A planar box that is too small to be in metres is given a diagonal of this many metres."""
 
 
 def extent(box: Box) -> complex:
-    """Return the position of the box's north-east corner on the map, in metres."""
+    """Return the box's width and height in metres, as the complex number `width + 1j * height`.
+
+    A planar box that is too small to be in metres is scaled up to the size of a town.
+    """
     corner = complex(*ground_size(box))
     return corner / abs(corner) * _TOWN if box.planar and abs(corner) < _SMALLEST else corner
 
 
 def to_places(box: Box, x: Floats, y: Floats) -> Points:
-    """Project coordinates in the box onto its map in metres."""
+    """Project coordinates to complex numbers, in metres east and north of the box's corner."""
     return to_map(box, x, y, abs(extent(box)))
 
 
 def from_places(box: Box, places: Points) -> tuple[Floats, Floats]:
-    """Return the coordinates of places on the box's map in metres, undoing `to_places`."""
+    """Return the x and y of points given as `east + 1j * north` metres from the box's corner.
+
+    This undoes `to_places`.
+    """
     return from_map(box, places, abs(extent(box)))
 
 
@@ -66,7 +75,7 @@ def densify(places: Points, offsets: Ints, spacing: float) -> tuple[Points, Ints
 
 
 class Squares(NamedTuple):
-    """These squares of `side` metres cover the map, and are numbered row by row."""
+    """This is a grid of squares, `side` metres wide, that covers the box row by row."""
 
     side: float
     rows: int

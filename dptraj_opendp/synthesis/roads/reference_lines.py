@@ -25,7 +25,7 @@ _REACH: Final = 250.0
 
 
 class Scales(NamedTuple):
-    """These two distances, in metres, say how uncertain the positions of reference lines are.
+    """These two distances, in metres, say how far routing on roads may move a synthetic trip.
 
     Attributes:
         reach: A trip's end moves to a road that is at most this far away.
@@ -37,7 +37,11 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, depth: int | None) -> Scales:
-        """Return the scales for fine maps of this depth, or with None for lines of cells alone."""
+        """Return how far routing may move trips that were drawn on this grid.
+
+        `depth` is the quadtree depth of the fine maps that the trips follow, or None if there are
+        none.
+        """
         corner = extent(grid.box)
         cell = math.hypot(corner.real / grid.columns, corner.imag / grid.rows) / math.sqrt(2)
         reach = min(_REACH, abs(corner) / 25)
@@ -48,12 +52,15 @@ class Scales(NamedTuple):
 
     @property
     def spacing(self) -> float:
-        """Return the metres between a line's points, so few that no gap in roads is missed."""
+        """Return the most metres between the points of a trip that is densified for routing.
+
+        The points are close enough that no stretch without roads is missed.
+        """
         return 0.6 * self.reach
 
 
 class ReferenceLines(NamedTuple):
-    """These are the lines that routes should follow, with points added close together.
+    """Reference lines are synthetic trips before routing, densified so routes can follow them.
 
     Attributes:
         places: The points of all the lines, in metres on the map.
@@ -73,7 +80,7 @@ class ReferenceLines(NamedTuple):
 
 
 class Fidelity(NamedTuple):
-    """These settings say how closely a route follows its reference line.
+    """These settings say how closely a route on roads follows the trip's line without roads.
 
     Attributes:
         wander: Only a stretch that is this many times as long as its chord has a turning point.
@@ -95,9 +102,10 @@ class Fidelity(NamedTuple):
 def reference_lines(
     network: RoadNetwork, scales: Scales, trips: Trajectories, seeds: Ints
 ) -> ReferenceLines:
-    """Prepare trips for routing, and mark the stretches of them that stay off the roads.
+    """Densify trips for routing, and mark the stretches of them that stay off the roads.
 
-    A stretch that gets out of reach leaves the roads, and returns to them, where they are close.
+    A stretch stays off if it gets too far from every road. It extends each way to where the trip is
+    close to a road again.
     """
     places = to_places(network.roads.box, trips.x, trips.y)
     places, offsets, given, steps = densify(places, trips.offsets, scales.spacing)
@@ -114,7 +122,7 @@ def reference_lines(
 
 
 def turning_points(references: ReferenceLines, trips: Ints, fidelity: Fidelity) -> Floats:
-    """Cut these trips into legs that are nearly direct, and return each point's leeway.
+    """Cut these trips into nearly straight legs by Douglas-Peucker, and return each point's leeway.
 
     The leeway is how many metres from the point a route may pass. It is 0 at a trip's ends and off
     the roads, positive at a turning point, and infinite at all other points.

@@ -22,9 +22,16 @@ from dptraj_opendp.synthesis.roads.reference_lines import ReferenceLines
 _SCATTER: Final = 18.0
 """The GPS fixes of trips on a road lie within about this many metres on either side of it."""
 _MISPLACED: Final = 40.0
-"""A file may draw a road this many metres off its place, so half of each residual is blurred."""
+"""A road file may draw a road about this many metres from where the GPS fixes put it.
+
+So the difference between routed and measured traffic is averaged with a copy of itself that is
+blurred over this distance.
+"""
 _RELATIVE_NOISE: Final = 0.25
-"""A map's count gets half its weight if the noise's deviation is this share of the count."""
+"""A noisy count of traffic is half trusted if its noise's deviation is this share of it.
+
+The noisier a count is, the less it moves the fitted costs of roads.
+"""
 
 
 TrafficAnswers = Sequence[tuple[TrafficMap, Answer]]
@@ -32,9 +39,10 @@ TrafficAnswers = Sequence[tuple[TrafficMap, Answer]]
 
 
 class TrafficResiduals:
-    """This counts routes as the query `TrafficMap` counts real trips, and compares the two.
+    """This compares the traffic of synthetic routes with a synopsis's noisy maps of traffic.
 
-    All the maps must have the same grid and depth.
+    It counts the routes as the query `TrafficMap` counts real trips. All the maps must have the
+    same grid and depth.
     """
 
     def __init__(self, network: RoadNetwork, maps: TrafficAnswers) -> None:
@@ -53,9 +61,10 @@ class TrafficResiduals:
         self._steps = self._spread((places + np.roll(places, -1)) / 2, network.steps)
 
     def excess(self, routes: Iterable[tuple[ReferenceLines, EdgeRuns]]) -> Floats:
-        """Return the share by which routes load each edge's surroundings more than the maps do.
+        """Return, for each edge, how far the routes' traffic near it exceeds the noisy maps'.
 
-        It is from -2 to 2, and near 0 where the maps are mostly noise.
+        The excess is relative to the mean of the two. It is from -2 to 2, and near 0 where the maps
+        are mostly noise.
         """
         image = np.sum([self._draw(*each) for each in routes], axis=0)
         excess, trust = np.zeros_like(image), np.ones_like(image)

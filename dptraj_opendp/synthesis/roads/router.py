@@ -28,24 +28,43 @@ from dptraj_opendp.synthesis.roads.residuals import TrafficAnswers, TrafficResid
 from dptraj_opendp.synthesis.roads.routes import Routes, trace
 
 MAX_POINTS: Final = 400_000
-"""One thread routes reference lines with about this many points at once, which bounds memory."""
+"""One thread routes trips with about this many points in all at once, which bounds memory.
+
+The points are counted after the trips' lines have been densified for routing.
+"""
 _VERTICES: Final = 6
-"""This many vertices of a route take about as much memory as one point of a reference line."""
+"""This many vertices of a finished route take about as much memory as one point of its input.
+
+The input is the reference line: the trip as it would be without roads, densified.
+"""
 ROUNDS: Final = 18
 """The roads' costs are fitted to the map of traffic in this many rounds."""
 _PILOT_POINTS: Final = 150_000
-"""Each round routes two batches of pilot trips, with about this many points in each."""
+"""Each round of fitting the roads' costs routes two batches of trips, of about this many points."""
 _LENGTH_BIASES: Final = -0.15, 0.05
-"""The fitted `RoadRouter.length_bias` stays between these two values."""
+"""The fitted `RoadRouter.length_bias` stays between these two values.
+
+It is the log of the length that a route aims for, over the length of its trip without roads.
+"""
 _STEP: Final = 0.5
-"""In the first round, the logarithm of a road's cost rises by this times its excess traffic."""
+"""This is the learning rate with which the roads' costs are fitted to the map of traffic.
+
+In the first round, the logarithm of a road's cost rises by this times its relative excess of
+traffic. The rate then falls linearly toward zero.
+"""
 _DECAY: Final = 0.02
-"""Each step also takes back this share of the change so far, as if it were a lack of traffic."""
+"""This is the weight decay that pulls the roads' fitted costs back toward their travel times.
+
+In each round, this share of the change so far in a road's log cost is taken off its excess traffic.
+"""
 _MOST_CHANGE: Final = 1.5
-"""The fit changes the logarithm of a road's cost by at most this."""
+"""Fitting to the map of traffic changes the logarithm of a road's cost by at most this."""
 
 _PERTURBATIONS: Final = 2**12
-"""There are this many random factors for streets' costs. It must be a power of two."""
+"""Routes are made to differ by a table of this many random factors for the streets' costs.
+
+Each trip reads the table at its own offset. The size must be a power of two.
+"""
 _PERTURBATION_SCALE: Final = 0.25
 """The logarithm of a street's cost varies between trips with this standard deviation.
 
@@ -59,17 +78,19 @@ _ON_MAPS: Final = (
     Fidelity(wander=1.4, least=0.2, cut=0.25, most=0.6, stray=1, drift=0.15),
     Fidelity(wander=1.1, least=0.1, cut=0.15, most=0.3, stray=1, drift=0.1),
 )
-"""Lines that follow fine maps try these fidelities: the usual one, then looser and tighter.
+"""These settings say how closely a route follows a trip that was drawn from the fine maps.
 
-Distances are in units of `Scales.stray`. Routes may drift, since fitted costs know better than a
-reference line which of two corridors is busy.
+The first is the usual one. The next two are looser, for a route that came out too long, and the
+last two tighter, for one too short. Distances are in units of `Scales.stray`. Routes may drift,
+since fitted costs know better than the trip's own line which of two corridors is busy.
 """
 _ON_CELLS: Final = (
     Fidelity(wander=1.9, least=0.6, cut=0.4, most=0.7, stray=1, drift=0.0),
     Fidelity(wander=1.3, least=0.2, cut=0.2, most=0.4, stray=1, drift=0.0),
 )
-"""Lines that know only their cells try these fidelities: the usual one, then a tighter one.
+"""These settings say how closely a route follows a trip that was drawn from grid cells alone.
 
+The first is the usual one, and the second is tighter, for a route that came out too short.
 Distances are in units of `Scales.stray`.
 """
 
@@ -135,7 +156,10 @@ class RoadRouter:
         return router
 
     def routes(self, parts: Iterable[Trajectories], rng: np.random.Generator) -> Iterator[Routes]:
-        """Return an iterator over pieces with each trip's route, in order. No trip is empty."""
+        """Route the trips of all the `parts` on the roads, and yield them in order, in batches.
+
+        No trip may be empty.
+        """
 
         def tasks() -> Iterator[tuple[Trajectories, Ints]]:
             for trips in parts:
@@ -148,7 +172,10 @@ class RoadRouter:
         return threaded_map(route, tasks())
 
     def effort(self, routes: Routes) -> Floats:
-        """Return each step's seconds at its road's usual speed, or off roads at the mean one."""
+        """Return the seconds that each step of the routes takes at its road's usual speed.
+
+        A step off the roads goes at the network's mean speed.
+        """
         speeds = self.network.roads.speeds[self.network.line]
         speeds = np.append(speeds, np.average(speeds, weights=self.network.lengths))
         return routes.lengths / speeds[routes.edges]
@@ -159,13 +186,16 @@ class RoadRouter:
         return self.network.clearance_at(places) <= self.scales.stray
 
     def _points(self, trips: Trajectories) -> Floats:
-        """Estimate the memory that routing each trip takes, in points of a reference line."""
+        """Estimate the memory that routing each trip takes, as a number of densified points."""
         between_vertices = self.network.steps.sum() / self.network.vertex.sum()
         spacing = min(self.scales.spacing, _VERTICES * between_vertices)
         steps = step_lengths(to_places(self.network.roads.box, trips.x, trips.y), trips.offsets)
         return np.add.reduceat(steps / max(spacing, 1.0) + 1, trips.offsets[:-1])
 
     def _search(self, task: tuple[Trajectories, Ints]) -> tuple[ReferenceLines, EdgeRuns]:
-        """Return the reference lines and the routes of some trips, given with their trip seeds."""
+        """Route some trips, given with their random seeds, and return their lines and routes.
+
+        The lines are the trips as they were densified for routing.
+        """
         graph, lines = self.network.graph, reference_lines(self.network, self.scales, *task)
         return lines, follow(graph, self.costs, lines, self.fidelities, self.length_bias)

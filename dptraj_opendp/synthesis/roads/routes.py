@@ -16,11 +16,17 @@ from dptraj_opendp.synthesis.roads.plane import from_places, squared
 from dptraj_opendp.synthesis.roads.reference_lines import ReferenceLines
 
 _APART: Final = 0.01
-"""Two points are one if they are within this many metres, as the ends of edges at a node are."""
+"""Two points of a route are merged if they are within this many metres of each other.
+
+That happens where one edge ends at a node and the next begins.
+"""
 
 
 class Routes(NamedTuple):
-    """These are routed trips. The step from each point has an edge (-1 off roads) and a length."""
+    """These are trips routed on roads, with the edge and the length of the step from each point.
+
+    The edge is -1 for a step off the roads, and lengths are in metres.
+    """
 
     lines: Trajectories
     edges: Ints
@@ -30,7 +36,10 @@ class Routes(NamedTuple):
 def trace(
     network: RoadNetwork, trips: Trajectories, references: ReferenceLines, runs: EdgeRuns
 ) -> Routes:
-    """Return the lines of the `runs` that were found for these trips and their reference lines."""
+    """Turn the stretches of edges that were found for some trips into lines with coordinates.
+
+    The lines follow each road's own vertices. Off the roads, they keep the trips' own points.
+    """
     graph, box = network.graph, network.roads.box
     points, edges, starts = _points(graph, runs, network.vertex, references.given)
     off_road = np.flatnonzero(points < 0)
@@ -50,8 +59,9 @@ def trace(
 def _points(graph: Graph, runs: EdgeRuns, vertex: Mask, given: Mask) -> tuple[Ints, Ints, Ints]:
     """Return the routes' points, the edge that leads on from each, and each trip's offset.
 
-    Points are numbered as in runs: a snap point, or `~i` for point `i` of the reference lines. A
-    point that was only added along a straight line is left out, unless the route turns there.
+    A point is the number of a snap point on the roads, or `~i` for point `i` of the trips'
+    densified lines. A point that was only added along a straight line is left out, unless the route
+    turns there.
     """
     (ends, _, offsets), places, edge = runs, graph.places, graph.edge
     room = np.abs(ends[:, 1] - ends[:, 0]).sum() + len(ends)

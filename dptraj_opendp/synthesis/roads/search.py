@@ -25,17 +25,19 @@ _TURN: Final = 60.0
 _BY_LANDMARKS: Final = 0.7
 """The A* heuristic includes the landmarks' lower bound on the remaining cost with this weight.
 
-Landmarks serve only speed: without them, a sample of San Francisco took twice as long.
+Landmarks are outlying nodes whose costs to and from all others are known. They serve only speed:
+without them, a sample of San Francisco took twice as long.
 """
 _BY_DISTANCE: Final = 0.95
 """The A* heuristic includes the straight distance to the goal with this weight.
 
-Either this or the landmarks alone would leave wide areas to search.
+It is added to the bound from the landmarks, since either alone would leave wide areas to search.
 """
 _LAST_MILE: Final = 1500.0
-"""The landmarks' bound is raised to the straight distance, up to this many metres.
+"""Within this many metres of its goal, A* takes the landmarks' bound as at least the distance.
 
-Landmarks are far away, and see little of the streets around a goal.
+Further out, the bound is at least this number. Landmarks are outlying nodes, so their bound on the
+remaining cost sees little of the streets around a goal.
 """
 
 _LABEL: Final = np.dtype(
@@ -45,16 +47,17 @@ _LABEL: Final = np.dtype(
     },
     align=True,
 )
-"""A node's label records the best way to it so far, and the `guess` at the cost from there.
+"""A* keeps such a record for each node: the best way to it so far, and a `guess` at the rest.
 
-That way arrives by `arc` from the node `before`. If there is none, `arc` is twice the index of a
-candidate start plus its edge's side. A label belongs to the search whose `visit` it has, and is
-final once that is one more. `goal` has the search's `visit` if the node leads to a goal.
+That way arrives by `arc` from the node `before`. At the first node of a way, `before` is -1 and
+`arc` is twice the index of a candidate start plus its edge's side. Records are reused: `visit` is
+the number of the search that wrote one, plus 1 once the node is settled. `goal` has the search's
+number if the node leads to a goal.
 """
 
 
 class Workspace(NamedTuple):
-    """One thread's searches reuse this memory.
+    """A workspace holds the arrays that one thread reuses for all its A* searches on the roads.
 
     Attributes:
         labels: A record of the type `_LABEL` for each node.
@@ -82,7 +85,7 @@ class Workspace(NamedTuple):
 
 
 class Leg(NamedTuple):
-    """This describes the leg that one search should find.
+    """A leg is the part of a route that one A* search should find, up to the trip's next waypoint.
 
     Attributes:
         starts: How many of the workspace's candidate starts are in use.
@@ -105,9 +108,10 @@ class Leg(NamedTuple):
 
 @subroutine
 def search(graph: Graph, costs: Costs, work: Workspace, leg: Leg, runs: Ints) -> tuple[int, int]:
-    """Write the leg into `runs`, and return the start that it takes and its number of runs.
+    """Find one leg of a route by A*, and write it into `runs` as stretches of single edges.
 
-    The number is 0 if no leg was found.
+    Return the index of the candidate start that it takes, and the number of rows written, which is
+    0 if no leg was found.
     """
     labels, arcs, rates, perturbations = work.labels, graph.arcs, costs.rates, costs.perturbations
     best, start, goal = _set_goals(graph, costs, work, leg)
@@ -178,9 +182,10 @@ def search(graph: Graph, costs: Costs, work: Workspace, leg: Leg, runs: Ints) ->
 
 @subroutine
 def _set_goals(graph: Graph, costs: Costs, work: Workspace, leg: Leg) -> tuple[float, int, int]:
-    """Mark the nodes that lead to goals, and return the cheapest leg that stays on one edge.
+    """Mark the nodes that lead to a search's goals, and return the cheapest leg on a single edge.
 
-    That leg is given as its cost, which is infinite if there is none, its start and its goal.
+    That leg is given as its cost, which is infinite if there is none, and the indices of its
+    candidate start and goal.
     """
     best, best_start, best_goal = np.inf, 0, 0
     for column in range(LANDMARKS):
@@ -209,9 +214,10 @@ def _set_goals(graph: Graph, costs: Costs, work: Workspace, leg: Leg) -> tuple[f
 def _trace_back(
     graph: Graph, work: Workspace, last: int, goal: int, goal_side: int, runs: Ints
 ) -> tuple[int, int]:
-    """Write the way to the node `last` into `runs`, and return its start and number of runs.
+    """Write the way that A* found to the node `last` into `runs`, as stretches of single edges.
 
-    Unless `goal` is negative, one more run leads from that node to the goal.
+    Return the index of its candidate start, and the number of rows written. Unless `goal` is
+    negative, one more row leads from that node to that candidate goal.
     """
     labels, count, node = work.labels, 1, last
     while labels[node]["before"] >= 0:
@@ -246,7 +252,7 @@ def _to_side(graph: Graph, snap: int, side: int) -> float:
 
 @subroutine
 def _push(keys: Floats, queue: Ints, hole: int, key: float, node: int) -> None:
-    """Add a node to the binary heap, whose new size is `hole`."""
+    """Add a node with the priority `key` to a binary heap, whose size with that node is `hole`."""
     while hole > 1 and keys[hole // 2] > key:
         keys[hole], queue[hole] = keys[hole // 2], queue[hole // 2]
         hole //= 2

@@ -23,12 +23,18 @@ from dptraj_opendp.synthesis.roads.router import RoadRouter
 from dptraj_opendp.synthesis.roads.routes import Routes
 
 _PILOT: Final = 500, 20_000
-"""Costs are fitted on as many pilot trips as the data had, but within these two bounds."""
+"""The roads' costs are fitted on a synthetic sample whose size lies between these two numbers.
+
+Within them, it has as many trips as the data is estimated to have.
+"""
 
 
 @attrs.frozen(eq=False)
 class RoadStage:
-    """The road stage holds a router, and the random generator that draws each trip's seed."""
+    """This stage of the generator moves synthetic trips onto a road network.
+
+    It holds the router, and the random generator that draws each trip's seed.
+    """
 
     router: RoadRouter
     rng: np.random.Generator
@@ -57,7 +63,7 @@ class RoadStage:
     def centred_off_roads(self, lines: Trajectories, paths: CellPaths) -> Trajectories:
         """Move the lines' points to the centres of their cells, except where a road is near.
 
-        Reference lines through centres would make all the trips of a cell start on one street.
+        If all the points were at centres, all the trips of a cell would start on one street.
         """
         centres = Trajectories(*paths.grid.place(paths.cells), paths.offsets)
         near_road = self.router.reaches(centres)
@@ -72,9 +78,11 @@ class RoadStage:
         timezone: str | None,
         use: RoadUse,
     ) -> Iterator[Trajectories]:
-        """Yield the routes of about `total` reference lines, in order, and record them in `use`.
+        """Route about `total` trips on the roads, and yield them in order, in batches.
 
-        `stamp` gives the routes any times, from the seconds that each step usually takes.
+        `references` are the trips without roads. `stamp` gives the routes any times, from the
+        seconds that each step usually takes. Distances and any street volumes are recorded in
+        `use`.
         """
         counter, done = VolumeCounter(self.router.network, timezone) if use.wanted else None, 0
         for routes in self.router.routes(references, self.rng):
@@ -90,7 +98,10 @@ class RoadStage:
 
 
 class VolumeCounter:
-    """This counts each trip once on each edge that it uses, at the hour when it first enters it."""
+    """This counts street volumes: how many trips use each road edge, by hour if they have times.
+
+    A trip counts once on each edge that it uses, at the hour when it first enters it.
+    """
 
     def __init__(self, network: RoadNetwork, timezone: str | None) -> None:
         self._network, self._timezone = network, timezone

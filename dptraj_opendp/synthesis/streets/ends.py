@@ -21,14 +21,18 @@ if TYPE_CHECKING:
 _STRIDES: Final = 0.7548776662466927, 0.5698402909980532
 """Consecutive multiples of this pair, modulo 1, are spread evenly over the unit square."""
 _RELATIVE_DEVIATIONS: Final = 0.1, 1.0
-"""A cell's total of ends, and of starts, has these multiples of the map's noise deviation.
+"""These give the errors of a cell's total of trip ends, and of starts, in the fit of the paths.
 
-The starts are trusted less, because the method has its own count of them.
+They are multiples of the noise's standard deviation in the fine map of ends. The starts are trusted
+less, because another query counts them too.
 """
 
 
 def ends_by_cell(synopsis: Synopsis, maps: FineMaps) -> EstimatedSums:
-    """Return the fine maps' totals of ends and of starts in each cell, for the fit of the paths."""
+    """Return the fine maps' totals of trip ends and of starts in each grid cell.
+
+    They are extra sums that the weights of the candidate paths should match.
+    """
     from scipy.sparse import csr_matrix
 
     from dptraj_opendp.synthesis.reweight import EstimatedSums

@@ -22,7 +22,7 @@ from dptraj_opendp.synthesis.walks import apportion
 
 
 class StreetPlan(NamedTuple):
-    """A street plan is the geometry of a made-up network, before its streets have costs.
+    """A street plan is the geometry of a network made up from the map of traffic, without costs.
 
     Attributes:
         raster: The pixels of the fine maps.
@@ -40,7 +40,10 @@ class StreetPlan(NamedTuple):
 
 
 def lay_out(raster: Raster, density: Floats, corners: int, rng: np.random.Generator) -> StreetPlan:
-    """Spread corners as the image `density` says, and join each to its neighbours."""
+    """Make up a street plan with at most `corners` junctions, spread as the image `density` says.
+
+    Its streets are the edges of the junctions' Delaunay triangulation.
+    """
     from scipy.ndimage import distance_transform_edt
 
     pixels = raster.by_code[apportion(density.ravel()[raster.by_code], corners, rng) > 0]
@@ -57,7 +60,7 @@ def lay_out(raster: Raster, density: Floats, corners: int, rng: np.random.Genera
 
 @attrs.frozen(eq=False)
 class StreetNetwork:
-    """A street network is a plan with a tree of the cheapest ways to each of its hubs.
+    """This is a made-up street network, with shortest-path trees to a few junctions, its hubs.
 
     Attributes:
         plan: The corners and the streets between them.
@@ -75,7 +78,10 @@ class StreetNetwork:
     def on(
         cls, plan: StreetPlan, cost_surface: Floats, hubs: int, rng: np.random.Generator
     ) -> StreetNetwork:
-        """Choose so many hubs and find their trees. `cost_surface` prices a tick in each pixel."""
+        """Choose `hubs` junctions of the plan, and find the shortest-path tree to each.
+
+        `cost_surface` is an image of the cost of travelling a unit of distance in each pixel.
+        """
         from scipy.sparse import csr_matrix
         from scipy.sparse.csgraph import dijkstra
 
@@ -101,14 +107,15 @@ class StreetNetwork:
         return lines
 
     def _corner(self, points: Points32) -> Ints:
-        """Return the corner that is nearest to each point."""
+        """Return the junction of the made-up street network that is nearest to each point."""
         return self.plan.corner_near[self.plan.raster.locate(points)].astype(np.int64)
 
     def _legs(self, start: Ints, middle: Ints, end: Ints) -> tuple[NDArray[np.int16], Ints]:
-        """Return the corners that the legs from `start` to `end` visit, and each leg's offset.
+        """Route from each junction in `start` to that in `end`, along a hub's shortest-path tree.
 
-        `middle` is a corner about halfway. A leg that moves leaves out its last corner, with which
-        the next leg begins.
+        Return the junctions visited, and each leg's offset among them. `middle` is a junction about
+        halfway, which helps to choose the hub. A leg that moves leaves out its last junction, with
+        which the next leg begins.
         """
         cost, toward = self.cost.ravel(), self.toward.ravel()
         trees = self.hub_near[np.stack([middle, start, end])] * len(self.plan.corners)

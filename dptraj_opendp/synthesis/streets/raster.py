@@ -28,13 +28,13 @@ class Raster:
 
     @cached_property
     def pixel(self) -> tuple[float, float]:
-        """Return the height and the width of a pixel, in ticks."""
+        """Return a pixel's height and width in ticks, or about millionths of the box's diagonal."""
         width, height = sides(self.grid.box)
         return height / self.shape[0], width / self.shape[1]
 
     @property
     def side(self) -> float:
-        """Return the longer side of a pixel, in ticks."""
+        """Return a pixel's longer side in ticks, or about millionths of the box's diagonal."""
         return max(self.pixel)
 
     @cached_property
@@ -78,6 +78,10 @@ class PointSampler:
         self._raster, self._pick = raster, RowSampler(raster.by_cell(image))
 
     def __call__(self, cells: Ints, shares: Floats, rng: np.random.Generator) -> Points32:
-        """Draw a point in each cell, in the pixel where its cumulative mass reaches that share."""
+        """Draw a point in each of the `cells`, with the density of the sampler's image.
+
+        `shares` are uniform numbers from 0 to 1. Each selects the pixel at which the cell's
+        cumulative mass reaches that share.
+        """
         codes = (cells << 2 * self._raster.depth) + self._pick(cells, shares)
         return self._raster.scatter(self._raster.by_code[codes], rng)

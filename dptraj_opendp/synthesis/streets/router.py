@@ -32,33 +32,55 @@ from dptraj_opendp.synthesis.streets.waypoints import Waypoints
 from dptraj_opendp.synthesis.walks import Draw, pilot_size, ranked_shares
 
 NETWORKS: Final = 8
-"""Trips are shared among this many made-up networks, which together cover more streets than one."""
+"""Without a road file, trips are shared among this many street networks made up from the maps.
+
+Together they cover more of the real streets than one would.
+"""
 MAX_CORNERS: Final = 4000
-"""A made-up network has at most this many corners."""
+"""A street network that is made up from the map of traffic has at most this many junctions."""
 HUBS: Final = 200
-"""Shortest paths are found toward this many corners of a network. This is a limit on time."""
+"""A made-up street network has shortest-path trees toward only this many of its junctions.
+
+Every route follows those trees, which limits the time taken.
+"""
 PILOT: Final = 3000
-"""This many pilot trips are routed on each network, to show where it puts traffic."""
+"""Up to this many trial trips are routed on each made-up network, to show where it puts traffic."""
 MAX_CELLS: Final = 400_000
 """Paths with about this many cells in all are routed at once, which bounds memory."""
 
 _SIGNALS: Final = 150, 800
-"""The traffic map counts as weak, and as strong, at these trips for each deviation of its noise."""
-_SHARPNESS: Final = 0.5, 1.0
-"""A weak traffic map is raised to the first of these powers, and a strong one is left as it is.
+"""The map of traffic counts as weak below the first of these signals, and strong above the second.
 
-The peaks of a weak map are often not streets, so lines keep to them less.
+The signal is the number of trips over the standard deviation of the noise in one of its counts.
+"""
+_SHARPNESS: Final = 0.5, 1.0
+"""Before streets are fitted to it, the map of traffic is raised to a power between these two.
+
+A weak, noisy map gets the first and a strong one the second. The peaks of a weak map are often not
+streets, so lines keep to them less.
 """
 _CORNER_POWER: Final = 0.6
-"""The density of corners grows as this power of the traffic, so quiet areas get some too."""
+"""The density of a made-up street network's junctions grows as this power of the traffic.
+
+It is below 1, so that quiet areas get some junctions too.
+"""
 _COST_POWER: Final = 0.4
-"""A pixel's cost falls as this power of its traffic: ten times as busy costs two fifths as much."""
+"""On a made-up street network, the cost of crossing a pixel falls as this power of its traffic.
+
+A pixel that is ten times as busy costs two fifths as much.
+"""
 _TRAFFIC_FLOOR: Final = 0.01
-"""Every pixel gets this share of a typical street's traffic more, so that all costs are finite."""
+"""This share of a typical street's traffic is added to each pixel, so its travel cost is finite."""
 _FIT_RATE: Final = 0.15
-"""The logarithm of a pixel's cost rises by this when a network gives it twice its traffic."""
+"""This is the learning rate of the pixels' travel costs, from one made-up network to the next.
+
+The log of a pixel's cost rises by about this when a network gives it twice its measured traffic.
+"""
 _CELL_WEIGHT: Final = 0.2
-"""When trips are ranked by length, each cell of a path adds this share of a cell's side."""
+"""When trips are ranked by length, each cell of a path adds this share of a cell's side.
+
+The rest is the length through its waypoints, which misses how far it wandered between them.
+"""
 _TOLERANCE: Final = 0.3
 """A point within this many pixels of its neighbours' chord is dropped from a routed line."""
 
@@ -115,8 +137,8 @@ class StreetRouter:
     ) -> tuple[Polylines, Floats, Floats]:
         """Return each trip's waypoints, its extent (a rough length), and the length it should have.
 
-        A trip should have the length that holds the same rank in the measured distribution as its
-        extent does among the trips. Its waypoints are adjusted toward that length.
+        A trip should have the length that holds the same rank in the measured distribution of
+        lengths as its extent does among the trips. Its waypoints are adjusted toward that length.
         """
         waypoints = Waypoints(self.sampler, paths, ends, rng)
         # Cells that the waypoints skip still show that a trip wandered.
@@ -130,7 +152,7 @@ class StreetRouter:
         return waypoints.lines, extents, wanted
 
     def _simplified(self, lines: Polylines) -> Polylines:
-        """Smooth out the zigzag from corner to corner, and drop the points that add nothing."""
+        """Smooth out the lines' zigzag between junctions, and drop the points that add nothing."""
         tolerances = np.full(len(lines.sizes), _TOLERANCE * self.raster.side)
         return lines.smoothed().straightened(tolerances).straightened(tolerances)
 
@@ -138,7 +160,10 @@ class StreetRouter:
 def fit_router(
     synopsis: Synopsis, maps: FineMaps, draw: Draw, rng: np.random.Generator
 ) -> StreetRouter:
-    """Fit networks to the map of traffic, on pilot trips from `draw`."""
+    """Return a router on street networks that are made up to match the fine map of traffic.
+
+    Each network is tried on paths from `draw`, and the next one makes up for what it missed.
+    """
     from scipy.ndimage import gaussian_filter
 
     if not (lengths := synopsis.find(TripLengths)):

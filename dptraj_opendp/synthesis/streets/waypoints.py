@@ -18,7 +18,7 @@ _TOLERANCE: Final = 1.0
 The value is not tuned: a straight line strays that far from the centres of its own cells.
 """
 _SHORTENINGS: Final = 5
-"""Each way to make a trip shorter is tried this many times."""
+"""A trip that is too long gets this many tries to move a waypoint, and as many to drop one."""
 _DETOURS: Final = 12
 """Adding a detour to a trip that is too short is tried this many times."""
 _LENGTH_SLACK: Final = 0.05
@@ -26,9 +26,9 @@ _LENGTH_SLACK: Final = 0.05
 
 
 class Waypoints:
-    """This gives paths a point at each end and at each turn, drawn inside that cell of the path.
+    """Waypoints are the points that a trip must pass, at each end and each turn of its cell path.
 
-    The points are in `lines`, which `shorten` and `lengthen` change.
+    Each is drawn inside its cell. They are held in `lines`, which `shorten` and `lengthen` change.
     """
 
     def __init__(
@@ -50,7 +50,10 @@ class Waypoints:
             self.lines.points[place] = points
 
     def shorten(self, wanted: Floats) -> None:
-        """Bring long lines nearer to `wanted`: move turns within their cells, then drop turns."""
+        """Shorten the lines that exceed their `wanted` lengths, by moving and dropping waypoints.
+
+        Inner waypoints are first drawn again within their cells, and then dropped if need be.
+        """
         (points, _), (first, last) = self.lines, self.lines.ends
         excess = self.lines.lengths() - wanted
         # A trip within one cell has no turns, and moves its end instead.
@@ -72,7 +75,7 @@ class Waypoints:
             self.lines, self._steps = self.lines.keep(kept), self._steps[kept]
 
     def lengthen(self, wanted: Floats) -> None:
-        """Add points in the paths' own cells, where that brings a line nearer to `wanted`."""
+        """Add waypoints in the paths' own cells, to bring short lines nearer `wanted` lengths."""
         rng, missing = self._rng, wanted - self.lines.lengths()
         for _ in range(_DETOURS):
             points, offsets = self.lines
@@ -89,7 +92,10 @@ class Waypoints:
             self.lines = Polylines(np.insert(points, place, point[better]), offsets + added)
 
     def _a_turn_of(self, marked: Mask) -> tuple[Ints, Ints, Floats]:
-        """Return the marked lines with turns, a random turn of each, and the length it adds."""
+        """Pick a random inner waypoint of each marked line that has one.
+
+        Return those lines' indices, the waypoints' indices, and the length that each adds.
+        """
         points, offsets = self.lines
         trip = np.flatnonzero(marked & (self.lines.sizes > 2))
         turn = self._rng.integers(offsets[trip] + 1, offsets[trip + 1] - 1)
