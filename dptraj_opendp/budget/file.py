@@ -18,7 +18,7 @@ from typing import Final, NamedTuple
 
 from opendp.mod import Measurement
 
-from dptraj_opendp.budget.composition import loss_of, total_loss
+from dptraj_opendp.budget.composition import SYMBOLS, loss_of, total_loss
 from dptraj_opendp.core.errors import BudgetExceeded, DPTrajError, InvalidArgument, InvalidInput
 from dptraj_opendp.core.ledger import MeasureName, Unit
 
@@ -89,7 +89,7 @@ class Account(NamedTuple):
         """Return what `measurement` would be charged, or raise `BudgetExceeded`."""
         loss = loss_of(measurement, d_in, self.terms.unit, self.terms.measure)
         if not self.spent(loss) <= self.terms.total:
-            symbol = "ε" if self.terms.measure == "pure" else "ρ"
+            symbol = SYMBOLS[self.terms.measure]
             left = max(self.terms.total - self.spent(), 0.0)
             raise BudgetExceeded(
                 f"this would cost {symbol} = {loss:.6g}, and the budget has {symbol} = {left:.6g} "

@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from dptraj_opendp.core.data.grid import Floats, Ints
-from dptraj_opendp.core.data.trajectories import CellPaths
+from dptraj_opendp.core.data.trajectories import CellPaths, end_cells
 from dptraj_opendp.core.errors import InvalidArgument, InvalidInput
 from dptraj_opendp.evaluation import geometry
 from dptraj_opendp.evaluation.distances import (
@@ -163,7 +163,7 @@ class Summary:
             path, cell = geometry.distinct_visits(part)
             self.popularity += np.bincount(cell, minlength=grid.size)
             self.ranges += geometry.range_counts(part, circles)
-            start, end = part.cells[part.offsets[:-1]], part.cells[part.offsets[1:] - 1]
+            start, end = end_cells(part)
             trips.append(start * grid.size + end)
             lengths.append(geometry.travelled(part))
             diameters.append(geometry.diameters(grid, path, cell))

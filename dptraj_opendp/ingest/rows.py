@@ -125,7 +125,7 @@ class RowDecoder:
         roles = {"trajectory": self.columns.trajectory, "user": self.columns.user}
         named = {role: rows[name].alias(role) for role, name in roles.items() if name is not None}
         for role, ids in named.items():
-            named[role] = ids if ids.dtype.is_numeric() else values.as_text(ids, role)
+            named[role] = ids if ids.dtype.is_numeric() else values.as_text(ids, f"--{role}-column")
         keys = no_ids(rows.height, rows).with_columns(named.values())
         lengths = np.ones(rows.height, np.int64)
         # Runs only save room. Rows that start without any are shuffled, and each is left as one.

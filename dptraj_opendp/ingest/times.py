@@ -62,7 +62,7 @@ def read_times(
     if times.dtype.is_temporal():
         return {"time": _from_temporal(times)}
     pattern, ambiguous = context.schema.time_format, None
-    times = as_text(times, "time") if pattern or not times.dtype.is_numeric() else times
+    times = as_text(times, "--time-column") if pattern or not times.dtype.is_numeric() else times
     seconds = _strptime(times.str.strip_chars(), pattern) if pattern else _usual(times, context)
     # Only the values that the quick readers left over go to the slow, general pattern.
     if not pattern and len(
@@ -80,8 +80,8 @@ def _with_dates(times: pl.Series, dates: pl.Series, context: Context) -> pl.Seri
 
     A time that does not start like `14:05` is left alone, unless the schema has a `time_format`.
     """
-    text = as_text(times, "time").str.strip_chars()
-    days = as_text(dates.dt.date() if dates.dtype == pl.Datetime else dates, "date")
+    text = as_text(times, "--time-column").str.strip_chars()
+    days = as_text(dates.dt.date() if dates.dtype == pl.Datetime else dates, "--date-column")
     days = days.str.strip_chars().str.replace(r"[T ]00:00(:00)?$", "")
     if context.schema.time_format is not None:
         return (days + " " + text).alias(times.name)

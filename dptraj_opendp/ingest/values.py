@@ -36,14 +36,15 @@ _ONE_A_LINE: Final = bytes.maketrans(b",[", b"\n ")
 """This translation puts each number of a list of pairs on a line of its own."""
 
 
-def as_text(column: pl.Series, role: str) -> pl.Series:
+def as_text(column: pl.Series, option: str = "a schema") -> pl.Series:
     """Cast a column to text, with binary values in hex, and refuse one of nested values or objects.
 
-    The refusal depends on the column's type alone. Its message names the option for `role`.
+    The refusal depends on the column's type alone. Its message says to choose another column
+    with `option`, such as `--time-column`.
     """
     if column.dtype.is_nested() or column.dtype == pl.Object:
         problem = f"the column {column.name[:40]!r} holds {str(column.dtype)[:40]!r}"
-        raise InvalidInput(f"{problem} and not plain values: choose another with --{role}-column")
+        raise InvalidInput(f"{problem} and not plain values: choose another with {option}")
     if column.dtype == pl.Binary:
         return column.bin.encode("hex")
     return (column.to_physical() if column.dtype == pl.Duration else column).cast(pl.String)
@@ -57,7 +58,7 @@ def coordinates(column: pl.Series, role: str, context: Context) -> Floats:
     """
     if column.dtype.is_numeric():
         return column.cast(pl.Float64).to_numpy()
-    text, decimal = as_text(column, role), context.schema.decimal
+    text, decimal = as_text(column, f"--{role}-column"), context.schema.decimal
     # Beside a decimal comma, the dots in a planar coordinate mark thousands.
     if decimal == "comma" and context.schema.planar:
         text = text.str.replace_all(".", "", literal=True)
@@ -89,7 +90,7 @@ def identifiers(column: pl.Series, *, typed: bool) -> pl.Series:
     """
     if column.dtype.is_float():
         return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0").replace("-0", "0")
-    text = as_text(column, column.name)
+    text = as_text(column)
     if typed:
         # A blank id sorts outside the visible ASCII characters, which is quicker to see.
         suspect = not column.dtype.is_integer() and ((text < "!") | (text > "~")).any()
@@ -109,7 +110,7 @@ def without(ids: pl.Series, marked: pl.Series) -> pl.Series:
 
 def says(column: pl.Series, words: str) -> Mask:
     """Return which values equal one of `words`, such as "false|no", ignoring case and padding."""
-    found = as_text(column, "geometry").str.contains(rf"(?i)^\s*(?:{words})\s*$")
+    found = as_text(column).str.contains(rf"(?i)^\s*(?:{words})\s*$")
     return found.fill_null(value=False).to_numpy()
 
 
@@ -119,7 +120,7 @@ def from_pairs(column: pl.Series) -> tuple[Mask, Ints, Floats, Floats]:
     It returns which values have that form, the number of points in each of those, and the x and y
     of all their points.
     """
-    cells = as_text(column, "geometry").str.strip_chars()
+    cells = as_text(column, "--geometry-column").str.strip_chars()
     text = _lines(without(cells, cells.str.contains("\n", literal=True)).fill_null(""))
     # With its numbers deleted, a value shows its shape in brackets and commas.
     marks = pl.Series([text.translate(None, _WORD).decode()]).str.split("\n").explode()[1:-1]

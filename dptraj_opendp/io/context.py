@@ -49,7 +49,7 @@ class ReadContext(jobs.Context):
         `finding` names a function in `findings`, or else a method of `statistics`, which is called
         with the `details`. It may raise `InvalidInput` if the schema was guessed.
         """
-        handler = vars(findings).get(finding) or getattr(self.statistics, finding)
+        handler = getattr(findings, finding, None) or getattr(self.statistics, finding)
         handler(self, *details)
 
     def refuse_if_guessed(self, problem: object) -> None:

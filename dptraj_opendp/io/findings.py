@@ -232,7 +232,8 @@ def numbers(context: ReadContext, cells: pl.Series, found: pl.Series, role: str)
     if found.has_nulls() and len(bad := _unread(cells, found.is_null())):
         mend = f"write decimal numbers, or choose another with --{role}-column"
         refuse_if_mostly(bad, len(cells), "a number", mend, context)
-        said = "{count} coordinates are not numbers, such as {example}"
+        what = "steps" if role == "step" else "coordinates"
+        said = f"{{count}} {what} are not numbers, such as {{example}}"
         context.notes.warn(said, len(bad), bad[0])
 
 

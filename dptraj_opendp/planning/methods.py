@@ -27,7 +27,7 @@ from dptraj_opendp.planning.allocation import Allocation, Asking
 from dptraj_opendp.synopsis.flows import PERSISTENCE, Flows, estimate_flows, typical_length
 from dptraj_opendp.synopsis.methods import Fitted, Method, Paper
 
-MAX_ORDER: Final = 4
+DEFAULT_LONGEST_RUN: Final = 4
 """By default, the fitted method counts a path's next move after runs of up to this many cells.
 
 Few longer runs stand out of the noise.
@@ -37,7 +37,7 @@ MAX_CONTEXTS: Final = 2500
 
 That bounds the time that noise and the fit take. Runs of one cell have no such limit.
 """
-MAX_ZONES: Final = 200
+MOST_PLANNED_ZONES: Final = 200
 """Trips are counted between at most this many zones.
 
 That makes 40,000 pairs, whose noise takes under half a second.
@@ -106,13 +106,13 @@ def ask_fitted(
     flows = estimate_flows(shapes, starts, steps)
 
     noise = allocation.deviation(shares["contexts"], ContextFrequencies)
-    runs = _busy_runs(grid, flows, CONTEXT_ABOVE * noise, method.order or MAX_ORDER)
+    runs = _busy_runs(grid, flows, CONTEXT_ABOVE * noise, method.order or DEFAULT_LONGEST_RUN)
     boost = np.clip(QUIET_BELOW * noise / flows.mass, 1, MAX_BOOST)
     yield from allocation.ask(table(runs, boost), shares["contexts"])
 
     trip_ends = (flows.starts + flows.mass * flows.size / flows.mass.sum()) / 2
     quiet = ZONE_BELOW * allocation.deviation(shares["zones"], ZonePairs)
-    zones = cut_into_zones(grid, trip_ends, quiet, MAX_ZONES)
+    zones = cut_into_zones(grid, trip_ends, quiet, MOST_PLANNED_ZONES)
     yield from allocation.ask(ZonePairs(grid, zones), shares["zones"])
     if "ends" in shares:
         yield from allocation.ask(LastCells(grid), shares["ends"])

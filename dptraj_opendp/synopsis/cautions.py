@@ -56,16 +56,17 @@ def large_delta(synopsis: Synopsis) -> str | None:
     )
 
 
-def weak_signal(synopsis: Synopsis) -> str | None:
-    """Return a warning if the noisy count of trips is small beside the noise, in all or per cell.
+def mostly_noise(synopsis: Synopsis) -> bool:
+    """Return whether the noisy count of trips is small beside the noise, in all or per cell."""
+    return _signal(synopsis) < max(_MIN_SIGNAL, _MIN_SIGNAL_PER_CELL * synopsis.grid.size)
 
-    Failing that, return a warning if times were measured and most trips have none, or else None.
-    """
+
+def weak_signal(synopsis: Synopsis) -> str | None:
+    """Return a warning if the release is mostly noise or its times rest on few trips, or None."""
     size = noisy_size(synopsis.estimates)
-    signal = size * _effective_epsilon(synopsis)
-    if signal >= max(_MIN_SIGNAL, _MIN_SIGNAL_PER_CELL * synopsis.grid.size):
+    if not mostly_noise(synopsis):
         return _few_times(synopsis, size)
-    coarser = "a coarser grid, " if signal >= _MIN_SIGNAL else ""
+    coarser = "a coarser grid, " if _signal(synopsis) >= _MIN_SIGNAL else ""
     return (
         f"weak signal: a noisy count of {size:,.0f} trajectories on {synopsis.grid.size:,} cells "
         f"is small beside the noise, so much of the output is noise. Use {coarser}a larger budget "
@@ -73,8 +74,8 @@ def weak_signal(synopsis: Synopsis) -> str | None:
     )
 
 
-def _effective_epsilon(synopsis: Synopsis) -> float:
-    """Return an ε that measures the release's strength, under either pure DP or zCDP.
+def _signal(synopsis: Synopsis) -> float:
+    """Return the noisy count of trips times an effective ε, under either pure DP or zCDP.
 
     Laplace noise at that ε is as large as the noise that one count would get from the whole budget.
     It is scaled up from the noise of the counts of starts, and is 0 if the synopsis has none.
@@ -86,7 +87,8 @@ def _effective_epsilon(synopsis: Synopsis) -> float:
         return 0.0
     # Laplace noise shrinks in proportion to ε, and Gaussian noise to the square root of ρ.
     ratio, power = ledger.total / losses[-1], 1.0 if ledger.measure == "pure" else 0.5
-    return math.sqrt(2) / starts[-1].deviation * math.pow(ratio, power)
+    epsilon = math.sqrt(2) / starts[-1].deviation * math.pow(ratio, power)
+    return noisy_size(synopsis.estimates) * epsilon
 
 
 def _few_times(synopsis: Synopsis, size: float) -> str | None:

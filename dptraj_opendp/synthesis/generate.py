@@ -13,7 +13,7 @@ from dptraj_opendp.core.data.grid import Floats
 from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, spans
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.road_network import Roads, RoadUse
-from dptraj_opendp.synopsis.cautions import weak_signal
+from dptraj_opendp.synopsis.cautions import mostly_noise
 from dptraj_opendp.synopsis.fine_maps import FineMaps, fine_maps
 from dptraj_opendp.synopsis.methods import Paper
 from dptraj_opendp.synopsis.population import estimate_size
@@ -66,7 +66,7 @@ def _batches(
     """Yield `size` paths from `draw` in batches, or by default as many as the noisy count."""
     if size is None:
         size = round(estimate_size(synopsis.answers)[0])
-        if size > (MAX_WEAK_SIZE if weak_signal(synopsis) else MAX_SIZE):
+        if size > (MAX_WEAK_SIZE if mostly_noise(synopsis) else MAX_SIZE):
             raise InvalidArgument(
                 f"the estimate of {size:,} trajectories is mostly noise: ask for a size"
             )

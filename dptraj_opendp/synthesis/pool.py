@@ -9,7 +9,7 @@ import numpy as np
 
 from dptraj_opendp.core.data.arithmetic import STOP
 from dptraj_opendp.core.data.grid import Floats, Grid, Ints
-from dptraj_opendp.core.data.trajectories import CellPaths, run_starts
+from dptraj_opendp.core.data.trajectories import CellPaths, end_cells, run_starts
 from dptraj_opendp.synopsis.flows import PERSISTENCE, Flows
 from dptraj_opendp.synthesis.walks import Walker, apportion, normalize_rows
 
@@ -119,6 +119,7 @@ def _distinct(paths: CellPaths) -> CellPaths:
     """
     salts = np.random.default_rng(0).integers(2**64, size=(paths.lengths.max(), 9), dtype=np.uint64)
     digest = np.add.reduceat(salts.ravel()[paths.steps * 9 + paths.symbols], paths.offsets[:-1])
-    ends = paths.cells[paths.offsets[:-1]] * paths.grid.size + paths.cells[paths.offsets[1:] - 1]
+    first, last = end_cells(paths)
+    ends = first * paths.grid.size + last
     order = np.lexsort((digest, ends))
     return paths.take(order[run_starts(ends[order], digest[order])])

@@ -12,14 +12,20 @@ import polars as pl
 
 from dptraj_opendp.core.data.clock import HOURS, Period
 from dptraj_opendp.core.data.grid import Box, Floats, Ints
-from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories, offsets_of, spans
+from dptraj_opendp.core.data.trajectories import (
+    CellPaths,
+    Trajectories,
+    end_cells,
+    offsets_of,
+    spans,
+)
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.queries import DestinationTimes, StartTimes, TripDurations
 from dptraj_opendp.synopsis.histograms import MAX_DURATION, Distribution, estimate_durations
 from dptraj_opendp.synopsis.rhythms import estimate_rhythm, fit_destinations
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.lines import Polylines
-from dptraj_opendp.synthesis.walks import RowSampler, end_cells, ranked_shares
+from dptraj_opendp.synthesis.walks import RowSampler, ranked_shares
 
 _LENGTH_POWER: Final = 0.65
 """Within a bucket of lengths, a trip's duration grows as this power of its length.

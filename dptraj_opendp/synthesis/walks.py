@@ -22,11 +22,6 @@ This is a limit on time, for data with long trips.
 """
 
 
-def end_cells(paths: CellPaths) -> tuple[Ints, Ints]:
-    """Return the first cell of each path, and the last cell of each."""
-    return paths.cells[paths.offsets[:-1]], paths.cells[paths.offsets[1:] - 1]
-
-
 def pilot_size(draw: Draw, wanted: int) -> int:
     """Return how many paths to draw for a pilot sample, on which a later stage is fitted.
 

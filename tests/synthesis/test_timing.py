@@ -177,6 +177,13 @@ def test_trips_without_times_count_for_the_rest_and_are_warned_of():
     assert trips_of(table).height == pytest.approx(800, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:the points have no times", "ignore:weak signal")
+def test_few_times_do_not_make_the_count_of_trips_pass_for_noise(monkeypatch):
+    monkeypatch.setattr("dptraj_opendp.synthesis.generate.MAX_WEAK_SIZE", 10)
+    table = dt.synthesize(commuters().drop("timestamp"), BOX, EXACT, grid=4, times="day").table
+    assert trips_of(table).height == pytest.approx(800, rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -156,7 +156,7 @@ def attacks(
     # One more mechanism has the other kind of noise, and the other privacy unit.
     last = subjects[-1]
     other = Claim("rho", 0.5) if last.claim.pure else Claim("epsilon", 1.0)
-    noisy = [*subjects, AuditedMechanism(last.method, other, None if last.cap else 2)]
+    noisy = [*subjects, AuditedMechanism(last.method, other, None if last.unit == "user" else 2)]
     share = alpha * NOISE_SHARE / (len(noisy) + 1)
     yield Attack("every scale", partial(scale_checks, share))
     for subject in noisy:

@@ -267,3 +267,8 @@ class CellPaths:
 
 
 Records = Trajectories | CellPaths
+
+
+def end_cells(paths: CellPaths) -> tuple[Ints, Ints]:
+    """Return the first cell of each path, and the last cell of each."""
+    return paths.cells[paths.offsets[:-1]], paths.cells[paths.offsets[1:] - 1]

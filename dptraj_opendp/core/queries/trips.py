@@ -10,7 +10,7 @@ import numpy as np
 
 from dptraj_opendp.core.data import codes
 from dptraj_opendp.core.data.grid import Floats, Ints
-from dptraj_opendp.core.data.trajectories import CellPaths
+from dptraj_opendp.core.data.trajectories import CellPaths, end_cells
 from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.queries.base import SAME_ARRAY, PathQuery, one_each, own_ints
 from dptraj_opendp.core.queries.bounded_sum import Contributions
@@ -18,10 +18,6 @@ from dptraj_opendp.core.queries.bounded_sum import Contributions
 # The lower edges of the buckets. Saved synopses depend on them.
 _REACH: Final = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 30, 45, 70, 110, 180, 300])
 _DETOUR: Final = np.array([0, 1, 2, 3, 5, 8, 14, 26, 60])
-
-
-def _ends(paths: CellPaths) -> tuple[Ints, Ints]:
-    return paths.cells[paths.offsets[:-1]], paths.cells[paths.offsets[1:] - 1]
 
 
 @attrs.frozen(slots=False)
@@ -53,7 +49,7 @@ class TripShapes(PathQuery):
         return lengths
 
     def of_paths(self, paths: CellPaths) -> Contributions:
-        row, column = np.divmod(np.stack(_ends(paths)), self.grid.columns)
+        row, column = np.divmod(np.stack(end_cells(paths)), self.grid.columns)
         reach = np.maximum(np.abs(row[1] - row[0]), np.abs(column[1] - column[0]))
         far = np.searchsorted(self._reaches[1:], reach, side="right")
         winding = np.searchsorted(_DETOUR[1:], paths.lengths - 1 - reach, side="right")
@@ -75,7 +71,7 @@ class LastCells(PathQuery):
         return self.grid.size
 
     def of_paths(self, paths: CellPaths) -> Contributions:
-        return one_each(np.arange(len(paths)), _ends(paths)[1])
+        return one_each(np.arange(len(paths)), end_cells(paths)[1])
 
 
 @attrs.frozen(slots=False)
@@ -108,5 +104,5 @@ class ZonePairs(PathQuery):
         return self._count**2
 
     def of_paths(self, paths: CellPaths) -> Contributions:
-        start, end = _ends(paths)
+        start, end = end_cells(paths)
         return one_each(np.arange(len(paths)), self.zones[start] * self._count + self.zones[end])

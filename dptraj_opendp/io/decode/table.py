@@ -43,7 +43,7 @@ def _listed_times(cells: pl.Series, lengths: Ints, context: ReadContext) -> Floa
     times = np.full(lengths.sum(), np.nan)
     if isinstance(cells.dtype, pl.List):
         fits = (cells.list.len().fill_null(0).to_numpy() == lengths) & (lengths > 0)
-        items = as_text(cells.filter(fits).explode(), "time").str.strip_chars()
+        items = as_text(cells.filter(fits).explode(), "--time-column").str.strip_chars()
         if fits.any():
             numbers = items.cast(pl.Float64, strict=False)
             times[np.repeat(fits, lengths)] = read_times(numbers, context)["time"]

@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 import polars as pl
 
+from dptraj_opendp._reading_options import ROLES
 from dptraj_opendp.core.errors import InvalidInput
 from dptraj_opendp.ingest.jobs import Context
 from dptraj_opendp.ingest.layout import Columns
@@ -133,9 +134,9 @@ class _RoleChooser:
             free[vocabulary.without_affixes(plain) if affixes else plain].append(name)
         found = next((free[name] for name in usual if any(map(fits, free[name]))), [])
         if len(found) > 1:
+            how = f"by name or position with --{role}-column" if role in ROLES else "in a schema"
             raise InvalidInput(
-                f"the columns {listed(found)} could each be the {role}: "
-                f"choose one by name or position with --{role}-column"
+                f"the columns {listed(found)} could each be the {role}: choose one {how}"
             )
         return found[0] if found else None
 

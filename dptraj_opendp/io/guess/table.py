@@ -93,7 +93,7 @@ def _scale(lon: pl.Series, options: ReadOptions, notes: Notes) -> int:
     if (scale := vocabulary.scale(lon.name)) != 1:
         notes.guess(f"coordinates are degrees times {scale:,}", "--schema")
     elif vocabulary.may_be_semicircles(lon.name) and not (options.planar or options.crs):
-        sizes = np.abs(times.as_numbers(as_text(lon, "lon").str.strip_chars()))
+        sizes = np.abs(times.as_numbers(as_text(lon, "--lon-column").str.strip_chars()))
         if (sizes > 360).sum() > (sizes <= 360).sum():
             notes.guess("coordinates are semicircles, which a schema's scale converts", "--schema")
             return vocabulary.SEMICIRCLES
@@ -232,7 +232,7 @@ def _time_unit(column: pl.Series, notes: Notes) -> TimeUnit | None:
     """Return the unit of a column's numeric times, by their median size, or None if it has none."""
     if column.dtype.is_temporal():
         return None
-    text = as_text(column.drop_nulls().head(1000), "time").str.strip_chars()
+    text = as_text(column.drop_nulls().head(1000), "--time-column").str.strip_chars()
     numbers = times.as_numbers(text.filter(~text.str.contains(times.COMPACT)))
     if not len(numbers := numbers[np.isfinite(numbers)]):
         return None

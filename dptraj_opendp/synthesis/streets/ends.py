@@ -8,12 +8,12 @@ import numpy as np
 
 from dptraj_opendp._geometry import Points32
 from dptraj_opendp.core.data.grid import Floats, Ints
-from dptraj_opendp.core.data.trajectories import CellPaths
+from dptraj_opendp.core.data.trajectories import CellPaths, end_cells
 from dptraj_opendp.core.queries import EndMap
 from dptraj_opendp.synopsis.fine_maps import FineMaps
 from dptraj_opendp.synopsis.value import Synopsis
 from dptraj_opendp.synthesis.streets.raster import PointSampler, Raster
-from dptraj_opendp.synthesis.walks import end_cells, ranked_shares
+from dptraj_opendp.synthesis.walks import ranked_shares
 
 if TYPE_CHECKING:
     from dptraj_opendp.synthesis.reweight import EstimatedSums, Sparse

@@ -7,6 +7,7 @@ output, nor the exit status.
 from __future__ import annotations
 
 import json
+import zipfile
 from pathlib import Path
 from typing import Final
 
@@ -48,6 +49,13 @@ _FEATURES: Final = [
 ]
 """The malformed or unexpected features that the audit inserts in GeoJSON files."""
 
+_PLACEMARKS: Final = (
+    b"<Placemark/><Placemark><Point><coordinates>50,50</coordinates></Point></Placemark>"
+    b"<Placemark><LineString><coordinates>47.03,11.04 5e5,5e6 x,</coordinates></LineString>"
+    b"</Placemark>"
+)
+"""The malformed or unexpected placemarks that the audit inserts in KML files."""
+
 _BYTES: Final = [b"\xff\xfej\x00,\x00", b"j,\xe9\x81\x90,,50,50", b"\x00\x00"]
 """Lines with null bytes or invalid UTF-8, which the audit inserts in text files."""
 
@@ -68,7 +76,7 @@ def with_rows(table: pl.DataFrame) -> pl.DataFrame:
 def spoil(path: Path) -> None:
     """Insert malformed records in a file of traces, or write them to a new file beside it.
 
-    It handles CSV, JSON Lines, `.dat`, GeoJSON, GPX and `.plt`, and leaves other formats unchanged.
+    The file is CSV, JSON Lines, `.dat`, GeoJSON, GPX, KML, `.plt` or a zip archive of CSV files.
     """
     data, name = path.read_bytes(), path.name
     if name.endswith(".csv"):
@@ -85,9 +93,15 @@ def spoil(path: Path) -> None:
         data = data.replace(b"[", json.dumps(_FEATURES * COPIES)[:-1].encode() + b",", 1)
     elif name.endswith(".gpx"):
         data = data.replace(b"<trk>", b'<trk><trkseg><trkpt lat="x" lon=>\xe9&</trk><trk>', 1)
+    elif name.endswith(".kml"):
+        data = data.replace(b"<Placemark>", _PLACEMARKS * COPIES + b"<Placemark>", 1)
     elif name.endswith(".plt"):
         path.with_stem("malformed").write_bytes(b"\n".join(_BYTES * 3))
     path.write_bytes(data)
+    if name.endswith(".zip"):
+        with zipfile.ZipFile(path, "a") as archive:
+            header = archive.read(archive.namelist()[0]).partition(b"\n")[0]
+            archive.writestr("0_malformed.csv", header + b"\n" + _among(b"", _ROWS, b"\n"))
 
 
 def _among(data: bytes, records: list[str], boundary: bytes) -> bytes:

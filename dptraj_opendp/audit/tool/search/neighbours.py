@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from opendp.mod import Measurement, OpenDPException
 
+from dptraj_opendp.audit.tool.distances import metric_name
 from dptraj_opendp.audit.tool.search.units import Groups, Rows, frame_neighbours
 from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
@@ -91,8 +92,7 @@ def neighbourhood(mechanism: object, first: object, d_in: float, stated: object)
         return Neighbourhood(f"with {count} more or fewer {units}", found)
     d_in = positive_number("d_in", d_in)
     if stated is None and isinstance(mechanism, Measurement):
-        metric = str(mechanism.input_metric)
-        kind = metric.partition("(")[0]
+        metric, kind = str(mechanism.input_metric), metric_name(mechanism.input_metric)
         stated = "monotonic" if "monotonic" in metric else _NORMS.get(kind)
         if kind in ("SymmetricDistance", "InsertDeleteDistance") and isinstance(first, list):
             return _records(mechanism, first, int(d_in))
