@@ -1,6 +1,6 @@
 """Define the project's checks. Plain `nox` runs all but those that are only on request.
 
-Those are `quick`, `lowest`, `fuzz`, `outside_bounds` and `published_faults`.
+Those are `quick`, `slow`, `lowest`, `fuzz`, `outside_bounds` and `published_faults`.
 
 Each session has an environment of its own, which uv installs in seconds. Two sessions run at a
 time, the longest first, so that no core waits while a tool works on one thread.
@@ -20,6 +20,7 @@ nox.options.allow_parallel = True
 nox.options.parallel = 2
 
 ON_ALL_CORES = ("-n", "auto", "--dist", "worksteal")
+HALF_THE_CORES = (os.cpu_count() or 1) // 2
 SPARK_TESTS = "tests/spark"
 POLARS_TESTS = ["tests/core", "tests/ingest", "tests/releases/test_context.py"]
 """These need the polars that OpenDP pins, or test the trusted code that leans on polars.
@@ -36,6 +37,12 @@ def install(session: nox.Session, *requirements: str) -> None:
     session.install(*rebuild, *requirements)
 
 
+def run_tests(session: nox.Session, *arguments: str) -> None:
+    """Run the tests that are not marked `slow`, on the half of the cores that a session gets."""
+    workers = str(HALF_THE_CORES) if HALF_THE_CORES > 1 else "0"
+    session.run("pytest", "-n", workers, "--dist", "worksteal", "-m", "not slow", *arguments)
+
+
 @nox.session(default=False)
 def quick(session: nox.Session) -> None:
     """Run a first check: the proofs, and the tests from the command down to the mechanism."""
@@ -48,14 +55,14 @@ def quick(session: nox.Session) -> None:
 def tests(session: nox.Session) -> None:
     """Run the tests against the installed package and the newest polars."""
     install(session, ".[test]")
-    session.run("pytest", *ON_ALL_CORES, "--ignore", SPARK_TESTS, *session.posargs)
+    run_tests(session, "--ignore", SPARK_TESTS, *session.posargs)
 
 
 @nox.session
 def audit(session: nox.Session) -> None:
     """Check that the real mechanism passes its audits, and that every broken one is caught."""
     install(session, ".[test]")
-    session.run("pytest", *ON_ALL_CORES, "stats_tests", *session.posargs)
+    run_tests(session, "stats_tests", *session.posargs)
 
 
 @nox.session
@@ -64,14 +71,14 @@ def spark(session: nox.Session) -> None:
     if not (os.environ.get("JAVA_HOME") or shutil.which("java")):
         session.skip("the Spark tests need Java 17 or later, and none was found")
     install(session, ".[spark]", "pytest", "hypothesis")
-    session.run("pytest", SPARK_TESTS, *session.posargs)
+    session.run("pytest", "-m", "not slow", SPARK_TESTS, *session.posargs)
 
 
 @nox.session
 def proofs(session: nox.Session) -> None:
     """Check the lemmas and the exhaustive small cases, and that no proof is stale or missing."""
     install(session, ".[test,dev]")
-    session.run("pytest", *ON_ALL_CORES, "proofs", *session.posargs)
+    run_tests(session, "proofs", *session.posargs)
 
 
 @nox.session
@@ -85,7 +92,7 @@ def types(session: nox.Session) -> None:
 def pinned_polars(session: nox.Session) -> None:
     """Run the tests that lean on polars again, with the version that OpenDP's queries need."""
     install(session, ".[test]", "opendp[polars]")
-    session.run("pytest", *ON_ALL_CORES, *(session.posargs or POLARS_TESTS))
+    run_tests(session, *(session.posargs or POLARS_TESTS))
     session.run("pytest", "tests/test_examples.py", "-k", "polars")
 
 
@@ -104,6 +111,13 @@ def lint(session: nox.Session) -> None:
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("lint-imports", env={"PYTHONPATH": "."})
+
+
+@nox.session(default=False)
+def slow(session: nox.Session) -> None:
+    """Run the long tests that the other sessions leave out: most measure an audit's power."""
+    install(session, ".[test,spark]")
+    session.run("pytest", *ON_ALL_CORES, "-m", "slow", "tests", "stats_tests", *session.posargs)
 
 
 @nox.session(default=False, venv_backend="uv")

@@ -18,6 +18,7 @@ def seeded(monkeypatch):
     monkeypatch.setattr(field, "rng", np.random.default_rng(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BROKEN)
 def test_a_broken_mechanism_is_flagged_in_a_fifth_of_the_benchmarks_trials(name):
     """Exact. Low bits give most floats away, so they are off where the algorithm is at fault."""
@@ -26,6 +27,7 @@ def test_a_broken_mechanism_is_flagged_in_a_fifth_of_the_benchmarks_trials(name)
     assert check.lower_bound >= 0.7 * BROKEN[name].crude
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_mechanism_passes(name):
     """False alarms: 1e-6 for the five together."""
@@ -44,6 +46,7 @@ def test_a_bad_pair_is_found_without_a_neighbour():
     assert play(BROKEN["Sparse vector 5"], search=True, trials=200_000).lower_bound > 5
 
 
+@pytest.mark.slow
 def test_no_bad_pair_is_found_for_a_sound_mechanism():
     """False alarms: 1e-6."""
     assert_no_violation(play(SOUND["Sparse vector 1"], search=True, trials=200_000))

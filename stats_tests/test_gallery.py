@@ -52,6 +52,7 @@ def test_the_manual_lists_every_mistake():
     assert set(GALLERY) <= {name for row in listed for name in row.split("; ")}
 
 
+@pytest.mark.slow
 def test_the_game_alone_catches_the_budget_of_the_level_above(monkeypatch):
     """Level 3 spends 0.209 for 0.119, or 11.0 deviations at a threshold of 5.6: misses at 1e-7."""
     GALLERY["each level noised with the budget of the level above"].install(monkeypatch)
@@ -60,6 +61,7 @@ def test_the_game_alone_catches_the_budget_of_the_level_above(monkeypatch):
     assert level.verdict == "violation"
 
 
+@pytest.mark.slow
 def test_the_zcdp_game_catches_trips_past_the_cap(monkeypatch):
     """Canaries weigh three times their due. The bound is over 6 deviations above the claim."""
     GALLERY["trip splitting without a cap"].install(monkeypatch)

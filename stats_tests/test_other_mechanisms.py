@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import opendp.prelude as dp
+import pytest
 
 from dptraj_opendp.audit import assert_no_violation, audit_game
 
@@ -18,6 +19,7 @@ def test_randomized_response_is_bounded_closely_from_below():
     assert check.lower_bound > 0.75
 
 
+@pytest.mark.slow
 def test_opendps_gaussian_passes_and_an_understated_rho_does_not():
     """False alarms: 5e-7. The bound is about 0.25, against a false claim of 0.05."""
     gaussian = dp.m.make_gaussian(dp.atom_domain(T=int), dp.absolute_distance(T=int), 1.0)
@@ -55,6 +57,7 @@ def test_a_sparse_vector_without_noise_on_its_queries_is_caught():
 PAGE = (Path(__file__).parents[1] / "docs" / "audit-in-ci.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_examples_in_the_manual_run():
     """False alarms: 1e-6 for each of the page's three games on a sound mechanism."""
     names = {}

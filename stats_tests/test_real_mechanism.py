@@ -70,7 +70,7 @@ def test_replay_passes_on_weighted_users():
     ("claim", "settings", "floor"),
     [
         ({"rho": 0.5}, {"max_trips_per_user": 2}, 0.03),
-        ({"epsilon": 6.0, "delta": 1e-6}, {}, 0.3),
+        pytest.param({"epsilon": 6.0, "delta": 1e-6}, {}, 0.3, marks=pytest.mark.slow),
     ],
     ids=["zcdp, users", "approximate"],
 )
@@ -90,7 +90,7 @@ def test_the_games_pass_under_gaussian_noise(claim, settings, floor, monkeypatch
         (AuditedMechanism(Paper(), PURE, cap=3), 20_000, 0.45),
         (AuditedMechanism(Paper(order=1), PURE), 20_000, 0.55),
         (AuditedMechanism(Fitted(), PURE, cap=3), 20_000, 0.4),
-        (AuditedMechanism(Fitted(), ZCDP), 6000, 0.04),
+        pytest.param(AuditedMechanism(Fitted(), ZCDP), 6000, 0.04, marks=pytest.mark.slow),
         (AuditedMechanism(Paper(order=1), PURE, weighted=True), 10_000, 0.3),
     ],
     ids=["paper, users", "paper, order 1", "fitted, users", "fitted, zcdp", "paper, weighted"],

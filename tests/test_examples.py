@@ -50,6 +50,7 @@ def test_a_constructor_documents_its_arguments_and_map_and_its_example_runs(name
     check_constructor(getattr(dt, name))
 
 
+@pytest.mark.slow
 def test_mypy_strict_passes_a_users_program_and_catches_misuse(tmp_path):
     pytest.importorskip("mypy")
     misuse = [

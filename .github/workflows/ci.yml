@@ -16,6 +16,7 @@ jobs:
       fail-fast: false
       matrix:
         python: ["3.11", "3.12", "3.13"]
+        sessions: ["", "-s slow"]
     steps:
       - uses: actions/checkout@v7
       - uses: actions/setup-python@v7
@@ -26,4 +27,4 @@ jobs:
           distribution: temurin
           java-version: "17"
       - run: python -m pip install "nox[uv]"
-      - run: nox
+      - run: nox ${{ matrix.sessions }}

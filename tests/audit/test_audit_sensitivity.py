@@ -89,6 +89,7 @@ def in_porto(function):
     return counted
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Mean of empty slice")
 @pytest.mark.parametrize(
     ("unit", "where"),

@@ -47,6 +47,7 @@ def release(city, budget, **settings):
     return dt.synthesize(city, dt.SIMULATED_BOX, budget=budget, **quick | settings).synopsis
 
 
+@pytest.mark.slow
 def test_52_even_releases_use_the_budget_and_a_53rd_is_refused(city, tmp_path):
     budget = dt.Budget.create(tmp_path / "b", 8, delta=1e-6, privacy_unit="trajectory", releases=52)
     ledgers = [release(city.head(9), budget, label=f"week {n}").ledger for n in range(52)]

@@ -75,6 +75,7 @@ def saved(plain, tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [["origin", "destination"], ["origin", "hour"]])
 def test_intervals_hold_most_real_counts_and_are_not_much_wider_than_the_errors(city, synopsis, by):
     first, last = city.offsets[:-1], city.offsets[1:] - 1

@@ -57,7 +57,9 @@ def counts_of(data, by_user, queries):
 
 
 @pytest.mark.parametrize(
-    ("spark", "by_user"), [("classic", False), ("connect", True)], indirect=["spark"]
+    ("spark", "by_user"),
+    [pytest.param("classic", False, marks=pytest.mark.slow), ("connect", True)],
+    indirect=["spark"],
 )
 def test_memory_stream_and_spark_count_alike(spark, points, parquet, queries, by_user):
     columns = dt.Columns(user="user_id" if by_user else None)

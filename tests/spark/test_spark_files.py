@@ -193,6 +193,7 @@ def test_a_service_that_forbids_settings_and_caching_counts_alike(spark, tmp_pat
             read("users.parquet", {f"user_id={user}/a.parquet": rows for user in ("7", "07")})
 
 
+@pytest.mark.slow
 def test_a_connect_server_that_does_not_answer_is_given_up_on(server, parquet, tmp_path):
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
@@ -209,7 +210,12 @@ def test_a_connect_server_that_does_not_answer_is_given_up_on(server, parquet, t
     ("master", "suffix", "extra"),
     [
         ("connect", "parquet", []),
-        ("local[2]", "csv", ["--max-trips-per-user", "2", "--split-gap", "10m"]),
+        pytest.param(
+            "local[2]",
+            "csv",
+            ["--max-trips-per-user", "2", "--split-gap", "10m"],
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_the_command_counts_alike_on_both_engines(server, points, tmp_path, master, suffix, extra):

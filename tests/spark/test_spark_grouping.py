@@ -32,7 +32,9 @@ def kept_by_a_cap_of_one(frame, shard_rows=None):
 
 
 @pytest.mark.parametrize(
-    ("spark", "shard_rows"), [("classic", None), ("connect", 60_000)], indirect=["spark"]
+    ("spark", "shard_rows"),
+    [("classic", None), pytest.param("connect", 60_000, marks=pytest.mark.slow)],
+    indirect=["spark"],
 )
 def test_a_skewed_join_splits_no_user(spark, shard_rows):
     spark.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
