@@ -14,6 +14,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import chain
+from queue import SimpleQueue
+from threading import Thread
 from typing import TYPE_CHECKING, Any, Final, TypeVar, cast
 
 import numpy as np
@@ -164,12 +166,20 @@ class SparkShards(Shards[T]):
             # A managed service may forbid caching. Each count then builds the same shards again.
             with suppress(Exception):
                 self._kept.persist()
+                dropped: SimpleQueue[None] = SimpleQueue()
+                Thread(target=_unpersist, args=(self._kept, dropped), daemon=True).start()
                 # At exit a lost server would be waited for, and the session forgets it anyway.
-                weakref.finalize(self, _forget, self._kept).atexit = False
+                weakref.finalize(self, dropped.put, None).atexit = False
         return self._kept
 
 
-def _forget(kept: DataFrame) -> None:
+def _unpersist(kept: DataFrame, dropped: SimpleQueue[None]) -> None:
+    """Wait until the shards that own `kept` are dropped, and then free their place in the cache.
+
+    This needs a thread of its own. The garbage collector can run a finalizer in the middle of any
+    other call to Spark, and a second call on that thread's connection would break the first.
+    """
+    dropped.get()
     with suppress(Exception):  # The session may have stopped, which forgets it too.
         kept.unpersist()
 

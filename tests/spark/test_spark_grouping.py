@@ -1,5 +1,9 @@
 """However Spark plans a frame, a unit is whole in one shard, and its values arrive as they were."""
 
+import gc
+import threading
+from queue import SimpleQueue
+
 import numpy as np
 import pytest
 
@@ -111,3 +115,21 @@ def test_a_shard_that_becomes_several_counts_each_of_them_once(spark):
     parts = spark_shards(frame, dt.Columns()).flat_map(halves)
     assert parts.total(sizes).tolist() == [2, 40]
     assert parts.flat_map(halves).total(sizes).tolist() == [4, 40]
+
+
+def test_dropped_shards_leave_the_cache_without_interrupting_the_callers_thread(spark, monkeypatch):
+    shards = spark_shards(rows(spark, 500), dt.Columns())
+    shards.total(lambda trips: np.array([len(trips)]))
+    kept, threads = shards._kept, SimpleQueue()
+    unpersist = kept.unpersist
+
+    def watched():
+        unpersist()
+        threads.put(threading.current_thread())
+
+    monkeypatch.setattr(kept, "unpersist", watched)
+    assert kept.storageLevel.useMemory
+    del shards
+    gc.collect()
+    assert threads.get(timeout=120) is not threading.current_thread()
+    assert not kept.storageLevel.useMemory
