@@ -13,13 +13,11 @@ import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dptraj_opendp import Box, InvalidArgument, InvalidInput, Trajectories
-from dptraj_opendp.io.writers.volumes import write_volumes
+from dptraj_opendp import Box, InvalidArgument, InvalidInput
 from dptraj_opendp.road_files import reading
 from dptraj_opendp.road_files.clipping import lines_in
 from dptraj_opendp.road_files.reading import read_roads
 from dptraj_opendp.road_files.tags import interpret
-from dptraj_opendp.road_network import StreetVolumes
 from dptraj_opendp.synthesis.roads.network import build_network
 
 BOX = Box(9, 48, 9.1, 48.1)
@@ -306,16 +304,6 @@ def test_threads_leave_gdals_temporary_folder_as_it_was(tmp_path):
         found = list(threads.map(lambda _: lines(read_roads(path, BOX)), range(3)))
     assert found == [BY_CAR] * 3
     assert pyogrio.get_gdal_config_option("CPL_TMPDIR") == before
-
-
-@pytest.mark.parametrize("name", ["a.geojson", "a.gpkg"])
-def test_street_volumes_are_cut_at_the_antimeridian(tmp_path, name):
-    streets = Trajectories.from_lists([[(179.5, 1), (180.5, 3)], [(180.5, 3), (181, 3)]])
-    write_volumes(StreetVolumes(streets, pl.DataFrame({"trips": [4, 5]})), tmp_path / name, False)
-    assert gpd.read_file(tmp_path / name).geometry.to_wkt().tolist() == [
-        "MULTILINESTRING ((179.5 1, 180 2), (-180 2, -179.5 3))",
-        "MULTILINESTRING ((-179.5 3, -179 3))",
-    ]
 
 
 def test_a_speed_limit_stands_in_for_a_class_and_caps_one():

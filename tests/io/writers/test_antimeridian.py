@@ -2,6 +2,7 @@
 
 import json
 
+import geopandas as gpd
 import numpy as np
 import polars as pl
 import pytest
@@ -9,7 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from io_support import table_of, trips
 
-from dptraj_opendp import io
+from dptraj_opendp import Trajectories, io
+from dptraj_opendp.io.writers.volumes import write_volumes
+from dptraj_opendp.road_network import StreetVolumes
 
 PLAIN = [(170.0, 1.0), (171.0, 2.0)]
 
@@ -79,3 +82,13 @@ def test_planar_lines_are_never_cut(crs):
 def test_gpx_writes_180_as_minus_180(tmp_path):
     io.write([table_of([[(179.5, 1), (180, 2), (-180, 3)]])], tmp_path / "a.gpx")
     assert trips(io.read(tmp_path / "a.gpx")) == [[(179.5, 1), (-180, 2), (-180, 3)]]
+
+
+@pytest.mark.parametrize("name", ["a.geojson", "a.gpkg"])
+def test_street_volumes_are_cut_at_the_antimeridian(tmp_path, name):
+    streets = Trajectories.from_lists([[(179.5, 1), (180.5, 3)], [(180.5, 3), (181, 3)]])
+    write_volumes(StreetVolumes(streets, pl.DataFrame({"trips": [4, 5]})), tmp_path / name, False)
+    assert gpd.read_file(tmp_path / name).geometry.to_wkt().tolist() == [
+        "MULTILINESTRING ((179.5 1, 180 2), (-180 2, -179.5 3))",
+        "MULTILINESTRING ((-179.5 3, -179 3))",
+    ]
