@@ -20,15 +20,15 @@ P = ParamSpec("P")
 R = TypeVar("R", bound="Check | Report")
 
 Kind = Literal["sensitivity", "replay", "game", "noise", "ledger", "release", "coverage"]
-"""The ways in which a check can test a privacy claim."""
+"""These are the ways in which a check can test a privacy claim."""
 
 Quantity = Literal["epsilon", "rho", "distance", "surprise"]
-"""What a check bounds: an ε, a ρ, a distance between outputs, or -log10 of a p-value."""
+"""A check bounds one of these: an ε, a ρ, a distance between outputs, or -log10 of a p-value."""
 
 DEFAULT_ALPHA: Final = 1e-6
 """By default, an audit reports a violation of a true claim with at most this probability."""
 COMPOSED: Final = "composed synopsis"
-"""The suffix of the name of a check that attacks all of a synopsis's queries together.
+"""This is the suffix of the name of a check that attacks all of a synopsis's queries together.
 
 The largest lower bound among such checks is a report's headline figure.
 """
@@ -36,16 +36,16 @@ The largest lower bound among such checks is a report's headline figure.
 NOT_PRIVATE: Final = (
     "This report was made with the real data and is NOT private: do not publish it."
 )
-"""The warning on every report of an audit that read real data."""
+"""This is the warning on every report of an audit that read real data."""
 
 SYMBOLS: Final = {"epsilon": "ε", "rho": "ρ", "distance": "distance", "surprise": "surprise"}
-"""How reports print each quantity that a check can bound."""
+"""This maps each quantity that a check can bound to the way in which reports print it."""
 
 _collections: list[list[Check | Report]] = []
-"""The lists that are collecting audit results, of which only the last gets each result."""
+"""These lists are collecting audit results, and only the last of them gets each result."""
 
 _within_audit = ContextVar("within_audit", default=False)
-"""Whether an audit is under way, so that the audits nested in it are not reported again."""
+"""This says whether an audit is under way, so that audits nested in it are not reported again."""
 
 
 class AuditWarning(UserWarning):

@@ -17,13 +17,13 @@ from dptraj_opendp.releases.flow import release
 from dptraj_opendp.sampling import sample
 
 GRID: Final = Grid(Box(0, 0, 4, 1, planar=True), 1, 4)
-"""The row of four cells on which the distinguishing game on synthetic tables is played."""
+"""This is the row of four cells on which the distinguishing game on synthetic tables is played."""
 
 BACKGROUND: Final = [[0, 1], [1, 0], [0, 1, 0]] * 10
-"""The paths of grid cells that both inputs of the game on synthetic tables share."""
+"""These are the paths of grid cells that both inputs of the game on synthetic tables share."""
 
 RARE: Final = [3, 2]
-"""The path of grid cells that only the target privacy unit drives, away from all the others."""
+"""Only the target privacy unit drives this path of grid cells, away from all the others."""
 
 
 def black_box_checks(subject: AuditedMechanism, runs: int, alpha: float) -> list[Check]:

@@ -23,13 +23,13 @@ from dptraj_opendp.core.runtime import cores, threaded_map
 from dptraj_opendp.releases.flow import release
 
 COMPOSED_SHARE: Final = 0.75
-"""The share of the canary game's false-alarm rate that goes to all queries taken together.
+"""This is the share of the canary game's false-alarm rate that goes to all queries taken together.
 
 Query j gets 1 / (j (j + 1)) of the rest, however many queries there are.
 """
 
 RUN_SIZE: Final = 20_000
-"""The most canaries (planted privacy units) that one audited release holds."""
+"""One audited release holds at most this many canaries (planted privacy units)."""
 ZCDP_RUNS: Final = 600
 """The canary game makes about this many releases if the noise is Gaussian.
 

@@ -32,13 +32,13 @@ _AMOUNTS: Final[list[Arguments]] = [
     {"rho": 0.03},
     {"epsilon": 1.5, "delta": 1e-7},
 ]
-"""One privacy budget of each kind: pure DP, zCDP and (ε, δ)-DP."""
+"""These are privacy budgets, one of each kind: pure DP, zCDP and (ε, δ)-DP."""
 
 _NAMES: Final = {"ε": "epsilon", "δ": "delta", "ρ": "rho"}
-"""The argument name for each symbol that a printed privacy guarantee uses."""
+"""This maps each symbol that a printed privacy guarantee uses to its argument's name."""
 
 _UNITS: Final[tuple[Unit, ...]] = ("trajectory", "user")
-"""The privacy units that a release can protect."""
+"""These are the privacy units that a release can protect."""
 
 
 def claims_checks() -> Iterator[Check]:

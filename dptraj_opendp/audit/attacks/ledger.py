@@ -16,7 +16,7 @@ from dptraj_opendp.core.queries import UnitQuery
 from dptraj_opendp.synopsis.value import Synopsis
 
 SLACK: Final = 1e-10
-"""The relative error that is tolerated between a ledger's privacy loss and a recomputed one."""
+"""A ledger's privacy loss may differ from a recomputed one by this relative error."""
 
 
 def epsilon_of(rho: float, delta: float) -> float:

@@ -22,15 +22,15 @@ from dptraj_opendp.core.data.grid import Floats, Ints, Mask
 from dptraj_opendp.synopsis.value import Synopsis
 
 _OUTER: Final = (1.0, 0.95, 0.8, 0.5, 0.2, 0.1, 0.05, 0.01, 1e-3, 1e-5, 1e-9)
-"""The two-sided tail probabilities at which drawn noise is compared with its distribution."""
+"""Drawn noise is compared with its distribution at these two-sided tail probabilities."""
 _SHORTEST: Final = 8
-"""The length of the shortest window of consecutive noise values that is tested by itself."""
+"""The shortest window of consecutive noise values that is tested by itself is this long."""
 
 _TINY: Final = 1e-300
-"""The floor on a p-value, which keeps its logarithm finite."""
+"""This is the floor on a p-value, which keeps its logarithm finite."""
 
 _SCALES: Final = (1e-100, 2.0**56)
-"""The range of noise scales that are tested. Beyond it, int64 overflows or floats underflow."""
+"""Noise scales in this range are tested. Beyond it, int64 overflows or floats underflow."""
 
 
 class NoiseSample(NamedTuple):
@@ -47,7 +47,7 @@ class NoiseSample(NamedTuple):
 
 
 Samples = Sequence[NoiseSample]
-"""The noise in each of several noisy answers, in the order in which it was drawn."""
+"""This is the noise in each of several noisy answers, in the order in which it was drawn."""
 
 PValue = tuple[float, str]
 """This pairs a p-value, corrected for the number of tests, with the finding in words."""

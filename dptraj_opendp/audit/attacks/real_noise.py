@@ -35,23 +35,23 @@ RUNS: Final = 2
 """The test of real noise releases the same data this many times, to catch reused noise."""
 
 CELLS: Final = noise.PIECE + 100
-"""The number of grid cells in the release whose real noise is tested.
+"""This is the number of grid cells in the release whose real noise is tested.
 
 Even the first query is then drawn in several pieces, the last of them short.
 """
 SIZES: Final = (0, 1, noise.PIECE - 1, noise.PIECE, noise.PIECE + 1, 2**16, 2**18 + 1)
-"""The query sizes at which the audit checks that every count gets noise.
+"""These are the query sizes at which the audit checks that every count gets noise.
 
 Several lie around `noise.PIECE`, the number of values that go to OpenDP's sampler in one call.
 """
 RECORDED: Final = 2**22 + 1
-"""The size of the largest query that is recorded in the check that every count gets noise."""
+"""The check that every count gets noise records a query of at most this size."""
 
 SCALES: Final = (0.4, 3.0, 3e6, 1e13)
-"""The scales, from tiny to huge, at which the Laplace and Gaussian samplers are tested."""
+"""The Laplace and Gaussian samplers are tested at these scales, from tiny to huge."""
 
 SWEEP_VALUES: Final = 3000
-"""The number of noise values that are drawn to test one sampler at one scale."""
+"""This is the number of noise values that are drawn to test one sampler at one scale."""
 
 
 def noise_checks(name: str, subject: AuditedMechanism, alpha: float) -> list[Check]:

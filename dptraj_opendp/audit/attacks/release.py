@@ -23,7 +23,7 @@ from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.value import Synopsis, load_synopsis
 
 NEAR_ZERO_SHARE: Final = 0.2
-"""The share of a release audit's false-alarm rate for the test that needs only the synopsis.
+"""The test that needs only the synopsis gets this share of a release audit's false-alarm rate.
 
 That test looks for too many noisy counts near zero. The tests against the data have the rest.
 """

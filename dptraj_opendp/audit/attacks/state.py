@@ -28,7 +28,7 @@ from dptraj_opendp.synopsis.methods import Fitted, Paper
 from dptraj_opendp.synopsis.value import Synopsis
 
 _NO_LOSS: Final = Claim("epsilon", 0.0)
-"""The claim ε = 0, since an earlier release must have no effect at all on a later one."""
+"""This is the claim ε = 0, since an earlier release must have no effect at all on a later one."""
 
 _USUAL: Final[Arguments] = {
     "box": CITY,
@@ -39,7 +39,7 @@ _USUAL: Final[Arguments] = {
     "split_gap": SPLIT_GAP,
     "period": "2023-11-16/2023-11-27",
 }
-"""The settings of the release that must come out the same after any earlier release."""
+"""These are the settings of the release that must come out the same after any earlier release."""
 _CHANGES: Final[tuple[Arguments, ...]] = (
     {"box": Box(11.0, 47.0, 11.04, 47.06)},
     {"epsilon": 1.0},
@@ -56,7 +56,7 @@ _CHANGES: Final[tuple[Arguments, ...]] = (
     {"period": "2023-11-15/2023-11-20"},
     {"label": "another"},
 )
-"""The ways in which an earlier release's settings differ, one for each field of a `Plan`.
+"""These are the ways in which an earlier release's settings differ, one for each field of a `Plan`.
 
 Each is tried before the same later release, to look for state that survives between the two.
 """

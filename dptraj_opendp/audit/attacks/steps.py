@@ -55,18 +55,18 @@ from dptraj_opendp.releases.flow import release
 from dptraj_opendp.releases.plan import Plan
 
 _NORMS: Final[tuple[Norm, ...]] = (1, 2)
-"""The norms, L1 and L2, in which the sensitivity of each query is searched."""
+"""These are the norms, L1 and L2, in which the sensitivity of each query is searched."""
 
 CAP: Final = 2
-"""The cap on trips per user in the transformations whose sensitivity is searched."""
+"""This is the cap on trips per user in the transformations whose sensitivity is searched."""
 
 DEEPEST: Final = 4
-"""The highest Markov order that the sensitivity search tries.
+"""This is the highest Markov order that the sensitivity search tries.
 
 Each further order would make the table of n-grams about six times as large.
 """
 FEW_CELLS: Final = 4
-"""A limit on a path's cells that is low enough for the sensitivity search's trips to reach."""
+"""This limit on a path's cells is low enough for the sensitivity search's trips to reach."""
 DISTANCES: Final = (2, 70)
 """Each transformation's stability is also checked on inputs this many privacy units apart."""
 

@@ -18,7 +18,7 @@ Arguments = dict[str, Any]
 """These are keyword arguments for a plan, a reader or the generator."""
 
 CITY: Final = Box(11.0, 47.0, 11.08, 47.06)
-"""The bounding box, in degrees, of most releases that the audit makes on made-up data."""
+"""This is the bounding box, in degrees, of most releases that the audit makes on made-up data."""
 
 SPLIT_GAP: Final = PAUSE
 """The audit's releases split users' traces into trips at pauses of over this many seconds."""
@@ -27,7 +27,7 @@ PAST_THE_CAP: Final = 3
 """A user whom the audit plants makes about this many times the trips that the cap allows."""
 
 EVERYTHING: Final[Arguments] = {"detail": True, "times": "week", "timezone": "Europe/Lisbon"}
-"""The settings that turn on all of a release's optional queries: fine maps and times."""
+"""These are the settings that turn on all of a release's optional queries: fine maps and times."""
 
 
 def budget_of(claim: Claim) -> Arguments:

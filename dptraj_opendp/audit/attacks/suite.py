@@ -35,26 +35,26 @@ from dptraj_opendp.core.plugins import require_features
 from dptraj_opendp.synopsis.methods import METHODS, Method, as_method
 
 DEFAULT_TRIALS: Final = 200_000
-"""The default number of canaries (planted privacy units) in the game on each synopsis."""
+"""This is the default number of canaries (planted privacy units) in the game on each synopsis."""
 
 MAX_CAP: Final = 50
-"""The largest `max_trips_per_user` that an audit accepts."""
+"""This is the largest `max_trips_per_user` that an audit accepts."""
 
 BUDGETS: Final = (1e-3, 1e3)
 """An audit accepts an ε or a ρ in this range."""
 
 # These shares divide the false-alarm rate among the statistical checks. The exact ones need none.
 CANARY_SHARE: Final = 0.7
-"""The share of the audit's false-alarm rate that goes to the canary games on synopses."""
+"""This is the share of the audit's false-alarm rate that goes to the canary games on synopses."""
 
 BLACK_BOX_SHARE: Final = 0.1
-"""The share of the audit's false-alarm rate that goes to the games on synthetic tables."""
+"""This is the share of the audit's false-alarm rate that goes to the games on synthetic tables."""
 
 NOISE_SHARE: Final = 0.2
-"""The share of the audit's false-alarm rate that goes to the tests of the noise."""
+"""This is the share of the audit's false-alarm rate that goes to the tests of the noise."""
 
 BLACK_BOX_RUNS: Final = 70
-"""The fewest runs on each input in the distinguishing game on synthetic tables.
+"""The distinguishing game on synthetic tables has at least this many runs on each input.
 
 So many let a leak that shows in every run refute ε = 1, at the default false-alarm rate.
 """

@@ -27,7 +27,7 @@ _STYLE: Final = """
 th + th, td + td { text-align: right; vertical-align: top; white-space: nowrap }
 summary { cursor: pointer; min-width: 16rem } details p { margin-left: 1em; word-break: break-word }
 """
-"""The CSS that the audit's HTML report adds to the package's shared style."""
+"""This is the CSS that the audit's HTML report adds to the package's shared style."""
 
 _SIDE: Final = 200
 """A plot of error rates is a square with this side, in SVG units."""
@@ -36,7 +36,7 @@ _LEGEND: Final = """<p>An attacker guesses whether one privacy unit is in the da
 joins the error rates measured at each of the attack's thresholds. The claim forbids the red region
 to every attack, and the dashed line is blind guessing. The line carries sampling error; the bounds
 allow for it.</p>"""
-"""The paragraph of HTML that explains the report's plots of error rates."""
+"""This is the paragraph of HTML that explains the report's plots of error rates."""
 
 
 def to_html(report: Report) -> str:

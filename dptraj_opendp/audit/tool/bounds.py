@@ -23,12 +23,12 @@ from dptraj_opendp.core.data.grid import Floats
 _ORDERS: Final = 1 + np.geomspace(0.05, 200, 40)
 """A bound on ρ tries the Rényi divergences of these orders."""
 _STAKES: Final = 1 / (1 + np.geomspace(0.01, 300, 16))
-"""The shares of wealth that are staked in the betting confidence bound on a mean.
+"""These are the shares of wealth that are staked in the betting confidence bound on a mean.
 
 `mean_at_least` averages the wealth of one bettor for each share.
 """
 _ARC: Final = np.sin(np.linspace(0, np.pi / 2, 65))
-"""The sines of 65 equally spaced angles from 0 to π/2.
+"""These are the sines of 65 equally spaced angles from 0 to π/2.
 
 They place the corners of the staircase that covers the confidence region of two binomial rates.
 """
@@ -153,7 +153,7 @@ class Claim:
 
 
 NO_FAULT: Final = Claim("distance", 0.0)
-"""The claim of a pass-or-fail check, which reports 0 if it passes and infinity if it fails."""
+"""A pass-or-fail check makes this claim, and reports 0 if it passes and infinity if it fails."""
 
 
 class Bound(NamedTuple):

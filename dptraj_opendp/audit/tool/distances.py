@@ -22,10 +22,10 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.shards import LocalShards
 
 Distance = Callable[[Any, Any], float]
-"""A function that returns how far apart two outputs of a transformation are."""
+"""A function of this type returns how far apart two outputs of a transformation are."""
 
 _NORMS = {"AbsoluteDistance": 1, "L1Distance": 1, "L2Distance": 2}
-"""The p of the Lp norm that each OpenDP metric on numbers uses."""
+"""This maps each OpenDP metric on numbers to the p of its Lp norm."""
 
 
 def metric_name(metric: Metric) -> str:

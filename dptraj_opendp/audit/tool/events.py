@@ -32,9 +32,9 @@ from dptraj_opendp.audit.tool.search.sums import Additive, Linear
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 PILOT_RUNS: Final = 1 << 17
-"""The most runs on each input in the pilot sample, from which output features are chosen."""
+"""Output features are chosen from a pilot sample of at most this many runs on each input."""
 PILOT_VALUES: Final = 1 << 21
-"""The most output values on each input that the event search holds in memory as a sample."""
+"""The event search holds at most this many output values on each input in memory, as a sample."""
 STUDIED_COLUMNS: Final = 24
 """The event search studies this many output columns: those that differ most between inputs."""
 

@@ -34,7 +34,7 @@ from dptraj_opendp.core.plugins import FEATURES
 P = ParamSpec("P")
 
 CONSTRUCTORS: Final = ("make_laplace", "make_gaussian", "make_geometric", "make_noise")
-"""The names of OpenDP's additive noise constructors, which replay intercepts."""
+"""These are the names of OpenDP's additive noise constructors, which replay intercepts."""
 
 _ONE_AT_A_TIME: Final = threading.RLock()
 """This lock lets only one thread intercept noise at a time, since the patches are global."""

@@ -28,25 +28,25 @@ User = list[Trip]
 """A made-up user is a list of trips."""
 
 BOX: Final = Box(0, 0, 4, 3, planar=True)
-"""The small planar box in which the sensitivity search draws trips by default."""
+"""This is the small planar box in which the sensitivity search draws trips by default."""
 
 GRID: Final = Grid(BOX, 3, 4)
-"""The grid of 3 by 4 cells on which the sensitivity search draws paths by default."""
+"""This is the grid of 3 by 4 cells on which the sensitivity search draws paths by default."""
 
 PAUSE: Final = 600.0
 """Pauses between the points of a made-up trip last this many seconds, or twice as many."""
 
 _ODD: Final = np.array([math.nan, math.inf, -math.inf, -0.0, 0.0, 3.0, 4.0, -1.0, 1e300, 5e-324])
-"""The edge-case coordinates that some points of a made-up trip get."""
+"""These are the edge-case coordinates that some points of a made-up trip get."""
 
 _PAUSES: Final = np.array([0.0, 1.0, 1.0, PAUSE, 2 * PAUSE, -2 * PAUSE])
 """The seconds between consecutive points of a made-up trip are drawn from these values."""
 
 _EARTH: Final = Box(-180, -90, 180, 90)
-"""The box of all longitudes and latitudes."""
+"""This is the box of all longitudes and latitudes."""
 
 _LATTICE: Final = 0.05
-"""The spacing in degrees of the points that probe for a transformation's bounding box."""
+"""This is the spacing in degrees of the points that probe for a transformation's bounding box."""
 
 
 class UnitGenerator(NamedTuple):

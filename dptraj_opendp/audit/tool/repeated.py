@@ -37,10 +37,10 @@ from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_nu
 D = TypeVar("D")
 
 SEARCH_SHARE: Final = 0.25
-"""The share of a distinguishing game's runs that choose its events. The rest test them."""
+"""This is the share of a distinguishing game's runs that choose its events. The rest test them."""
 
 MAX_TRIALS: Final = 10**9
-"""The most runs on each input that `audit_game` accepts."""
+"""`audit_game` accepts at most this many runs on each input."""
 
 FIRST_ROUND: Final = 128
 """The first round of a game with a time budget is planned for this many trials."""
@@ -55,7 +55,7 @@ class _Default(int):
 
 
 _TRIALS: Final = _Default(20_000)
-"""The default number of runs on each input in `audit_game`, unless it has a time budget."""
+"""This is the default number of runs on each input in `audit_game`, unless it has a time budget."""
 
 
 @recorded

@@ -29,7 +29,7 @@ from dptraj_opendp.core.ledger import Ledger
 D = TypeVar("D")
 
 ROUNDING: Final = 1e-12
-"""The relative error that is tolerated when privacy losses are added up in floats."""
+"""This is the relative error that is tolerated when privacy losses are added up in floats."""
 
 
 class Recording(NamedTuple):

@@ -23,9 +23,9 @@ from dptraj_opendp.core.errors import InvalidArgument
 from dptraj_opendp.core.runtime import threaded_map
 
 BLOCK_RUNS: Final = 1 << 15
-"""The most runs of a mechanism whose outputs are read together, as one block."""
+"""The outputs of at most this many runs of a mechanism are read together, as one block."""
 BLOCK_VALUES: Final = 1 << 19
-"""About the most output values that are read together as one block, to bound memory."""
+"""At most about this many output values are read together as one block, to bound memory."""
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -128,8 +128,8 @@ class MechanismRunner:
             return output if self.score is None else self.score(output)
 
         def batches(size: int) -> tuple[Block, ...]:
-            # The largest batch so far, with its seconds, foretells how long this one will take.
             """Call a batched mechanism for `size` runs on each input, if time allows."""
+            # The largest batch so far, with its seconds, foretells how long this one will take.
             began, (most, took) = monotonic(), self._largest
             if began + took * size / most > self._start + self.seconds:
                 raise OutOfTime

@@ -41,7 +41,7 @@ ROUNDING: Final = 1e-9
 """A plain function may exceed `d_out` by this share of it, since its floats are rounded."""
 
 _CHOICES: Final[dict[str, list[object]]] = {"bool": [False, True], "String": ["", "a", "0", "1.5"]}
-"""The values that the sensitivity search draws for vectors of booleans or of strings."""
+"""These are the values that the sensitivity search draws for vectors of booleans or of strings."""
 
 
 class _Outcome(NamedTuple):

@@ -22,7 +22,7 @@ from dptraj_opendp.core.data.trajectories import CellPaths, Trajectories
 T = TypeVar("T")
 
 Pair = tuple[object, object]
-"""Two inputs of a mechanism or of a transformation, which are usually neighbours."""
+"""This is a pair of inputs of a mechanism or a transformation, which are usually neighbours."""
 
 _REPR: Final = reprlib.Repr()
 """This abbreviates the inputs and outputs that a report shows."""
@@ -30,7 +30,7 @@ _REPR: Final = reprlib.Repr()
 _REPR.maxlist = _REPR.maxtuple = _REPR.maxdict = 12
 _REPR.maxother = 160
 _CALLERS: Final = (str(Path(__file__).parent), str(Path(opendp.__file__).parent), plugins.__file__)
-"""The source paths of the audit tool, of OpenDP and of this package's plugin wrappers.
+"""These are the source paths of the audit tool, of OpenDP and of this package's plugin wrappers.
 
 A report skips their stack frames, so that it points at the audited code.
 """

@@ -136,8 +136,8 @@ class GuessingOpener(Opener):
 def _likely_data(paths: list[PurePath]) -> list[PurePath]:
     """Return the files of a folder or an archive whose names suggest trajectory data.
 
-    If some are Geolife's `.plt` files, only those count. If no name suggests data, and exactly one
-    file is not hidden, that one is returned.
+    Beside Geolife's `.plt` files, its `labels.txt` is left out. If no name suggests data, and
+    exactly one file is not hidden, that one is returned.
     """
     chosen = [path for path in paths if is_data(path, "")]
     if any(".plt" in path.name.lower() for path in chosen):

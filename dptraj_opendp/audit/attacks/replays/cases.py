@@ -41,34 +41,34 @@ from dptraj_opendp.core.data.grid import Box
 from dptraj_opendp.synopsis.methods import Fitted, Method, Paper
 
 CAP: Final = 3
-"""The cap on trips per user in most replayed releases that protect users."""
+"""This is the cap on trips per user in most replayed releases that protect users."""
 
 _PURE: Final[Arguments] = {"epsilon": 1.0}
-"""The usual budget of a replayed release under pure DP."""
+"""This is the usual budget of a replayed release under pure DP."""
 
 _APPROXIMATE: Final[Arguments] = {"epsilon": 3.0, "delta": 1e-7}
-"""The usual budget of a replayed release under (ε, δ)-DP."""
+"""This is the usual budget of a replayed release under (ε, δ)-DP."""
 
 _ZCDP: Final[Arguments] = {"rho": 0.5}
-"""The usual budget of a replayed release under zCDP."""
+"""This is the usual budget of a replayed release under zCDP."""
 
 _CAPPED: Final[Arguments] = {"max_trips_per_user": CAP}
-"""The settings of a release that caps each user's trips, and does not split traces."""
+"""These are the settings of a release that caps each user's trips, and does not split traces."""
 
 _USERS: Final = _CAPPED | {"split_gap": SPLIT_GAP}
-"""The settings of a release that splits traces at pauses, and caps each user's trips."""
+"""These are the settings of a release that splits traces at pauses, and caps each user's trips."""
 
 _WEIGHTED: Final[Arguments] = {"privacy_unit": "user", "split_gap": SPLIT_GAP}
-"""The settings of a release that splits traces, and weights and clips each user's trips."""
+"""A release with these settings splits traces, and weights and clips each user's trips."""
 
 _NATURAL: Final[Arguments] = {"placement": "natural", "seed": 1, "max_length": 30}
-"""The generator's options for short, seeded trips with the "natural" placement of points."""
+"""With these options the generator draws short, seeded trips with "natural" placement."""
 
 _DETAIL: Final[Arguments] = {"detail": True}
-"""The setting that makes a release also measure maps finer than its grid."""
+"""This is the setting that makes a release also measure maps finer than its grid."""
 
 _TIMES: Final[Arguments] = {"times": "day"}
-"""The setting that makes a release also measure the times of day of trips."""
+"""This is the setting that makes a release also measure the times of day of trips."""
 
 
 def cases(subjects: list[AuditedMechanism], command: Command | None) -> Iterator[ReplayCase]:

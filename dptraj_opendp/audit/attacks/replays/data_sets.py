@@ -18,13 +18,13 @@ Points = Sequence[tuple[float, float]]
 """A route is a sequence of (x, y) points, scaled so that the bounding box is the unit square."""
 
 START: Final = 1.7e9
-"""The time near which the audit's earliest made-up traces start, in seconds since 1970."""
+"""This is the time near which the audit's earliest made-up traces start, in seconds since 1970."""
 
 ZIGZAG: Final = [(0.0, 0.0), (1.0, 1.0)]
-"""Two opposite corners of the unit square. Repeating them gives a route that crosses the box."""
+"""These are opposite corners of the unit square. Repeated, they make a route across the box."""
 
 _ROUND: Final = [(0.3, 0.3), (0.45, 0.3), (0.45, 0.45), (0.3, 0.45)]
-"""A small square loop through the area where most made-up traces start."""
+"""This is a small square loop through the area where most made-up traces start."""
 
 ROUTES: Final[dict[str, Points]] = {
     "a trip in the far corner": [(0.98, 0.97), (0.52, 0.97), (0.52, 0.03)],
@@ -37,14 +37,14 @@ ROUTES: Final[dict[str, Points]] = {
 """A neighbour of a data set has one more privacy unit, which drives one of these routes."""
 
 _ODD_PLACES: Final = (math.nan, math.inf, -math.inf, 0.0, 1.0, 0.5, -1.0, 1e300, 5e-324)
-"""The edge-case coordinates in made-up traces: non-finite, extreme or on the box's edge."""
+"""Made-up traces use these edge-case coordinates: non-finite, extreme or on the box's edge."""
 
 _ODD_TIMES: Final = (
     *(math.nan, math.inf, -math.inf, 0.0, -1.0, 1e300, -1e18, 2.0**63),
     # Europe's clocks go back, and forward. Then a leap day starts, and a week.
     *(1_698_539_400.0, 1_698_543_000.0, 1_711_846_800.0, 1_709_164_800.0, 1_704_067_200.0),
 )
-"""The edge-case times in made-up traces, in seconds since 1970."""
+"""These are the edge-case times in made-up traces, in seconds since 1970."""
 
 
 class DataSet(NamedTuple):

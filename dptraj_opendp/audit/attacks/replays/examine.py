@@ -52,7 +52,7 @@ from dptraj_opendp.synopsis.period import period_seconds
 from dptraj_opendp.synopsis.value import Synopsis
 
 WEIGHTED_TRIPS: Final = 3
-"""The cap on trips that sizes a neighbour's added user, if a user-level release gives none."""
+"""This cap on trips sizes a neighbour's added user, if a user-level release gives none."""
 
 PART: Final = 20_000
 """The audit recounts a release's exact answers in parts of about this many traces.

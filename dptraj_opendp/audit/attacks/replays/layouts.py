@@ -18,10 +18,10 @@ from dptraj_opendp.audit.attacks.subject import Arguments
 from dptraj_opendp.core.data.trajectories import Trajectories
 
 _KEYS: Final = ["user_id", "trajectory_id"]
-"""The columns that together identify one trace in a table of points."""
+"""These are the columns that together identify one trace in a table of points."""
 
 _MERGE: Final = {"same_ids": "merge"}
-"""The reading option under which equal trajectory ids in different files are one trace."""
+"""This is the reading option under which equal trajectory ids in different files are one trace."""
 
 
 class FileLayout(NamedTuple):
@@ -210,61 +210,61 @@ _from_records: Final = partial(FileLayout, from_files="never")
 """This makes a file layout whose privacy guarantee starts at parsed records, not at files."""
 
 CSV = FileLayout("CSV", pl.DataFrame.write_csv, ("points.csv",))
-"""One CSV file with a row for each point."""
+"""This layout has one CSV file with a row for each point."""
 
 SHUFFLED_CSV = CSV._replace(name="shuffled CSV", shuffled=True)
-"""One CSV file with a row for each point, in a random order."""
+"""This layout has one CSV file with a row for each point, in a random order."""
 
 SPREADSHEET = FileLayout("a spreadsheet", _spreadsheet, ("a.csv",), {"date_order": "day-first"})
-"""One CSV file with semicolons, decimal commas and day-first dates."""
+"""This layout has one CSV file with semicolons, decimal commas and day-first dates."""
 
 THREE_CSVS = FileLayout("three CSVs", _three_csvs, (".", "0.csv"), _MERGE)
-"""Three CSV files that share each trace's rows.
+"""This layout has three CSV files that share each trace's rows.
 
 The reader is given one of them twice: by its name, and through its folder.
 """
 
 PARQUET = FileLayout("Parquet", _by_user_in_parquet, options=_MERGE, numbers=True)
-"""Two Parquet files with integer ids, in which each user's rows are adjacent."""
+"""This layout has two Parquet files with integer ids, in which each user's rows are adjacent."""
 
 SHUFFLED_PARQUET = PARQUET._replace(name="shuffled Parquet", write=_parquets, shuffled=True)
-"""Two Parquet files with a row for each point, in a random order."""
+"""This layout has two Parquet files with a row for each point, in a random order."""
 
 PARTITIONS = PARQUET._replace(name="partition folders", write=_partitions)
-"""Parquet files in a Hive-style `user_id=...` folder for each user."""
+"""This layout has Parquet files in a Hive-style `user_id=...` folder for each user."""
 
 ARCHIVE = FileLayout("a zip of users", _archive, ("users.zip",), {"user_from": "file"})
-"""A zip archive with a CSV file for each user."""
+"""This layout has a zip archive with a CSV file for each user."""
 
 WITHOUT_IDS = FileLayout("a file a trace", _without_ids)
-"""A folder with a CSV file for each trace, which has no id columns."""
+"""This layout has a folder with a CSV file for each trace, which has no id columns."""
 
 JSON_LINES = FileLayout("JSON Lines", _json_lines, ("points.jsonl",), shuffled=True)
-"""One JSON Lines file with a line for each point, in a random order."""
+"""This layout has one JSON Lines file with a line for each point, in a random order."""
 
 POLYLINES = FileLayout("a trip a row", _polylines, ("points.csv",))
-"""One CSV file with a row for each trace, whose points are a JSON list."""
+"""This layout has one CSV file with a row for each trace, whose points are a JSON list."""
 
 GPX = FileLayout("GPX", _gpx, (".",), {"user_from": "folder"}, numbers=True, from_files="users")
-"""A GPX file for each trace, in a folder for each user."""
+"""This layout has a GPX file for each trace, in a folder for each user."""
 
 PLT = FileLayout(".plt", _plt, numbers=True)
-"""A `.plt` file for each trace, in the folders of the Geolife data set."""
+"""This layout has a `.plt` file for each trace, in the folders of the Geolife data set."""
 
 LEGS = _from_records("WKT legs", _legs, ("points.csv",), {"join_rows": True})
-"""One CSV file in which each trace is spread over several rows of WKT lines."""
+"""This layout has one CSV file in which each trace is spread over several rows of WKT lines."""
 
 GEOJSON = _from_records("GeoJSON", _geojson, ("lines.geojson",))
-"""One GeoJSON file with a line feature for each trace."""
+"""This layout has one GeoJSON file with a line feature for each trace."""
 
 JSON_ROWS = _from_records("JSON rows", pl.DataFrame.write_json, ("points.json",))
-"""One JSON file that holds an array with an object for each point."""
+"""This layout has one JSON file that holds an array with an object for each point."""
 
 KML = _from_records("KML", _kml, ("lines.kml",))
-"""One KML file with a placemark for each trace."""
+"""This layout has one KML file with a placemark for each trace."""
 
 DAT = _from_records(".dat", _dat, ("trips.dat",))
-"""One file in the `.dat` format of DPT and AdaTrace."""
+"""This layout has one file in the `.dat` format of DPT and AdaTrace."""
 
 MANY_FILES: Final = (PARTITIONS, ARCHIVE, WITHOUT_IDS, GPX, PLT)
 """These layouts take a file for each user or trace, so replay gives them less data."""

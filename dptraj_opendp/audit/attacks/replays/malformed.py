@@ -18,24 +18,24 @@ COPIES: Final = 150
 """Each malformed record is written this many times, so that they outnumber the sound ones."""
 
 _TIMES: Final = ("01/31/2024 10:00", "31/01/2024 10:00", "1700000000000000000", "45000.5", "soon")
-"""Timestamps in conflicting or invalid formats, which could sway a reader's guess at a format."""
+"""These timestamps have conflicting or invalid formats, which could sway a reader's guess."""
 
 _PLACES: Final = (("47.03", "11.04"), ("500000", "5000000"), ('"50,5"', '"50,5"'), ("N", "1e999"))
-"""Pairs of coordinates that are swapped, projected, written with commas or not numbers."""
+"""These pairs of coordinates are swapped, projected, written with commas or not numbers."""
 
 _ROWS: Final = [
     *(f"j,j,{time},50,50" for time in _TIMES),
     *(f"j,j,2024-01-01T10:00:00+05:00,{x},{y}" for x, y in _PLACES),
     *("1.37E+18,1.5,,50,50", 'j,j,,"50,50', "j,j", "j,j,,50,50,,,9", "j\tj\t\t50\t50", "# j", ""),
 ]
-"""The malformed lines that the audit inserts in CSV files."""
+"""These are the malformed lines that the audit inserts in CSV files."""
 
 _POINTS: Final = [
     *(f'{{"trajectory_id":7.5,"user_id":[],"timestamp":"{t}","lon":50,"lat":50}}' for t in _TIMES),
     '{"trajectory_id":"j","user_id":"j","timestamp":1.7e18,"lon":"47.03","lat":11.04}',
     *('{"longitude":1,"latitude":1,"trip_id":"j"}', '{"lon":{"a":', "[1,2]", "null"),
 ]
-"""The malformed lines that the audit inserts in JSON Lines files."""
+"""These are the malformed lines that the audit inserts in JSON Lines files."""
 
 _FEATURES: Final = [
     {"type": "Feature", "properties": properties, "geometry": geometry}
@@ -47,17 +47,17 @@ _FEATURES: Final = [
         {"type": "LineString", "coordinates": [[47.03, 11.04], [5e5, 5e6], ["x"], None]},
     )
 ]
-"""The malformed or unexpected features that the audit inserts in GeoJSON files."""
+"""These are the malformed or unexpected features that the audit inserts in GeoJSON files."""
 
 _PLACEMARKS: Final = (
     b"<Placemark/><Placemark><Point><coordinates>50,50</coordinates></Point></Placemark>"
     b"<Placemark><LineString><coordinates>47.03,11.04 5e5,5e6 x,</coordinates></LineString>"
     b"</Placemark>"
 )
-"""The malformed or unexpected placemarks that the audit inserts in KML files."""
+"""These are the malformed or unexpected placemarks that the audit inserts in KML files."""
 
 _BYTES: Final = [b"\xff\xfej\x00,\x00", b"j,\xe9\x81\x90,,50,50", b"\x00\x00"]
-"""Lines with null bytes or invalid UTF-8, which the audit inserts in text files."""
+"""These are lines with null bytes or invalid UTF-8, which the audit inserts in text files."""
 
 
 def with_rows(table: pl.DataFrame) -> pl.DataFrame:

@@ -27,19 +27,19 @@ HAS_GEO: Final = all(map(importlib.util.find_spec, ["fastexcel", "pyarrow", "pyo
 """This is true if the libraries for workbooks, GDAL layers and projections are installed."""
 
 _NEEDS_GEO: Final = {"crs = other", *(f"format = {to}" for to in ("gpkg", "shp", "fgb", "xlsx"))}
-"""The schema settings that can be tested only if the optional GIS libraries are installed."""
+"""These schema settings can be tested only if the optional GIS libraries are installed."""
 
 _IDS: Final = {"trajectory": "trajectory_id", "user": "user_id"}
-"""The names of the id columns in the audit's tables of points."""
+"""These are the names of the id columns in the audit's tables of points."""
 
 _POINTS: Final = Columns(**_IDS, time="timestamp", lon="lon", lat="lat")
-"""The roles of the columns in the audit's tables of points."""
+"""These are the roles of the columns in the audit's tables of points."""
 
 _PER_SECOND: Final = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "days": 1 / 86_400}
-"""For each time unit that a schema can declare, how many of it make one second."""
+"""This gives, for each time unit that a schema can declare, how many make one second."""
 
 _EARTH_RADIUS: Final = 6_378_137
-"""The radius in metres of the sphere of Web Mercator (EPSG:3857)."""
+"""This is the radius in metres of the sphere of Web Mercator (EPSG:3857)."""
 
 
 def values_of(schema: Schema) -> Iterator[str]:

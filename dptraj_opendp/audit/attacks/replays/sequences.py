@@ -23,22 +23,22 @@ from dptraj_opendp.audit.attacks.replays.data_sets import (
 from dptraj_opendp.core.data.trajectories import Trajectories
 
 DataSequence = Callable[[AddUnits], list[DataSet]]
-"""A function that lists a replay's data sets, given a function that makes neighbours.
+"""Such a function lists a replay's data sets, given a function that makes neighbours.
 
 A release is recorded on the first data set, and replayed with the same noise on the others.
 """
 
 SIZE: Final = 400
-"""The number of made-up traces on which most replayed releases are first recorded."""
+"""This is the number of made-up traces on which most replayed releases are first recorded."""
 
 EMPTY: Final = DataSet("an empty data set", random_traces(0).trips)
-"""A data set with no traces."""
+"""This is a data set with no traces."""
 
 USUAL: Final = random_traces(SIZE)
-"""The made-up traces on which most replayed releases are first recorded."""
+"""These are the made-up traces on which most replayed releases are first recorded."""
 
 ELSEWHERE: Final = random_traces(SIZE // 3, 2, centre=0.85, spread=0.04, points=9)
-"""Made-up traces whose places, dates and speeds all differ from those of the `USUAL` data set."""
+"""These made-up traces differ from the `USUAL` data set in all places, dates and speeds."""
 
 
 def _with_malformed(first: DataSet) -> DataSet:

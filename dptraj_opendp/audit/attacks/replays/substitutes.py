@@ -34,7 +34,7 @@ SMALL_MEMORY: Final = 10_000
 """During a replay, shards spill to disk beyond this many bytes, which is about one shard."""
 
 _ODD: Final = np.int64(0x5851F42D4C957F2D)
-"""An odd 64-bit multiplier that mixes the bits of a hash."""
+"""This is an odd 64-bit multiplier that mixes the bits of a hash."""
 
 
 @contextmanager

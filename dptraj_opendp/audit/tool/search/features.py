@@ -24,17 +24,17 @@ from dptraj_opendp.audit.tool.search.outputs import MAX_COLUMNS, Block, is_symbo
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 MAX_ATOMS: Final = 32
-"""The most finite values of an output column that are treated as categories ("atoms").
+"""At most this many finite values of an output column are treated as categories ("atoms").
 
 An atom is a value that recurs across a mechanism's runs, such as a boolean or a sentinel.
 """
 MAX_STEPS: Final = 16
-"""The most pairs of adjacent output columns whose difference is tried as a feature."""
+"""The differences of at most this many pairs of adjacent output columns are tried as features."""
 SLOTS: Final = 1 << 16
-"""The number of hash buckets in which a mechanism's outputs are counted."""
+"""This is the number of hash buckets in which a mechanism's outputs are counted."""
 
 Bits = NDArray[np.uint64]
-"""An array of the bit patterns of floats, which tell apart NaNs with different payloads."""
+"""This is an array of the bit patterns of floats, which tell apart NaNs by their payloads."""
 
 T = TypeVar("T")
 
@@ -42,7 +42,7 @@ _FEWEST_TEXTS: Final = 20
 """A text column is reported as unreadable only if more than this many values occur just once."""
 
 _ODD: Final = np.uint64(0x9E37_79B9_7F4A_7C15)
-"""The odd multiplier of Fibonacci hashing, which is 2^64 divided by the golden ratio."""
+"""This is the odd multiplier of Fibonacci hashing, which is 2^64 divided by the golden ratio."""
 
 
 @attrs.frozen(eq=False)

@@ -17,7 +17,7 @@ from dptraj_opendp.core.data.grid import Ints
 from dptraj_opendp.core.errors import InvalidArgument, positive_number, whole_number
 
 Norm = Literal["linf", "monotonic", "l1", "l2"]
-"""The ways in which a neighbouring vector may differ from an input.
+"""These are the ways in which a neighbouring vector may differ from an input.
 
 "monotonic" is the L∞ norm with every entry moving in the same direction.
 """
@@ -31,7 +31,7 @@ _MEANINGS: Final = {
     "l1": "whose entries move by at most {:g} in total",
     "l2": "within a Euclidean distance of {:g}",
 }
-"""For each norm, the words that describe the neighbours of a vector, with a blank for `d_in`."""
+"""This maps each norm to words that describe a vector's neighbours, with a blank for `d_in`."""
 
 _NORMS: Final = {
     "AbsoluteDistance": "linf",
@@ -40,7 +40,7 @@ _NORMS: Final = {
     "L1Distance": "l1",
     "L2Distance": "l2",
 }
-"""For each OpenDP metric on numbers, the norm in which neighbouring inputs are generated."""
+"""This maps each OpenDP metric on numbers to the norm in which neighbours are generated."""
 
 
 @attrs.frozen(eq=False)

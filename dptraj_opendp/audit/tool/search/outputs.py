@@ -45,7 +45,7 @@ It takes the block to fill, the values' name, the runs that have them, and the v
 """
 
 _SYMBOL: Final = 0x7FF8_0001 << 32
-"""The high bits of a NaN that encodes a string, None or other label in a column of floats.
+"""A NaN with these high bits encodes a string, None or other label in a column of floats.
 
 The low 32 bits of that NaN are the CRC-32 of the label.
 """

@@ -22,7 +22,7 @@ from dptraj_opendp.audit.tool.witnesses import shrink_pair
 from dptraj_opendp.core.data.grid import Ints
 
 LOCAL_ROUNDS: Final = 2
-"""The rounds of local search that refine the most distinguishable neighbour of a vector."""
+"""This many rounds of local search refine the most distinguishable neighbour of a vector."""
 MAX_STRETCHES: Final = 12
 """The search for a vector's worst neighbour moves at most this many slices, each as a whole."""
 
@@ -30,7 +30,7 @@ _FEWEST_RUNS: Final = 8
 """The search for the worst neighbour runs the mechanism at least this often on each one."""
 
 _SHRINKS: Final = 12
-"""The most attempts at dropping shared rows from two frames that refute a privacy claim."""
+"""Two frames that refute a privacy claim get at most this many tries at dropping shared rows."""
 
 
 class _Candidate(NamedTuple):

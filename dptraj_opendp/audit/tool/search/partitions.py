@@ -19,7 +19,7 @@ from dptraj_opendp.audit.tool.search.scores import RunScore, has_bits, likeliest
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 MAX_PATTERNS: Final = 127
-"""The most patterns of output that the event search tells apart. Rarer ones are pooled.
+"""The event search tells apart at most this many patterns of output. Rarer ones are pooled.
 
 A pattern is the discrete part of an output, such as its booleans, without its noisy numbers.
 """
@@ -32,7 +32,7 @@ It keeps those that show the greatest privacy loss.
 """
 
 _PURE: Final = Claim("epsilon", 0)
-"""A claim of pure DP, so that histograms are ranked by ε whatever claim is under audit."""
+"""This is a claim of pure DP, so that histograms are ranked by ε whatever claim is under audit."""
 
 
 class Partitions:

@@ -14,16 +14,16 @@ from dptraj_opendp.audit.tool.search.features import FeatureSpec, OutputFeature,
 from dptraj_opendp.core.data.grid import Floats, Ints
 
 SIDES: Final = ("≥", "<", "is not ≥", "is not <")
-"""The four ways to compare a score with a threshold. A NaN score satisfies only the last two."""
+"""A score is compared with a threshold in these four ways. NaN satisfies only the last two."""
 
 _PRIORS: Final = np.geomspace(1e-5, 4, 24)
-"""The prior variances of log-odds among which the empirical Bayes fit chooses."""
+"""These are the prior variances of log-odds among which the empirical Bayes fit chooses."""
 
 _TAIL: Final = np.geomspace(2e-6, 0.05, 36)
-"""The levels of the quantiles at which thresholds are tried in a score's lower tail."""
+"""These are the levels of the quantiles at which thresholds are tried in a score's lower tail."""
 
 _QUANTILES: Final = np.concatenate([_TAIL, np.linspace(0, 1, 41), 1 - _TAIL])
-"""The levels of all quantiles at which thresholds on a score are tried, finer in the tails."""
+"""Thresholds on a score are tried at the quantiles of these levels, finer in the tails."""
 
 
 @attrs.frozen(eq=False)

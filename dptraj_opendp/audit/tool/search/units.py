@@ -26,7 +26,7 @@ For dates and durations, it lies this many days beyond the column's range.
 """
 
 _UNFIT: Final = (TypeError, ValueError, ArithmeticError, pl.exceptions.PolarsError)
-"""The errors that pandas and polars raise when a column's type cannot hold a value."""
+"""These are the errors that pandas and polars raise when a column's type cannot hold a value."""
 
 
 @attrs.frozen
