@@ -20,11 +20,11 @@ def seeded(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BROKEN)
-def test_a_broken_mechanism_is_flagged_in_a_fifth_of_the_benchmarks_trials(name):
+def test_a_broken_mechanism_is_flagged_with_nine_tenths_of_the_crude_bound(name):
     """Exact. Low bits give most floats away, so they are off where the algorithm is at fault."""
-    check = play(BROKEN[name], trials=field.TRIALS // 5, low_bits=name == ONLY_IN_FLOATS)
+    check = play(BROKEN[name], low_bits=name == ONLY_IN_FLOATS)
     assert (check.verdict, check.alpha) == ("violation", 1e-6)
-    assert check.lower_bound >= 0.7 * BROKEN[name].crude
+    assert check.lower_bound >= 0.9 * BROKEN[name].crude
 
 
 @pytest.mark.slow

@@ -65,8 +65,7 @@ def test_the_game_alone_catches_the_budget_of_the_level_above(monkeypatch):
 def test_the_zcdp_game_catches_trips_past_the_cap(monkeypatch):
     """Canaries weigh three times their due. The bound is over 6 deviations above the claim."""
     GALLERY["trip splitting without a cap"].install(monkeypatch)
-    subject = AuditedMechanism(Paper(order=1), Claim("rho", 0.2), cap=2)
-    composed, *_ = canary_game(subject, 4000, 1e-6)
+    composed, *_ = canary_game(AuditedMechanism(Paper(), Claim("rho", 0.05), cap=2), 10_000, 1e-6)
     assert composed.claimed < composed.lower_bound < math.inf
 
 

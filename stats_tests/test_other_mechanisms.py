@@ -12,11 +12,10 @@ REALS = dp.vector_domain(dp.atom_domain(T=float, nan=False)), dp.l1_distance(T=f
 
 
 def test_randomized_response_is_bounded_closely_from_below():
-    """False alarms: 5e-7. Its ε is ln 3, and the bound is 0.95 ± 0.025."""
-    mechanism = dp.m.make_randomized_response_bool(0.75)
-    check = audit_game(mechanism, True, False, trials=8000, alpha=5e-7)
-    assert_no_violation(check, detectable=1.5)
-    assert check.lower_bound > 0.75
+    """False alarms: 5e-7. Its ε is ln 3, and the bound is about 1."""
+    check = audit_game(dp.m.make_randomized_response_bool(0.75), True, False, alpha=5e-7)
+    assert_no_violation(check, detectable=1.4)
+    assert check.lower_bound > 0.8
 
 
 @pytest.mark.slow

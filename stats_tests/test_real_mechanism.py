@@ -69,8 +69,8 @@ def test_replay_passes_on_weighted_users():
 @pytest.mark.parametrize(
     ("claim", "settings", "floor"),
     [
-        ({"rho": 0.5}, {"max_trips_per_user": 2}, 0.03),
-        pytest.param({"epsilon": 6.0, "delta": 1e-6}, {}, 0.3, marks=pytest.mark.slow),
+        ({"rho": 0.5}, {"max_trips_per_user": 2}, 0.12),
+        pytest.param({"epsilon": 6.0, "delta": 1e-6}, {}, 0.5, marks=pytest.mark.slow),
     ],
     ids=["zcdp, users", "approximate"],
 )
@@ -78,7 +78,7 @@ def test_the_games_pass_under_gaussian_noise(claim, settings, floor, monkeypatch
     """False alarms: 5e-7. Each floor is over six deviations below its bound."""
     every = suite.attacks
     monkeypatch.setattr(suite, "attacks", lambda *a: (x for x in every(*a) if "canaries" in x.name))
-    report = audit_dptraj(**claim, **settings, method=Paper(order=1), trials=4000, alpha=5e-7)
+    report = audit_dptraj(**claim, **settings, method="paper", trials=8000, alpha=5e-7)
     assert_no_violation(report)
     assert (report.claimed, report.delta) == (next(iter(claim.values())), claim.get("delta", 0))
     assert report.lower_bound > floor

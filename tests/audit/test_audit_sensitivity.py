@@ -91,11 +91,8 @@ def in_porto(function):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Mean of empty slice")
-@pytest.mark.parametrize(
-    ("unit", "where"),
-    [("user", lambda function: function), ("trajectory", in_porto)],
-    ids=["users anywhere", "trips in Porto"],
-)
+@pytest.mark.parametrize("unit", ["trajectory", "user"])
+@pytest.mark.parametrize("where", [lambda function: function, in_porto], ids=["anywhere", "Porto"])
 def test_a_function_that_lets_one_trip_affect_another_is_caught_without_a_generator(unit, where):
     sound, broken = (
         audit_sensitivity(dt.make_bounded_sum(*dt.trajectories_space(unit), where(each), 5, 1000))
