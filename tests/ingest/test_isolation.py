@@ -103,7 +103,9 @@ def test_whatever_a_parser_raises_spoils_one_record(tmp_path, monkeypatch, modul
     real = getattr(module, name)
 
     def failing(*arguments):
-        if any("666" in str(list(a) if isinstance(a, pl.Series) else a) for a in arguments):
+        # Only the records count: the repr of a context holds addresses, which may contain 666.
+        records = [a for a in arguments if isinstance(a, bytes | pl.Series)]
+        if any("666" in str(list(a) if isinstance(a, pl.Series) else a) for a in records):
             raise error
         return real(*arguments)
 
